@@ -1,0 +1,1 @@
+"""The marginal likelihood: Chib's identity and sequential importance sampling."""

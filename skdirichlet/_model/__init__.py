@@ -1,0 +1,1 @@
+"""What is assumed: families, laws of the effects, mixture components."""

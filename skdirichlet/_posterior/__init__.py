@@ -1,0 +1,1 @@
+"""What draws give: diagnostics, partitions, predictions."""

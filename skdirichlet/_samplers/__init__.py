@@ -1,0 +1,1 @@
+"""How it is sampled: strategy objects, and one runner for all chains."""
