@@ -1,0 +1,62 @@
+"""How kernels are compiled: with Numba, on first use, cached on disk where that is possible."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Sums may be reordered, so that loops vectorise. Infinities and NaN keep their meaning.
+_OPTIONS = {"fastmath": {"contract", "reassoc", "nsz", "arcp"}, "error_model": "numpy"}
+
+
+def _cached(compiler: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:
+    try:
+        return compiler(cache=True, **options)(function)
+    except RuntimeError as error:
+        if "cannot cache" not in str(error):
+            raise
+        return compiler(**options)(function)  # no writable folder: compile in each process
+
+
+def kernel(function: Function) -> Function:
+    """Compile `function` on its first call."""
+    options = _OPTIONS | {"nogil": True, "no_cfunc_wrapper": True}
+    return cast(Function, _cached(numba.njit, function, **options))
+
+
+def inlined(function: Function) -> Function:
+    """Compile a small scalar function into each caller, whose loops can then vectorise.
+
+    Only kernels can call it.
+    """
+    options = _OPTIONS | {"forceinline": True, "no_cfunc_wrapper": True, "no_cpython_wrapper": True}
+    return cast(Function, numba.njit(**options)(function))
+
+
+def c_function(function: Callable[..., Any], signature: Any) -> Any:
+    """Compile `function` now, for kernels to call through its `address`."""
+    return _cached(lambda **options: numba.cfunc(signature, **options), function, **_OPTIONS)
+
+
+class _Notice(event.Listener):
+    """Says once per process that the wait is a compilation. Cache hits raise no such event."""
+
+    shown = False
+
+    def on_start(self, started: event.Event) -> None:
+        module = started.data["dispatcher"].py_func.__module__ or ""
+        if not self.shown and module.startswith("skdirichlet.") and sys.stderr is not None:
+            self.shown = True
+            print("skdirichlet: compiling on first use; later runs reuse it.", file=sys.stderr)
+
+    def on_end(self, ended: event.Event) -> None:
+        pass
+
+
+event.register("numba:compile", _Notice())

@@ -1,0 +1,67 @@
+"""Independent tasks through joblib, on whichever backend is active, with a progress bar."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+from joblib import Parallel, delayed
+
+Result = TypeVar("Result")
+
+
+def progress_bar(description: str, total: int, verbose: int) -> Any:
+    """A tqdm bar for terminals and notebooks, silent unless `verbose`."""
+    if not verbose:
+        return _NoBar()
+    from tqdm.auto import tqdm
+
+    return tqdm(desc=description, total=total)
+
+
+class _NoBar:
+    def __enter__(self) -> _NoBar:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        pass
+
+    def update(self, done: int) -> None:
+        pass
+
+
+def run_tasks(
+    function: Callable[..., Result],
+    tasks: Sequence[tuple[Any, ...]],
+    n_jobs: int | None,
+    on_done: Callable[[], object] = lambda: None,
+) -> list[Result]:
+    """`function(*task)` for each task, in order. `on_done` is called here as each result arrives.
+
+    A task must carry its own seed and leave its arguments as they were, because a backend may run
+    it twice when it loses a worker.
+    """
+    # No memory maps: a read-only array is another type to Numba, and would compile again.
+    options: dict[str, Any] = {"n_jobs": n_jobs, "max_nbytes": None, "batch_size": 1}
+    try:
+        parallel = Parallel(return_as="generator", **options)
+    except ValueError:  # joblib's "multiprocessing" backend gives all its results at the end
+        parallel = Parallel(**options)
+    results = []
+    for result in parallel(delayed(function)(*task) for task in tasks):
+        results.append(result)
+        on_done()
+    return results
+
+
+def seed_sequence(random_state: Any) -> np.random.SeedSequence:
+    """The root of every stream in a fit. `None` leaves NumPy's global state alone."""
+    if isinstance(random_state, np.random.RandomState | np.random.Generator):
+        return np.random.SeedSequence(int.from_bytes(random_state.bytes(16), "little"))
+    if random_state is None or (isinstance(random_state, int | np.integer) and random_state >= 0):
+        return np.random.SeedSequence(None if random_state is None else int(random_state))
+    raise ValueError(
+        "`random_state` must be None, an integer of 0 or more, or a NumPy RandomState or "
+        f"Generator; got {random_state!r}."
+    )

@@ -1,0 +1,85 @@
+"""Branch-free `exp` and `log` for kernels.
+
+A call into the C library stops a loop from vectorising, and Numba's wheels carry no vector
+versions. These are accurate to a few units in the last place.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from numba import types
+from numba.extending import intrinsic
+
+from skdirichlet._compile import inlined
+
+_LOG2 = math.log(2.0)
+_LOG2_HEAD = 0.693145751953125  # few enough bits that its multiples are exact
+_LOG2_TAIL = 1.4286068203094173e-06
+_EXP_SERIES = tuple(1.0 / math.factorial(power) for power in range(13, -1, -1))
+_ATANH_SERIES = tuple(2.0 / power for power in range(19, 0, -2))
+_MANTISSA = (1 << 52) - 1
+_ROOT_HALF = 0x3FE6A09E667F3BCD  # the bits of sqrt(1/2)
+
+
+def _reinterpret(source: Any, target: Any) -> Any:
+    @intrinsic
+    def cast(typing_context: Any, value: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return builder.bitcast(arguments[0], context.get_value_type(target))
+
+        return target(source), generate
+
+    return cast
+
+
+_bits = _reinterpret(types.float64, types.int64)
+_from_bits = _reinterpret(types.int64, types.float64)
+
+
+def _fused(typing_context: Any, a: Any, b: Any, c: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        double = context.get_value_type(types.float64)
+        kind = context.get_function_pointer_type(
+            types.ExternalFunctionPointer(signature, lambda _: 0)
+        ).pointee
+        return builder.call(
+            builder.module.declare_intrinsic("llvm.fmuladd", [double], kind), arguments
+        )
+
+    return types.float64(types.float64, types.float64, types.float64), generate
+
+
+# a * b + c, which the compiler may not reorder with its neighbours.
+multiply_add: Any = intrinsic(_fused)
+
+
+@inlined
+def polynomial(coefficients: tuple[float, ...], x: float) -> float:
+    """Horner's rule, with the highest power first."""
+    total = 0.0
+    for coefficient in coefficients:
+        total = multiply_add(total, x, coefficient)
+    return total
+
+
+@inlined
+def exp(x: float) -> float:
+    """exp(x). It is 0 below -700, and stops growing at 700."""
+    clipped = -700.0 if x < -700.0 else (700.0 if x > 700.0 else x)
+    # Adding 1.5 * 2^52 rounds to a whole number, and leaves it in the low bits.
+    shifted = multiply_add(clipped, 1.0 / _LOG2, 6755399441055744.0)
+    power = multiply_add(shifted, 1.0, -6755399441055744.0)
+    rest = multiply_add(power, -_LOG2_TAIL, multiply_add(power, -_LOG2_HEAD, clipped))
+    value = polynomial(_EXP_SERIES, rest) * _from_bits((_bits(shifted) + 1023) << 52)
+    return 0.0 if x < -700.0 else value
+
+
+@inlined
+def log(x: float) -> float:
+    """log(x), for a positive, finite and normal x."""
+    bits = _bits(x) - _ROOT_HALF
+    mantissa = _from_bits((bits & _MANTISSA) + _ROOT_HALF)
+    ratio = (mantissa - 1.0) / (mantissa + 1.0)
+    return multiply_add(float(bits >> 52), _LOG2, ratio * polynomial(_ATANH_SERIES, ratio * ratio))
