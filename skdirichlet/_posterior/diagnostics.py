@@ -1,0 +1,78 @@
+"""Summaries of draws, and the warnings for results that cannot be trusted."""
+
+from __future__ import annotations
+
+import warnings
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+from sklearn.exceptions import ConvergenceWarning
+
+MAX_R_HAT = 1.05
+MIN_ESS = 100
+MAX_EVIDENCE_SE = 0.5
+
+
+def tail_probabilities(level: float) -> tuple[float, float]:
+    """The two quantiles that bound a central interval."""
+    if not (isinstance(level, Real) and 0 < level < 1):
+        raise ValueError(f"`level` must lie strictly between 0 and 1, such as 0.9; got {level!r}.")
+    return (1 - level) / 2, (1 + level) / 2
+
+
+def summarise(draws: list[tuple[str, np.ndarray]], level: float) -> pd.DataFrame:
+    """A row for each named (chain, draw) array.
+
+    R-hat is rank-normalised and split, and the effective sample size is the bulk one (Vehtari and
+    others 2021). Both are NaN for a quantity that never moves, and with fewer than 8 draws a chain.
+    """
+    from arviz_stats.base import array_stats
+
+    rows = []
+    for _, values in draws:
+        values = values.astype(float)
+        ess = r_hat = np.nan
+        if values.shape[1] >= 8 and np.ptp(values) > 0:
+            half = values.shape[1] // 2
+            # arviz-stats wants two chains, so a lone chain is compared with its own second half.
+            chains = values if len(values) > 1 else values[0, : 2 * half].reshape(2, half)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                ess = array_stats.ess(values, chain_axis=0, draw_axis=1)
+                r_hat = array_stats.rhat(chains, chain_axis=0, draw_axis=1)
+        bounds = np.quantile(values, tail_probabilities(level))
+        rows.append([values.mean(), values.std(), *bounds, float(ess), float(r_hat)])
+    columns = ["mean", "sd", "lower", "upper", "ess", "r_hat"]
+    return pd.DataFrame(rows, index=[name for name, _ in draws], columns=columns, dtype=float)
+
+
+def warn_if_unconverged(summary: pd.DataFrame, n_draws: int, n_warmup: int, advice: str) -> None:
+    """Name the worst quantity, and what to change."""
+    if n_draws < 8:
+        problem = f"{n_draws} draws a chain are too few to check"
+    elif summary["r_hat"].max() > MAX_R_HAT:
+        worst = summary["r_hat"].idxmax()
+        problem = f"R-hat is {summary['r_hat'].max():.3f} for {worst}, above {MAX_R_HAT}"
+    elif summary["ess"].min() < MIN_ESS:
+        worst = summary["ess"].idxmin()
+        problem = f"{worst} has {summary['ess'].min():.0f} effective draws, under {MIN_ESS}"
+    else:
+        return
+    warnings.warn(
+        f"The chains have not converged: {problem}. Try n_draws={max(4 * n_draws, 1000)} and "
+        f"n_warmup={max(2 * n_warmup, 500)}{advice}. summary() shows every quantity.",
+        ConvergenceWarning,
+        stacklevel=4,
+    )
+
+
+def warn_if_evidence_is_rough(se: float, remedy: str) -> None:
+    """Say when the marginal likelihood is too rough to compare models with."""
+    if not se <= MAX_EVIDENCE_SE:
+        warnings.warn(
+            f"marginal_likelihood_ has a standard error of {se:.2g}, above {MAX_EVIDENCE_SE}, and "
+            f"errs low when it is this rough. {remedy}, or set compute_marginal_likelihood=False "
+            "if you do not compare models. The rest of the fit is not affected.",
+            UserWarning,
+            stacklevel=4,
+        )
