@@ -1,0 +1,139 @@
+"""Labels of groups, categories and classes, in one plain form whatever their dtype."""
+
+import datetime
+from collections.abc import Iterable
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skdirichlet._table.messages import listing, warn
+
+
+def factorize_labels(
+    labels: pd.Series | np.ndarray, title: str = "groups"
+) -> tuple[np.ndarray, np.ndarray]:
+    """Number the distinct labels in sorted order.
+
+    Returns
+    -------
+    codes : ndarray of shape (n_rows,)
+        Each row's index into `levels`, or -1 where its label is missing or blank.
+    levels : ndarray
+        The labels that occur, holding nothing of pandas: numbers, booleans, NumPy
+        dates (in UTC, if they had a time zone) or Python strings.
+    """
+    try:
+        codes, distinct = pd.factorize(labels)
+    except (TypeError, NotImplementedError) as error:
+        raise TypeError(
+            f"{title} holds lists, dicts or the like, but each entry of the argument "
+            "must be a string or a number. Unpack it into plain columns."
+        ) from error
+    if isinstance(distinct, pd.CategoricalIndex):
+        distinct = distinct.categories.take(distinct.codes)
+    array = np.asarray(distinct)
+    if array.dtype.kind in "biu" or (array.dtype.kind == "f" and array.dtype.itemsize > 4):
+        levels, order = np.unique(array, return_inverse=True)
+        order = order.astype(np.intp, copy=False)
+        if array.dtype.kind == "f" and len(levels) and np.isnan(levels[-1]):
+            levels, order = levels[:-1], np.where(np.isnan(array), -1, order)
+    else:
+        plain = [_plain(label) for label in array]
+        ordered = sorted(set(plain) - {None}, key=lambda v: (kind_of(v), v))
+        rank = {label: code for code, label in enumerate(ordered)}
+        order = np.array([rank.get(label, -1) for label in plain], dtype=np.intp)
+        levels = _pack(ordered, array.dtype)
+    return np.append(order, -1)[codes], levels
+
+
+def match_labels(labels: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Find each label among the known ones, or give -1. The number 3.0 matches 3."""
+    index = {label: code for code, label in enumerate(comparable(known))}
+    return np.array([index.get(label, -1) for label in comparable(labels)], dtype=np.intp)
+
+
+def comparable(levels: np.ndarray) -> list[Any]:
+    """Turn levels into Python values that are equal when they mean the same."""
+    if levels.dtype.kind in "mM":
+        return list(pd.Index(levels))
+    if levels.dtype == np.float32:  # as printed, so that 0.1 matches 0.1
+        return [float(str(level)) for level in levels]
+    return list(levels.tolist())
+
+
+def kind_of(label: object) -> str:
+    """Name the kind of a plain label: only labels of one kind can be ordered."""
+    if isinstance(label, str):
+        return "text"
+    if isinstance(label, datetime.date):
+        return "dates"
+    return "durations" if isinstance(label, datetime.timedelta) else "numbers"
+
+
+def check_one_kind(levels: np.ndarray, title: str) -> None:
+    """Refuse labels such as [1, "1", "a"], which may or may not name the same things."""
+    if levels.dtype != object:
+        return
+    examples = {kind_of(label): label for label in levels}
+    if len(examples) > 1:
+        raise ValueError(
+            f"{title} mixes {' and '.join(examples)}, such as "
+            f"{listing(examples.values())}. Give all its labels one type, as with "
+            "astype(str)."
+        )
+
+
+def warn_of_lookalikes(labels: Iterable[object], title: str) -> None:
+    """Warn of distinct labels that are probably one label, typed in two ways."""
+    spellings: dict[str, list[str]] = {}
+    for label in labels:
+        if isinstance(label, str):
+            spellings.setdefault(fold(label), []).append(label)
+    clashes = [same for same in spellings.values() if len(same) > 1]
+    if clashes:
+        others = f" (and {len(clashes) - 1:,} more such sets)" * (len(clashes) > 1)
+        warn(
+            f"{title} has labels that differ only by case or spaces: "
+            f"{listing(clashes[0])}{others}. They are kept apart. If they mean the same, "
+            "clean them first, as with .str.strip().str.lower()."
+        )
+
+
+def fold(text: str) -> str:
+    """Remove case and spaces."""
+    return "".join(text.split()).casefold()
+
+
+def _plain(label: Any) -> Any:
+    """Return a string, number, Timestamp or Timedelta, or None for no label."""
+    if isinstance(label, bytes):
+        label = label.decode(errors="backslashreplace")
+    if isinstance(label, str):
+        return str.__str__(label) if label.strip() else None
+    if isinstance(label, (datetime.date, np.datetime64)):
+        moment = pd.Timestamp(label)
+        return moment if moment.tz is None else moment.tz_convert(None)
+    if isinstance(label, (datetime.timedelta, np.timedelta64)):
+        return pd.Timedelta(label)
+    if isinstance(label, (float, np.floating, Decimal)):
+        if label != label:
+            return None
+        whole = isinstance(label, Decimal) and label == label.to_integral_value()
+        return int(label) if whole and np.isfinite(float(label)) else float(str(label))
+    if isinstance(label, (int, np.integer, np.bool_)):
+        return label.item() if isinstance(label, np.generic) else label
+    return str(label)  # periods, intervals, UUIDs and the like
+
+
+def _pack(labels: list[Any], original: np.dtype) -> np.ndarray:
+    """Put plain labels in the narrowest array that holds them exactly."""
+    kinds = {kind_of(label) for label in labels}
+    if kinds in ({"dates"}, {"durations"}):
+        return np.asarray(pd.Index(labels))
+    if kinds == {"numbers"}:
+        packed = np.array(labels, dtype=original if original == np.float32 else None)
+        if comparable(packed) == labels:
+            return packed
+    return np.array(labels, dtype=object)
