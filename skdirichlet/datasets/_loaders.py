@@ -18,7 +18,7 @@ def load_contraception(return_X_y: bool = False) -> Any:
     Returns
     -------
     Bunch
-        ``data`` (the features and the column ``"district"``), ``target``, ``frame`` (both together),
+        ``data`` (the features and the column ``"district"``), ``target``, ``frame`` (both),
         ``feature_names`` (the columns of ``data``), ``group_column`` and ``DESCR``.
 
     Examples
@@ -42,7 +42,7 @@ def load_epilepsy(return_X_y: bool = False) -> Any:
     Returns
     -------
     Bunch
-        ``data`` (the features and the column ``"patient"``), ``target``, ``frame`` (both together),
+        ``data`` (the features and the column ``"patient"``), ``target``, ``frame`` (both),
         ``feature_names`` (the columns of ``data``), ``group_column`` and ``DESCR``.
 
     Examples
@@ -66,7 +66,7 @@ def load_schools(return_X_y: bool = False) -> Any:
     Returns
     -------
     Bunch
-        ``data`` (the features and the column ``"school"``), ``target``, ``frame`` (both together),
+        ``data`` (the features and the column ``"school"``), ``target``, ``frame`` (both),
         ``feature_names`` (the columns of ``data``), ``group_column`` and ``DESCR``.
 
     Examples
@@ -90,7 +90,7 @@ def load_sleep_study(return_X_y: bool = False) -> Any:
     Returns
     -------
     Bunch
-        ``data`` (the features and the column ``"subject"``), ``target``, ``frame`` (both together),
+        ``data`` (the features and the column ``"subject"``), ``target``, ``frame`` (both),
         ``feature_names`` (the columns of ``data``), ``group_column`` and ``DESCR``.
 
     Examples
