@@ -34,7 +34,7 @@ def factorize_labels(
     if isinstance(distinct, pd.CategoricalIndex):
         distinct = distinct.categories.take(distinct.codes)
     array = np.asarray(distinct)
-    if array.dtype.kind in "biu" or (array.dtype.kind == "f" and array.dtype.itemsize > 4):
+    if array.dtype.kind in "biuf":
         levels, order = np.unique(array, return_inverse=True)
         order = order.astype(np.intp, copy=False)
         if array.dtype.kind == "f" and len(levels) and np.isnan(levels[-1]):
@@ -44,22 +44,26 @@ def factorize_labels(
         ordered = sorted(set(plain) - {None}, key=lambda v: (kind_of(v), v))
         rank = {label: code for code, label in enumerate(ordered)}
         order = np.array([rank.get(label, -1) for label in plain], dtype=np.intp)
-        levels = _pack(ordered, array.dtype)
+        levels = _pack(ordered)
     return np.append(order, -1)[codes], levels
 
 
 def match_labels(labels: np.ndarray, known: np.ndarray) -> np.ndarray:
     """Find each label among the known ones, or give -1. The number 3.0 matches 3."""
-    index = {label: code for code, label in enumerate(comparable(known))}
-    return np.array([index.get(label, -1) for label in comparable(labels)], dtype=np.intp)
+    wanted, offered = comparable(labels), comparable(known)
+    if np.float32 in (labels.dtype, known.dtype):  # its 0.1 is not float64's
+        wanted, offered = (
+            [float(np.float32(v)) if isinstance(v, float) and v % 1 else v for v in side]
+            for side in (wanted, offered)
+        )
+    index = {label: code for code, label in enumerate(offered)}
+    return np.array([index.get(label, -1) for label in wanted], dtype=np.intp)
 
 
 def comparable(levels: np.ndarray) -> list[Any]:
     """Turn levels into Python values that are equal when they mean the same."""
     if levels.dtype.kind in "mM":
         return list(pd.Index(levels))
-    if levels.dtype == np.float32:  # as printed, so that 0.1 matches 0.1
-        return [float(str(level)) for level in levels]
     return list(levels.tolist())
 
 
@@ -120,20 +124,20 @@ def _plain(label: Any) -> Any:
     if isinstance(label, (float, np.floating, Decimal)):
         if label != label:
             return None
-        whole = isinstance(label, Decimal) and label == label.to_integral_value()
-        return int(label) if whole and np.isfinite(float(label)) else float(str(label))
+        whole = isinstance(label, Decimal) and label.is_finite() and label == int(label)
+        return int(label) if whole else float(label)
     if isinstance(label, (int, np.integer, np.bool_)):
         return label.item() if isinstance(label, np.generic) else label
     return str(label)  # periods, intervals, UUIDs and the like
 
 
-def _pack(labels: list[Any], original: np.dtype) -> np.ndarray:
+def _pack(labels: list[Any]) -> np.ndarray:
     """Put plain labels in the narrowest array that holds them exactly."""
     kinds = {kind_of(label) for label in labels}
     if kinds in ({"dates"}, {"durations"}):
         return np.asarray(pd.Index(labels))
     if kinds == {"numbers"}:
-        packed = np.array(labels, dtype=original if original == np.float32 else None)
+        packed = np.array(labels)
         if comparable(packed) == labels:
             return packed
     return np.array(labels, dtype=object)

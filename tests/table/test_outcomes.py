@@ -1,0 +1,89 @@
+"""Binary, count and continuous outcomes."""
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from numpy.testing import assert_array_equal
+from sklearn.exceptions import DataConversionWarning
+
+from skdirichlet._table import encode_binary, read_binary, read_continuous, read_counts
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+@pytest.mark.parametrize(
+    "container", [list, np.array, pd.Series, pd.array, pd.Categorical, pl.Series]
+)
+@pytest.mark.parametrize("pair", [(False, True), ("no", "yes"), (-1, 1), (1, 2), (0.5, 2.5)])
+def test_any_two_values_are_a_binary_outcome(pair, container):
+    low, high = pair
+    y, classes = read_binary(container([high, low, high]), 3)
+    assert_array_equal(y, np.array([1.0, 0.0, 1.0]), strict=True)
+    assert [(type(c), c) for c in classes.tolist()] == [(type(c), c) for c in pair]
+    assert_array_equal(encode_binary([high, high], classes, 2), [1, 1])
+
+
+def test_classes_are_sorted_as_scorers_expect_whatever_their_declared_order():
+    y = pd.Categorical(["yes", "no"], categories=["yes", "maybe", "no"])
+    assert read_binary(y, 2)[1].tolist() == ["no", "yes"]
+
+
+@pytest.mark.parametrize(
+    ("y", "message"),
+    [
+        (["a", "a", "a"], "only one class, 'a'"),
+        (["yes", "no", "Yes"], "Only binary classification is supported.*'Yes', 'no', 'yes'"),
+        ([0.1, 0.2, 0.3], "continuous"),
+        (["yes", None, "no"], "y contains NaN.*1 of 3 rows"),
+        ([0, np.inf, 0], "y contains infinity"),
+        ([0, "yes", 0], "mixes numbers and text"),
+    ],
+)
+def test_what_is_not_binary_is_refused(y, message):
+    with pytest.raises(ValueError, match=message):
+        read_binary(y, 3)
+
+
+def test_a_later_class_must_be_a_fitted_one():
+    with pytest.raises(ValueError, match="has the class.* 1, but the fitted classes are 'n', 'y'"):
+        encode_binary([1], read_binary(["n", "y"], 2)[1], 1)
+
+
+def test_a_negative_count_is_refused():
+    with pytest.raises(ValueError, match="negative in 1 of 3 rows.*position 2"):
+        read_counts([0, 4, -1], 3)
+
+
+def test_a_fractional_count_is_kept_with_a_warning():
+    with pytest.warns(UserWarning, match="not a whole number in 1 of 2 rows.*exposure_column"):
+        assert_array_equal(read_counts([0.5, 2], 2), [0.5, 2])
+
+
+@pytest.mark.parametrize(
+    ("y", "message"),
+    [(["1,5", "2"], "y should hold numbers.*'1,5'"), ([1, np.nan], "y contains NaN")],
+)
+def test_a_continuous_outcome_must_be_numbers(y, message):
+    with pytest.raises(ValueError, match=message):
+        read_continuous(y, 2)
+
+
+@pytest.mark.parametrize("reader", [read_binary, read_counts, read_continuous])
+class TestEveryOutcome:
+    @pytest.mark.parametrize(
+        ("y", "message"),
+        [(None, "requires y"), ([0, 1, 0], "X has 2 rows and y has 3"), (np.eye(2), "1d array")],
+    )
+    def test_it_needs_one_value_for_each_row(self, reader, y, message):
+        with pytest.raises(ValueError, match=message):
+            reader(y, 2)
+
+    def test_a_one_column_frame_is_used_with_a_warning(self, reader):
+        with pytest.warns(DataConversionWarning, match="column-vector"):
+            np.testing.assert_equal(reader(pd.DataFrame({"y": [1, 0]}), 2), reader([1, 0], 2))
+
+
+def test_the_outcome_is_a_copy():
+    y = np.arange(3.0)
+    assert not np.shares_memory(read_continuous(y, 3), y)
