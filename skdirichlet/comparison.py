@@ -1,0 +1,209 @@
+"""Weighing fitted models against each other by their marginal likelihoods."""
+
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import softmax
+from sklearn.base import is_classifier
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.utils import get_tags
+
+from skdirichlet._pipelines import layers, name_models
+from skdirichlet._table import match_fingerprints, warn
+
+__all__ = ["bayes_factor", "compare_models"]
+
+# Jeffreys's scale on natural logs, cut as in Basu and Chib (2003).
+_CUTS = (1.15, 3.45, 4.6)
+_WORDS = ("not worth a mention", "substantial", "strong", "very strong")
+
+_MISMATCHES = {
+    "size": (
+        "were fitted to different numbers of rows. Fit both to the same rows: if one uses a "
+        "column with missing values, drop those rows for both."
+    ),
+    "outcome": (
+        "were fitted to different outcome values: other rows, or a transformed or rescaled "
+        "outcome. Fit both to the same outcome, in the same units, on the same rows."
+    ),
+    "rows": (
+        "seem to have been fitted to different rows: their outcomes come in different orders, "
+        "and their features and groups do not show the rows to be the same. Fit both to the "
+        "same rows in the same order."
+    ),
+}
+
+
+class BayesFactor(NamedTuple):
+    """The natural log of a Bayes factor, and its numerical standard error."""
+
+    log_bayes_factor: float
+    se: float
+
+
+def compare_models(models: Any) -> pd.DataFrame:
+    """Rank models of one outcome by their marginal likelihoods.
+
+    Parameters
+    ----------
+    models : dict or list
+        Two or more fitted estimators, or pipelines or searches that end in one. All must have
+        been fitted to the same outcome on the same rows. Their features and groups may differ.
+
+    Returns
+    -------
+    DataFrame
+        A row per model, best first, with these columns:
+
+        - ``marginal_likelihood`` and ``se``: its natural log, and the numerical standard error;
+        - ``log_bayes_factor``: for the model over the best, so never above 0;
+        - ``probability``: of the model, had all those listed been equally likely beforehand;
+        - ``strength``: of the evidence against it, in Jeffreys's words. It is ``"best"`` in the
+          first row, and ``"too close to call"``, with a warning, when the gap to the best is
+          within two standard errors.
+
+    See Also
+    --------
+    bayes_factor : The same for two models, with the standard error of their difference.
+
+    Examples
+    --------
+    >>> from skdirichlet import DirichletLinearRegressor, compare_models
+    >>> from skdirichlet.datasets import load_sleep_study
+    >>> X, y = load_sleep_study(return_X_y=True)
+    >>> mixed = DirichletLinearRegressor(group_column="subject", random_state=0).fit(X, y)
+    >>> pooled = DirichletLinearRegressor(random_effects=None, random_state=0).fit(X[["days"]], y)
+    >>> compare_models({"pooled": pooled, "mixed": mixed})["strength"].to_dict()
+    {'mixed': 'best', 'pooled': 'very strong'}
+    """
+    named = name_models(models)
+    if len(named) < 2:
+        raise ValueError(f"compare_models needs two or more models, but got {len(named)}.")
+    evidence, se = _weigh(named)
+    order = np.argsort(-evidence, kind="stable")
+    names, evidence, se = [list(named)[i] for i in order], evidence[order], se[order]
+
+    gaps = evidence[0] - evidence
+    strength = ["best"]
+    for name, gap, error in zip(names[1:], gaps[1:], np.hypot(se[0], se[1:]), strict=True):
+        called = _check_resolved(names[0], name, gap, error)
+        strength.append(_WORDS[np.searchsorted(_CUTS, gap)] if called else "too close to call")
+    return pd.DataFrame(
+        {
+            "marginal_likelihood": evidence,
+            "se": se,
+            "log_bayes_factor": evidence - evidence[0],
+            "probability": softmax(evidence),
+            "strength": strength,
+        },
+        index=pd.Index(names, name="model", tupleize_cols=False),
+    )
+
+
+def bayes_factor(a: Any, b: Any) -> BayesFactor:
+    """Weigh the evidence for one model over another.
+
+    Parameters
+    ----------
+    a, b : estimator, pipeline or search
+        Fitted to the same outcome on the same rows.
+
+    Returns
+    -------
+    log_bayes_factor : float
+        The natural log of the Bayes factor, positive when the data favour `a`. A warning says when
+        it is within two standard errors of 0.
+    se : float
+        Its numerical standard error.
+
+    See Also
+    --------
+    compare_models : The same for any number of models, as a table.
+
+    Examples
+    --------
+    >>> from skdirichlet import DirichletLinearRegressor, bayes_factor
+    >>> from skdirichlet.datasets import load_sleep_study
+    >>> X, y = load_sleep_study(return_X_y=True)
+    >>> model = DirichletLinearRegressor(group_column="subject", random_state=0)
+    >>> flat = DirichletLinearRegressor(group_column="subject", random_state=0)
+    >>> result = bayes_factor(model.fit(X, y), flat.fit(X[["subject"]], y))
+    >>> result.log_bayes_factor > 4.6
+    True
+    """
+    evidence, se = _weigh({"a": a, "b": b})
+    result = BayesFactor(float(evidence[0] - evidence[1]), float(np.hypot(*se)))
+    _check_resolved("a", "b", *result)
+    return result
+
+
+def _weigh(models: dict[Any, Any]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the models' log marginal likelihoods and their errors, if they can be compared."""
+    estimators = {name: _open(name, model) for name, model in models.items()}
+    for (name_a, a), (name_b, b) in combinations(estimators.items(), 2):
+        _check_comparable(a, b, f"Models {name_a!r} and {name_b!r}")
+    for name, estimator in estimators.items():
+        method = getattr(estimator, "concentration_method", "sample")
+        if method != "sample" and hasattr(estimator, "concentration_"):
+            warn(
+                f"Model {name!r} has concentration_method={method!r}, so its marginal likelihood "
+                "is conditional on a concentration estimated from the same data, which flatters "
+                "it. For a fair comparison use concentration_method='sample'."
+            )
+    return (
+        np.array([estimator.marginal_likelihood_ for estimator in estimators.values()]),
+        np.array([estimator.marginal_likelihood_se_ for estimator in estimators.values()]),
+    )
+
+
+def _open(name: Any, model: Any) -> Any:
+    *wrappers, estimator = layers(model)
+    if any(isinstance(wrapper, TransformedTargetRegressor) for wrapper in wrappers):
+        raise ValueError(
+            f"Model {name!r} is inside a TransformedTargetRegressor, so its marginal likelihood is "
+            "that of a transformed outcome. Transform y yourself, and fit every model to that."
+        )
+    if not hasattr(estimator, "marginal_likelihood_"):
+        raise ValueError(
+            f"Model {name!r} has no marginal likelihood. Fit it with "
+            "compute_marginal_likelihood=True."
+        )
+    return estimator
+
+
+def _check_comparable(a: Any, b: Any, both: str) -> None:
+    match = match_fingerprints(a._fingerprint, b._fingerprint)
+    if match in _MISMATCHES:
+        raise ValueError(f"{both} {_MISMATCHES[match]}")
+    if _is_discrete(a) != _is_discrete(b):
+        raise ValueError(
+            f"{both} treat the outcome differently: one gives it a probability and the other a "
+            "density, and their ratio is no Bayes factor. Compare them by cross-validation."
+        )
+    if match == "unsure":
+        warn(
+            f"{both} may have been fitted to different rows. Their outcomes agree, but come in a "
+            "regular order that any such sample would share, and their features differ. The "
+            "comparison holds only if the rows are the same."
+        )
+
+
+def _is_discrete(estimator: Any) -> bool:
+    return bool(is_classifier(estimator) or get_tags(estimator).target_tags.positive_only)
+
+
+def _check_resolved(a: Any, b: Any, gap: float, se: float) -> bool:
+    """Tell whether a gap is clear of its numerical error, and warn if it is not."""
+    if abs(gap) > 2 * se:
+        return True
+    if abs(gap) + 2 * se < _CUTS[0]:
+        advice = "Either way, the difference is not worth a mention."
+    else:
+        advice = "Refit with a larger n_draws and n_particles to reduce it."
+    warn(
+        f"Models {a!r} and {b!r} are too close to call: their log Bayes factor is {gap:.2f}, and "
+        f"its standard error of {se:.2f} is too large to name a winner. {advice}"
+    )
+    return False
