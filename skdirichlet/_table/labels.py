@@ -1,6 +1,7 @@
 """Labels of groups, categories and classes, in one plain form whatever their dtype."""
 
 import datetime
+import unicodedata
 from collections.abc import Iterable
 from decimal import Decimal
 from typing import Any
@@ -99,15 +100,17 @@ def warn_of_lookalikes(labels: Iterable[object], title: str) -> None:
     if clashes:
         others = f" (and {len(clashes) - 1:,} more such sets)" * (len(clashes) > 1)
         warn(
-            f"{title} has labels that differ only by case or spaces: "
+            f"{title} has labels that differ only by case or spaces, or by a stray character: "
             f"{listing(clashes[0])}{others}. They are kept apart. If they mean the same, "
-            "clean them first, as with .str.strip().str.lower()."
+            "clean them first, as with .str.normalize('NFKC').str.strip().str.lower()."
         )
 
 
 def fold(text: str) -> str:
-    """Remove case and spaces."""
-    return "".join(text.split()).casefold()
+    """Remove case, spaces, a final full stop, and differences that do not show on a screen."""
+    if not (text.isascii() and text.isprintable()):
+        text = "".join(filter(str.isprintable, unicodedata.normalize("NFKC", text)))
+    return text.replace(" ", "").removesuffix(".").casefold()
 
 
 def _plain(label: Any) -> Any:

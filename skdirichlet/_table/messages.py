@@ -19,7 +19,7 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 def listing(values: Iterable[object], limit: int = 5) -> str:
     """Quote the first few values."""
     shown = [_quote(value) for value in islice(values, limit + 1)]
-    return ", ".join(shown[:limit] + ["..."] * (len(shown) > limit))
+    return ", ".join(shown[:limit]) + " and more" * (len(shown) > limit)
 
 
 def which_rows(mask: np.ndarray) -> str:

@@ -57,6 +57,11 @@ def read_numbers(column: pd.Series, title: str) -> np.ndarray:
 
 def missing_error(missing: np.ndarray, title: str) -> ValueError:
     """Describe a column's missing values."""
+    if len(missing) > 1 and missing.all():
+        return ValueError(
+            f"{title} contains only NaN (missing values), in all {len(missing):,} rows. Drop the "
+            "column, or check how it was read or joined."
+        )
     return ValueError(
         f"{title} contains NaN (missing values) in {which_rows(missing)}. Drop those "
         "rows, or fill the values in first."

@@ -127,6 +127,11 @@ def _suggest(column: str, labels: list[str | int]) -> str:
             f"Its only column is {listing(names)}: if X came from a file, read it with "
             "the right separator, such as sep=';'."
         )
+    if sum(name.startswith("Unnamed: ") for name in names) > 1:
+        return (
+            f"Its columns are {listing(names)}: if X came from a file, skip the lines above the "
+            "header with skiprows=."
+        )
     return (
         f"Its columns are {listing(labels, 10)}. If a ColumnTransformer dropped it, set "
         "remainder='passthrough'."

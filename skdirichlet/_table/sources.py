@@ -60,7 +60,7 @@ def open_table(X: Any) -> Source:
         source = Source(array.shape, lambda j: _from_numpy(array[:, j]))
 
     if source.shape[0] == 0:
-        raise ValueError(f"X has no rows (shape={source.shape}); 1 sample is the least.")
+        raise ValueError(f"X has no rows (shape={source.shape}). Check any filter that made it.")
     return source
 
 

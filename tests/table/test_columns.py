@@ -52,6 +52,7 @@ def test_an_integer_is_a_label_where_the_labels_are_integers():
         (X.to_numpy(), r"set_output\(transform='pandas'\)"),
         (pd.get_dummies(X, columns=["site"]), "encoded it as 'site_5', 'site_6'"),
         (X.set_index("site"), "reset_index"),
+        (pd.DataFrame([[1, 2, 3]], columns=["Report", "Unnamed: 1", "Unnamed: 2"]), "skiprows"),
         (pd.DataFrame({"arm;site;dose;years": ["a;5;1;1"]}), "right separator"),
     ],
 )

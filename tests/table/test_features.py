@@ -292,3 +292,8 @@ def test_a_layout_pickles_without_pandas_or_private_classes():
 def test_reading_imports_no_optional_library():
     code = "import sys, skdirichlet._table; assert not {'polars', 'matplotlib'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_an_empty_column_is_to_be_dropped_rather_than_its_rows():
+    with pytest.raises(ValueError, match="'notes' contains only NaN.*Drop the column"):
+        read(FRAME.assign(notes=np.nan))

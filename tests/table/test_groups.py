@@ -128,7 +128,7 @@ def test_fitted_labels_in_another_type_are_not_taken_for_new_groups(fitted, new)
 
 
 def test_labels_that_differ_by_case_or_spaces_bring_a_warning_and_stay_apart():
-    with pytest.warns(UserWarning, match="only by case or spaces: 'Leeds', 'leeds '"):
+    with pytest.warns(UserWarning, match="only by case or spaces.*'Leeds', 'leeds '"):
         assert len(fit(["Leeds", "leeds ", "York"])[1]["groups"]) == 3
     with pytest.warns(UserWarning, match="'YORK' and 'York'.*new groups") as caught:
         assert_array_equal(codes_of(["YORK", "York"], ["Leeds", "York"]), [-1, 1])
@@ -160,3 +160,16 @@ def test_groups_beside_a_group_column_must_agree_with_it():
 def test_groups_must_have_an_entry_for_each_row(groups, message):
     with pytest.raises(ValueError, match=message):
         read_training(np.zeros((3, 1)), group_column=None, groups=groups)
+
+
+@pytest.mark.parametrize(
+    "variant",
+    ["Zu\u0308rich", "Zürich\u200b", "Zürich\u00a0", "Zürich.", "\uff3aürich", "Zürich\t"],
+)
+def test_labels_that_look_the_same_bring_a_warning(variant):
+    with pytest.warns(UserWarning, match="stray character"):
+        fit(["Zürich", variant])
+
+
+def test_labels_whose_punctuation_matters_bring_no_warning():
+    assert len(fit(["A+", "A-", "1.12", "11.2"])[1]["groups"]) == 4
