@@ -1,0 +1,92 @@
+"""Random numbers inside kernels that are called tens of thousands of times a second.
+
+Numba takes about 10 microseconds to unpack a NumPy `Generator`, as long as a whole step on a small
+table. A `Stream` is two addresses from that generator's documented ctypes interface: it costs
+nothing to pass, and advances the same state.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+
+from skdirichlet._compile import kernel
+
+_NEXT_DOUBLE = ctypes.cast(np.random.PCG64(0).ctypes.next_double, ctypes.c_void_p).value or 0
+
+
+class Stream(NamedTuple):
+    """Valid only in this process, and while its generator lives."""
+
+    function: int
+    state: int
+
+
+def stream_of(rng: np.random.Generator) -> Stream:
+    """The stream of a generator made by `np.random.default_rng`."""
+    assert type(rng.bit_generator) is np.random.PCG64
+    return Stream(_NEXT_DOUBLE, rng.bit_generator.ctypes.state_address)
+
+
+def caller_of(signature: Any) -> Any:
+    """`call(address, arguments)`, for kernels: run the C function of that signature."""
+
+    def call(typing_context: Any, address: Any, arguments: Any) -> Any:
+        def generate(context: Any, builder: Any, called: Any, values: Any) -> Any:
+            pointer = types.ExternalFunctionPointer(signature, lambda _: 0)
+            function = builder.inttoptr(values[0], context.get_function_pointer_type(pointer))
+            passed = [
+                context.cast(builder, builder.extract_value(values[1], at), given, wanted)
+                for at, (given, wanted) in enumerate(zip(arguments, signature.args, strict=True))
+            ]
+            return builder.call(function, passed)
+
+        return signature.return_type(types.intp, arguments), generate
+
+    return intrinsic(call)
+
+
+_next_double = caller_of(types.float64(types.intp))
+
+
+@kernel
+def uniform(stream: Stream) -> float:
+    """Uniform on [0, 1)."""
+    return _next_double(stream.function, (stream.state,))
+
+
+@kernel
+def accept(stream: Stream, log_ratio: float) -> bool:
+    """Metropolis's rule. It refuses NaN."""
+    return log_ratio >= 0.0 or uniform(stream) < math.exp(log_ratio)
+
+
+@kernel
+def normal(stream: Stream) -> float:
+    """Standard normal, by the polar method."""
+    while True:
+        u, v = 2.0 * uniform(stream) - 1.0, 2.0 * uniform(stream) - 1.0
+        radius = u * u + v * v
+        if 0.0 < radius < 1.0:
+            return u * math.sqrt(-2.0 * math.log(radius) / radius)
+
+
+@kernel
+def gamma(stream: Stream, shape: float) -> float:
+    """Gamma with rate 1 (Marsaglia and Tsang 2000)."""
+    boost = 1.0
+    if shape < 1.0:
+        boost = math.exp(math.log(1.0 - uniform(stream)) / shape)
+        shape += 1.0
+    centre = shape - 1.0 / 3.0
+    while True:
+        x = normal(stream)
+        root = 1.0 + x / math.sqrt(9.0 * centre)
+        cube = root * root * root
+        if cube > 0.0 and accept(stream, 0.5 * x * x + centre * (1.0 - cube + math.log(cube))):
+            return boost * centre * cube
