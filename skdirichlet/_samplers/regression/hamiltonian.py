@@ -1,0 +1,132 @@
+"""Move the coefficients and cluster values together, by Hamiltonian Monte Carlo."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from skdirichlet._compile import kernel
+from skdirichlet._model.regression.families import Likelihood
+from skdirichlet._model.regression.model import Model, Prior, Rows
+from skdirichlet._model.regression.surrogate import Surrogate
+from skdirichlet._samplers.regression.arrow import colour, factor, whiten
+from skdirichlet._samplers.regression.state import Cache, Point, State, evaluate
+
+# A quarter turn gives an independent draw of a normal law. Going past it overshoots the conditional
+# mean, which offsets the pull of the partition back to where the chain was.
+ANGLE = 2.0
+_MAX_STEPS = 32
+
+
+def hamiltonian_step(model: Model, state: State, rng: np.random.Generator) -> None:
+    """Leaves the law of the coefficients and cluster values, given the rest, invariant."""
+    likelihood = state.likelihood(model)
+    size, n_steps = ANGLE, 1
+    if not likelihood.exact:
+        # An occasional short step frees a chain from where the target is steeper than its surrogate.
+        size = state.tuning.step_size
+        n_steps = min(round(ANGLE / size), _MAX_STEPS)
+        size *= 0.3 if rng.random() < 0.05 else rng.uniform(0.85, 1.15)
+    momentum = rng.standard_normal(model.n_coef + model.n_terms * state.n_clusters)
+    state.tuning.acceptance = _trajectory(
+        model.rows,
+        likelihood,
+        model.prior,
+        state.surrogate,
+        state.point,
+        state.cache,
+        momentum,
+        size,
+        n_steps,
+        rng.random(),
+    )
+
+
+@kernel
+def _gradient(
+    rows: Rows,
+    prior: Prior,
+    point: Point,
+    position: np.ndarray,
+    work: np.ndarray,
+    out: np.ndarray,
+) -> float:
+    """Fill `out` with the log posterior's gradient, given the scores; return the log prior."""
+    (p, n), q = rows.x.shape, len(rows.z)
+    log_prior = 0.0
+    for j in range(p):
+        slope = 0.0
+        for k in range(p):
+            slope -= prior.coef_precision[j, k] * (position[k] - prior.coef_mean[k])
+        log_prior += 0.5 * slope * (position[j] - prior.coef_mean[j])
+        for i in range(n):
+            slope += rows.x[j, i] * work[2, i]
+        out[j] = slope
+    for a in range(q):
+        for k in range(point.n_clusters[0]):
+            slope = 0.0
+            for b in range(q):
+                slope -= point.tightness[k] * point.precision[a, b] * position[p + q * k + b]
+            log_prior += 0.5 * slope * position[p + q * k + a]
+            out[p + q * k + a] = slope
+        for g in range(len(point.labels)):
+            slope = 0.0
+            for i in range(np.uintp(rows.starts[g]), np.uintp(rows.starts[g + 1])):
+                slope += rows.z[a, i] * work[2, i]
+            out[p + q * point.labels[g] + a] += slope
+    return log_prior
+
+
+@kernel
+def _trajectory(
+    rows: Rows,
+    likelihood: Likelihood,
+    prior: Prior,
+    surrogate: Surrogate,
+    point: Point,
+    cache: Cache,
+    momentum: np.ndarray,
+    size: float,
+    n_steps: int,
+    chance: float,
+) -> float:
+    """One trajectory and its Metropolis test; returns the acceptance probability.
+
+    The mass matrix is the surrogate's precision, which does not depend on the values being moved.
+    Kicks of tan(size / 2) and drifts of sin(size) keep the leapfrog reversible, and make it an
+    exact rotation for a target that is as normal as the surrogate says.
+    """
+    arrow = factor(surrogate, likelihood.scale, prior, point)
+    p, q, length = len(point.coef), len(point.atoms), len(momentum)
+    position, force, drift = np.empty(length), np.empty(length), np.empty(length)
+    for j in range(length):
+        position[j] = point.coef[j] if j < p else point.atoms[(j - p) % q, (j - p) // q]
+    trial = Cache(cache.work[3], np.empty(len(cache.loglik)), cache.work)
+    kick, stride, log_ratio = math.tan(size / 2), math.sin(size), 0.0
+    for step in range(n_steps + 1):
+        target = evaluate(rows, likelihood, position, point.labels, trial if step else cache)
+        target += _gradient(rows, prior, point, position, cache.work, force)
+        whiten(arrow, force)
+        kicks = (step > 0) + (step < n_steps)
+        log_ratio += target * ((step == n_steps) - (step == 0))
+        for j in range(length):
+            pushed = momentum[j] + kicks * kick * force[j]
+            log_ratio -= 0.5 * (pushed * pushed - momentum[j] * momentum[j])
+            momentum[j] = drift[j] = pushed
+        if step < n_steps:
+            colour(arrow, drift)
+            for j in range(length):
+                position[j] += stride * drift[j]
+    acceptance = 1.0 if log_ratio >= 0.0 else (math.exp(log_ratio) if log_ratio < 0.0 else 0.0)
+    if chance < acceptance:
+        for j in range(length):
+            if j < p:
+                point.coef[j] = position[j]
+            else:
+                point.atoms[(j - p) % q, (j - p) // q] = position[j]
+        for i in range(len(cache.fixed)):
+            cache.fixed[i] = trial.fixed[i]
+        for g in range(len(cache.loglik)):
+            cache.loglik[g] = trial.loglik[g]
+    return acceptance

@@ -1,0 +1,73 @@
+"""Which steps make up the sweep, for each model and choice of sampler."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from skdirichlet._model.regression.model import Model
+from skdirichlet._samplers.regression import variances
+from skdirichlet._samplers.regression.candidates import log_linear_step
+from skdirichlet._samplers.regression.concentration import laplace_gamma_step
+from skdirichlet._samplers.regression.hamiltonian import hamiltonian_step
+from skdirichlet._samplers.regression.latents import (
+    albert_chib_step,
+    conjugate_step,
+    kolmogorov_step,
+    student_link_step,
+)
+from skdirichlet._samplers.regression.multinomial import multinomial_gibbs, multinomial_metropolis
+from skdirichlet._samplers.regression.partition import restaurant, restaurant_with_split_merge
+from skdirichlet._samplers.regression.sampler import RegressionSampler, Step
+from skdirichlet._samplers.regression.scale_mixture import ScaleMixtureSampler
+from skdirichlet._samplers.regression.slices import logit_slice_step, poisson_slice_step
+from skdirichlet._samplers.runner import Sampler
+from skdirichlet.priors import Gamma
+
+# The step for the coefficients and cluster values, by family and `sampler`.
+PARAMETER_STEPS: dict[str, dict[str, Step]] = {
+    "linear": {"auto": hamiltonian_step, "gibbs": conjugate_step},
+    "probit": {"auto": hamiltonian_step, "gibbs": albert_chib_step},
+    "student": {"auto": hamiltonian_step, "gibbs": student_link_step},
+    "logit": {"auto": hamiltonian_step, "slice": logit_slice_step, "ks": kolmogorov_step},
+    "cloglog": {"auto": hamiltonian_step},
+    "poisson": {
+        "auto": hamiltonian_step,
+        "slice": poisson_slice_step,
+        "metropolis": log_linear_step,
+    },
+}
+PARTITION_STEPS: dict[str, Step] = {
+    "auto": restaurant_with_split_merge,
+    "restaurant": restaurant,
+    "multinomial": multinomial_gibbs,
+    "multinomial-metropolis": multinomial_metropolis,
+}
+
+
+def choices_for(family: str) -> tuple[list[str], list[str]]:
+    """The values of `sampler` and of `partition_sampler` that serve a family."""
+    if family == "dirichlet":
+        return ["auto", "gibbs"], ["auto", "restaurant"]
+    return list(PARAMETER_STEPS[family]), list(PARTITION_STEPS)
+
+
+def make_sampler(model: Model, family: str, sampler: str, partition_sampler: str) -> Sampler:
+    """The sampler for a pairing that `choices_for` allows."""
+    urn = model.urn
+    opening = np.empty(0) if urn is None else urn.opening_weights()
+    if model.mixes_scales:
+        return ScaleMixtureSampler(model, opening)
+    steps: list[Step] = []
+    if urn is not None:
+        from_the_papers = (sampler, partition_sampler) != ("auto", "auto")
+        if from_the_papers and isinstance(urn.concentration, Gamma):
+            steps.append(laplace_gamma_step)
+        steps.append(PARTITION_STEPS[partition_sampler])
+    steps.append(PARAMETER_STEPS[family][sampler])
+    if model.family.has_noise:
+        steps.append(variances.draw_noise)
+    if model.effects == "student":
+        steps.append(variances.draw_tightness)
+    if model.effects is not None:
+        steps += [variances.draw_covariance, variances.stretch_effects]
+    return RegressionSampler(model, tuple(steps), opening)

@@ -1,0 +1,92 @@
+"""Update the covariance of the effects, their student weights, and the noise variance."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from skdirichlet._compile import kernel
+from skdirichlet._model.regression.model import Model, Prior
+from skdirichlet._samplers.regression.state import Cache, Point, State, evaluate
+from skdirichlet._stream import Stream, gamma, normal, stream_of
+from skdirichlet._triangular import cholesky, solve_upper
+
+_MANY_CLUSTERS = 100  # below this, the covariance is loosely enough held to need no stretching
+
+
+def draw_covariance(model: Model, state: State, rng: np.random.Generator) -> None:
+    """The Gibbs step for the base measure's covariance, given the cluster values."""
+    _draw_precision(model.prior, state.point, stream_of(rng))
+
+
+@kernel
+def _draw_precision(prior: Prior, point: Point, stream: Stream) -> None:
+    """A Wishart draw, by Bartlett's decomposition."""
+    atoms, count = point.atoms, point.n_clusters[0]
+    q = len(atoms)
+    scatter, column = np.empty((1, q, q)), np.empty(q)
+    for a in range(q):
+        for b in range(q):
+            total = prior.effect_scale[a, b]
+            for k in range(count):
+                total += point.tightness[k] * atoms[a, k] * atoms[b, k]
+            scatter[0, a, b], point.precision[a, b] = total, 0.0
+    cholesky(scatter, 0)
+    for j in range(q):
+        for a in range(q):
+            column[a] = normal(stream) if a > j else 0.0
+        column[j] = math.sqrt(2.0 * gamma(stream, 0.5 * (prior.effect_df + count - j)))
+        solve_upper(scatter, 0, column, 0)
+        for a in range(q):
+            for b in range(q):
+                point.precision[a, b] += column[a] * column[b]
+
+
+def draw_tightness(model: Model, state: State, rng: np.random.Generator) -> None:
+    """The Gibbs step for the gamma weights that make normal effects student."""
+    point = state.point
+    atoms = point.atoms[:, : model.n_groups]
+    square = np.einsum("ak,ab,bk->k", atoms, point.precision, atoms)
+    draws = rng.standard_gamma((model.df + model.n_terms) / 2, model.n_groups)
+    point.tightness[: model.n_groups] = 2 * draws / (model.df + square)
+
+
+def draw_noise(model: Model, state: State, rng: np.random.Generator) -> None:
+    """The Gibbs step for the noise variance. It must follow a step that fills the cache."""
+    assert model.noise_prior is not None
+    half_squares = -state.noise_variance * state.cache.loglik.sum()
+    draw = rng.standard_gamma(model.noise_prior.shape + len(model.rows.y) / 2)
+    previous, state.noise_variance = (
+        state.noise_variance,
+        (model.noise_prior.scale + half_squares) / draw,
+    )
+    state.cache.loglik[:] *= previous / state.noise_variance
+
+
+def stretch_effects(model: Model, state: State, rng: np.random.Generator) -> None:
+    """Metropolis steps that rescale or shear the effects and their covariance together.
+
+    Many weakly observed effects pin their covariance, and it pins them. Interweaving this
+    non-centred move with the Gibbs step frees both (Yu and Meng 2011).
+    """
+    point, tuning, prior = state.point, state.tuning, model.prior
+    if model.effects == "dirichlet" and state.n_clusters < _MANY_CLUSTERS:
+        return
+    likelihood, q = state.likelihood(model), model.n_terms
+    trial = Cache(state.cache.work[3], np.empty(model.n_groups), state.cache.work)
+    for a, b in zip(*np.tril_indices(q) if q > 1 else ([0], [0]), strict=True):
+        # Effect a gains `step` times effect b; the precision changes by the inverse map.
+        amount = tuning.stretch[a, b] * rng.standard_normal()
+        step, undo = (math.expm1(amount), math.expm1(-amount)) if a == b else (amount, -amount)
+        position, precision = state.position(), point.precision.copy()
+        position[model.n_coef + a :: q] += step * position[model.n_coef + b :: q]
+        precision[b] += undo * precision[a]
+        precision[:, b] += undo * precision[:, a]
+        log_ratio = evaluate(model.rows, likelihood, position, point.labels, trial)
+        log_ratio -= state.cache.loglik.sum() + (a == b) * prior.effect_df * amount
+        log_ratio -= 0.5 * np.vdot(prior.effect_scale, precision - point.precision)
+        tuning.stretch_accepted[a, b] = accepted = log_ratio > -rng.standard_exponential()
+        if accepted:
+            point.atoms[a] += step * point.atoms[b]
+            point.precision[:], state.cache.loglik[:] = precision, trial.loglik

@@ -1,0 +1,92 @@
+"""Where a regression chain starts, and how it learns its proposals."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from skdirichlet._model.regression.model import Model
+from skdirichlet._model.regression.surrogate import expand, summarise
+from skdirichlet._samplers.regression.hamiltonian import ANGLE
+from skdirichlet._samplers.regression.latents import conjugate_step
+from skdirichlet._samplers.regression.partition import partition_arguments
+from skdirichlet._samplers.regression.seating import SPARE, reseat
+from skdirichlet._samplers.regression.state import Cache, Point, State, Tuning
+from skdirichlet._samplers.regression.variances import draw_covariance, draw_noise
+from skdirichlet._stream import stream_of
+
+_N_ROUNDS = 10
+_ACCEPTANCE = 0.8
+_STRETCH_ACCEPTANCE = 0.44
+SM = 4
+
+
+def blank_state(model: Model, opening: np.ndarray) -> State:
+    """Every group alone with no effect, and the surrogate that the outcomes alone suggest."""
+    n, q, n_groups = len(model.rows.y), model.n_terms, model.n_groups
+    room = n_groups + SPARE
+    point = Point(
+        coef=np.zeros(model.n_coef),
+        atoms=np.zeros((q, room)),
+        labels=np.arange(n_groups),
+        sizes=(np.arange(room) < n_groups).astype(np.intp),
+        n_clusters=np.array([n_groups]),
+        precision=np.eye(q) / model.family.spread**2,
+        tightness=np.ones(room),
+    )
+    cache = Cache(np.empty(n), np.empty(n_groups), np.empty((4, n)))
+    surrogate = summarise(model.rows, *expand(model, model.family.rough_eta(model.rows.y)))
+    tuning = Tuning(stretch=np.full((q, q), 0.2), stretch_accepted=np.zeros((q, q)))
+    return State(point, cache, surrogate, tuning, opening)
+
+
+def start(model: Model, opening: np.ndarray, chain: int, rng: np.random.Generator) -> State:
+    """A random state in reach of the posterior.
+
+    A few rounds of reweighted least squares, with noise, fit normal effects. Under a Dirichlet
+    process the groups are then seated afresh, into few clusters or many, by turns.
+    """
+    state = blank_state(model, opening)
+    reference = model.family.rough_eta(model.rows.y)
+    for _ in range(_N_ROUNDS):
+        conjugate_step(model, state, rng)
+        if model.n_terms:
+            draw_covariance(model, state, rng)
+        if model.family.has_noise:
+            draw_noise(model, state, rng)
+        else:
+            reference = reference + np.clip(state.eta(model) - reference, -1.0, 1.0)
+            state.surrogate = summarise(model.rows, *expand(model, reference))
+    if model.effects == "dirichlet":
+        point = state.point
+        point.labels[:], point.sizes[:], point.n_clusters[0] = 0, 0, 1
+        point.sizes[0] = model.n_groups
+        state.opening = opening * (4.0 if chain % 2 else 0.5)
+        for _ in range(3):
+            rows, likelihood, *rest = partition_arguments(model, state)
+            reseat(rows, likelihood._replace(exact=True), *rest, stream_of(rng))
+        state.opening = opening
+    conjugate_step(model, state, rng)
+    return state
+
+
+def adapt(model: Model, state: State, done: int, n_warmup: int) -> None:
+    """Tune the step sizes, and refit the surrogate over windows that double in length."""
+    tuning = state.tuning
+    gain = 2 / (done + 10) ** 0.6
+    size = tuning.step_size * math.exp(gain * (tuning.acceptance - _ACCEPTANCE))
+    tuning.step_size = min(max(size, 1e-4), ANGLE)
+    tuning.stretch *= np.exp(gain * (tuning.stretch_accepted - _STRETCH_ACCEPTANCE))
+    tuning.stretch = np.minimum(tuning.stretch, 2.0)
+    tuning.n_split_merge += round((SM * state.n_clusters - tuning.n_split_merge) / min(done, 5))
+    last = int(0.8 * n_warmup)
+    if model.family.has_noise or done > last:
+        return
+    window_end = last >> ((last // done).bit_length() - 1)
+    if (window_end - done) % max(1, window_end // 80) == 0:
+        tuning.expansions = tuning.expansions + expand(model, state.eta(model))
+        tuning.n_expansions += 1
+    if done == window_end:
+        state.surrogate = summarise(model.rows, *np.divide(tuning.expansions, tuning.n_expansions))
+        tuning.expansions, tuning.n_expansions = 0.0, 0
