@@ -1,0 +1,180 @@
+"""Unbiased estimates of f(y | theta), the likelihood with the effects integrated out."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from skdirichlet._evidence.regression import clusters
+from skdirichlet._evidence.regression.integrals import Conditional, integrate, lattice
+from skdirichlet._evidence.regression.parameters import Theta
+from skdirichlet._evidence.regression.swarm import Swarm, new_swarm, trace_back
+from skdirichlet._model.regression.model import Model
+from skdirichlet._model.regression.surrogate import Surrogate, sites_at
+from skdirichlet._stream import stream_of
+
+_GOLDEN = (math.sqrt(5) - 1) / 2
+_MAX_GRID = 4096
+_MAX_TABLE = 4e8  # row evaluations for one grid
+_MAX_MASS = 1e8  # numbers held by the nodes of one swarm
+_CHUNK = 2e7  # work between returns to Python, where Ctrl-C is heard
+_N_CORRECTIONS = 4
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The model, with what the chains say about how to integrate it."""
+
+    model: Model
+    surrogate: Surrogate
+    ranks: np.ndarray  # of the units, by their posterior mean
+    max_clusters: int  # more than any partition with posterior mass has
+    spacing: float  # of a grid that resolves the sharpest cluster
+    n_particles: int
+    method: str
+
+    def order(self, rng: np.random.Generator) -> np.ndarray:
+        """The units, interleaved so that every first part of them is typical of the whole."""
+        return np.argsort((self.ranks * _GOLDEN + rng.random()) % 1.0)
+
+    def swarm(self, theta: Theta, traced: bool = False) -> Swarm:
+        assert self.model.urn is not None
+        urn, n_traced = self.model.urn, len(self.ranks) * traced
+        return new_swarm(
+            self.n_particles, self.max_clusters, theta.concentration, urn.discount, n_traced
+        )
+
+    def chunks(self, order: np.ndarray, work_per_row: float) -> list[np.ndarray]:
+        work = len(order) * self.n_particles * self.max_clusters
+        work += len(self.model.rows.y) * work_per_row
+        return np.array_split(order, min(math.ceil(work / _CHUNK), len(order)))
+
+    def grid_size(self, width: float) -> int:
+        """The points that cover `width`; 0 if a grid will not serve or would be too costly."""
+        model, size = self.model, 8 * math.ceil(min(width / self.spacing, 1e9) / 8)
+        affordable = size <= _MAX_GRID and size * len(model.rows.y) <= _MAX_TABLE
+        affordable &= size * self.n_particles * self.max_clusters <= _MAX_MASS
+        return size if affordable and model.n_terms == 1 and not model.family.has_noise else 0
+
+
+def log_likelihood(plan: Plan, theta: Theta, rng: np.random.Generator) -> float:
+    """The log of one estimate, without `Family.log_constant`."""
+    model = plan.model
+    fixed = model.fixed_part(theta.coef)
+    if model.mixes_scales:
+        return _over_scales(plan, theta, fixed, rng)
+    total = -len(fixed) * math.log(theta.noise_variance) / 2
+    student, basic = model.effects == "student", model.urn and plan.method == "basic"
+    if model.effects is None or (model.family.has_noise and not (student or basic)):
+        total += model.family.terms(model.rows.y, fixed)[0].sum() / theta.noise_variance
+    if model.effects is None:
+        return total
+    q, df = model.n_terms, model.df if student else 0.0
+    log_peak = (np.linalg.slogdet(theta.precision)[1] - q * math.log(2 * math.pi)) / 2
+    if student:
+        log_peak += math.lgamma((df + q) / 2) - math.lgamma(df / 2) - q / 2 * math.log(df / 2)
+    likelihood = model.family.likelihood(theta.noise_variance)
+    sites = sites_at(plan.surrogate, theta.coef, likelihood.scale)
+    given = Conditional(model.rows, likelihood, fixed, sites, theta.precision, log_peak, df)
+    if model.urn is None:
+        return total + integrate(given, np.arange(model.n_groups), stream_of(rng))[0]
+    return total + IMPORTANCE_SAMPLERS[plan.method](plan, theta, given, rng)
+
+
+def _collapsed(plan: Plan, theta: Theta, given: Conditional, rng: np.random.Generator) -> float:
+    """Cluster values integrated out: on a grid where one will serve, else under the surrogate."""
+    precision, sites = theta.precision[0, 0], given.sites
+    farthest = np.max(np.abs(sites.pull[:, 0]) / (sites.information[:, 0, 0] + precision))
+    half = max(5.5 / math.sqrt(precision), farthest + 2.5 / math.sqrt(precision))
+    size = plan.grid_size(2 * half)
+    if not size:
+        return _under_surrogate(plan, theta, given, rng)
+    grid = np.linspace(-half, half, max(size, 8 * math.ceil(half * math.sqrt(precision) / 2)))[None]
+    return _on_grid(
+        plan, theta, -precision * grid[0] ** 2 / 2, lambda g: clusters.tabulate(given, g, grid), rng
+    )
+
+
+def _over_scales(plan: Plan, theta: Theta, eta: np.ndarray, rng: np.random.Generator) -> float:
+    """The Dirichlet link: the grid is of the log precision that a cluster of rows shares."""
+    model, shape = plan.model, plan.model.df / 2
+    low, high = np.log(np.maximum(special.gammaincinv(shape, [1e-9, 1 - 1e-9]) / shape, 1e-60))
+    grid = np.linspace(low, high, min(8 * math.ceil((high - low) / plan.spacing / 8), _MAX_GRID))
+
+    def tabulate(rows: np.ndarray) -> np.ndarray:
+        return model.family.terms(model.rows.y[rows, None], np.outer(eta[rows], np.exp(grid / 2)))[
+            0
+        ]
+
+    return _on_grid(plan, theta, shape * (grid - np.exp(grid)), tabulate, rng)
+
+
+def _on_grid(
+    plan: Plan,
+    theta: Theta,
+    log_base: np.ndarray,
+    tabulate: Callable[[np.ndarray], np.ndarray],
+    rng: np.random.Generator,
+) -> float:
+    swarm, size = plan.swarm(theta), len(log_base)
+    mass, spans = np.empty((len(swarm.sizes), size)), np.empty((len(swarm.sizes), 2), np.uint32)
+    base = np.exp(log_base - log_base.max())
+    mass[0], spans[0] = base / base.sum(), (0, size)
+    return sum(
+        clusters.seat_on_grid(swarm, tabulate(units), mass, spans, stream_of(rng))
+        for units in plan.chunks(plan.order(rng), 8 * size)
+    )
+
+
+def _under_surrogate(
+    plan: Plan, theta: Theta, given: Conditional, rng: np.random.Generator
+) -> float:
+    """Exact for the linear family. Otherwise a few final particles weigh the surrogate's error."""
+    exact, q, order = given.likelihood.exact, plan.model.n_terms, plan.order(rng)
+    swarm, stream = plan.swarm(theta, traced=not exact), stream_of(rng)
+    laws = np.empty((q + 1, q + 1, len(swarm.sizes)))
+    laws[:q, :q, 0], laws[q, :, 0] = theta.precision, 0.0
+    laws[0, q, 0] = math.sqrt(max(np.linalg.det(theta.precision), 0.0))
+    chunks = plan.chunks(order, 0)
+    total = sum(clusters.seat_normal(swarm, given.sites, units, laws, stream) for units in chunks)
+    if exact or total == -math.inf:
+        return total
+    errors, labels = [], np.empty(len(order), np.intp)
+    for share in (np.arange(_N_CORRECTIONS) + rng.random()) / _N_CORRECTIONS:
+        labels[order] = trace_back(swarm, int(share * plan.n_particles))
+        real, surrogate = integrate(given, labels, stream)
+        errors.append(real - surrogate)
+    return total + np.logaddexp.reduce(errors) - math.log(_N_CORRECTIONS)
+
+
+def _basic(plan: Plan, theta: Theta, given: Conditional, rng: np.random.Generator) -> float:
+    """Cluster values drawn in sequence (Basu and Chib 2003, section 5.1)."""
+    swarm, nodes = plan.swarm(theta), lattice(plan.model.n_terms)
+    atoms = np.zeros((plan.model.n_terms, len(swarm.sizes)))
+    return sum(
+        clusters.seat_values(swarm, given, units, atoms, nodes, stream_of(rng))
+        for units in plan.chunks(plan.order(rng), len(swarm.sizes))
+    )
+
+
+def _from_prior(plan: Plan, theta: Theta, given: Conditional, rng: np.random.Generator) -> float:
+    """Partitions drawn from the urn, blind to the data (Basu and Chib 2003, section 6.1)."""
+    assert plan.model.urn is not None
+    urn, count = plan.model.urn, plan.n_particles
+    labels = np.empty((count, urn.n_units), np.intp)
+    sizes, opened, each = np.zeros((count, urn.n_units)), np.zeros(count, np.intp), np.arange(count)
+    for unit in range(urn.n_units):
+        weights = np.maximum(sizes[:, : opened.max()] - urn.discount, 0.0)
+        target = rng.random((count, 1)) * (theta.concentration + unit)
+        labels[:, unit] = np.minimum(np.sum(weights.cumsum(axis=1) <= target, axis=1), opened)
+        opened += labels[:, unit] == opened
+        sizes[each, labels[:, unit]] += 1
+    estimates = [integrate(given, partition, stream_of(rng))[0] for partition in labels]
+    return np.logaddexp.reduce(estimates) - math.log(count)
+
+
+IMPORTANCE_SAMPLERS = {"collapsed": _collapsed, "basic": _basic, "prior": _from_prior}

@@ -1,0 +1,48 @@
+"""An estimate of the posterior density of theta, fitted to the chains, that can also be drawn."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+
+@dataclass(frozen=True)
+class Ordinate:
+    """The chains' mean and covariance, with student tails in two independent blocks.
+
+    The leading block holds the few entries with long tails (the variances and the concentration).
+    The other holds the coefficients given those, and is nearer normal the more there are, since one
+    shared heavy tail wastes most draws in many dimensions.
+    """
+
+    mean: np.ndarray
+    root: np.ndarray
+    n_heavy: int
+
+    @classmethod
+    def fit(cls, draws: np.ndarray, n_heavy: int) -> Ordinate:
+        """From (draw, entry), where the heavy-tailed entries come last."""
+        count, size = draws.shape
+        centred = (draws - draws.mean(axis=0))[:, ::-1]
+        covariance = np.einsum("si,sj->ij", centred, centred) / count
+        variance = np.where(np.diag(covariance) > 0, np.diag(covariance), 1.0)
+        # Too few draws cannot give correlations; otherwise the ridge only guards the factoring.
+        ridge = 1.0 if count < 2 * size + 2 else 1e-12
+        root = np.linalg.cholesky(covariance + ridge * np.diag(variance))
+        return cls(draws.mean(axis=0), root[::-1], n_heavy)
+
+    def draw(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Points, and the log density at each."""
+        noise = rng.standard_normal((count, len(self.mean)))
+        log_density = np.full(count, -np.log(np.diag(self.root[::-1])).sum())
+        for block in (noise[:, : self.n_heavy], noise[:, self.n_heavy :]):
+            size = block.shape[1]
+            df = 5.0 + size
+            block *= np.sqrt(df / rng.chisquare(df, (count, 1)))
+            log_density += special.gammaln((df + size) / 2) - special.gammaln(df / 2)
+            log_density -= size / 2 * math.log(df * math.pi)
+            log_density -= (df + size) / 2 * np.log1p(np.sum(block**2, axis=1) / df)
+        return self.mean + np.einsum("sj,ij->si", noise, self.root), log_density
