@@ -57,6 +57,10 @@ class BayesianEstimator(BaseEstimator):
     random_state: Any = None
     verbose: int = 0
 
+    # With metadata routing on, `groups` arrives with no `set_..._request`, as for GroupKFold.
+    __metadata_request__fit = {"groups": True}
+    __metadata_request__score = {"groups": True}
+
     def summary(self, level: float = 0.9) -> pd.DataFrame:
         """The posterior of each parameter, and how well the chains explored it.
 

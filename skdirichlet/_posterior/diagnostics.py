@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from numbers import Real
 
 import numpy as np
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
+
+from skdirichlet._table import warn
 
 MAX_R_HAT = 1.05
 MIN_ESS = 100
@@ -58,21 +59,18 @@ def warn_if_unconverged(summary: pd.DataFrame, n_draws: int, n_warmup: int, advi
         problem = f"{worst} has {summary['ess'].min():.0f} effective draws, under {MIN_ESS}"
     else:
         return
-    warnings.warn(
+    warn(
         f"The chains have not converged: {problem}. Try n_draws={max(4 * n_draws, 1000)} and "
         f"n_warmup={max(2 * n_warmup, 500)}{advice}. summary() shows every quantity.",
         ConvergenceWarning,
-        stacklevel=4,
     )
 
 
 def warn_if_evidence_is_rough(se: float, remedy: str) -> None:
     """Say when the marginal likelihood is too rough to compare models with."""
     if not se <= MAX_EVIDENCE_SE:
-        warnings.warn(
+        warn(
             f"marginal_likelihood_ has a standard error of {se:.2g}, above {MAX_EVIDENCE_SE}, and "
             f"errs low when it is this rough. {remedy}, or set compute_marginal_likelihood=False "
             "if you do not compare models. The rest of the fit is not affected.",
-            UserWarning,
-            stacklevel=4,
         )

@@ -1,0 +1,79 @@
+"""The parts that the four regressions' docstrings share."""
+
+from __future__ import annotations
+
+from typing import TypeVar
+
+Class = TypeVar("Class", bound=type)
+
+_PARAMETERS = """group_column : str or int, optional
+        The column of ``X`` with the group labels; it is not a feature. With no groups at all, each
+        row is its own group.
+    random_slopes : list of str or int, optional
+        Features whose slope also varies by group.
+    offset_column : str or int, optional
+        A column that is added to the linear predictor as it is.
+    random_effects : {"dirichlet", "normal", "student", None}, default="dirichlet"
+        The law of the group effects. Parameters that a law has no use for are ignored, so that
+        models can be compared by changing this alone.
+    concentration : Gamma or float, optional
+        A prior on the concentration, or its fixed value. ``None`` is ``Gamma(2, 1)``.
+    concentration_method : {"sample", "mode", "mle"}, default="sample"
+        Average over the concentration, or fix it at its marginal posterior mode or marginal maximum
+        likelihood, between 0.001 and 100 times the number of groups.
+    discount : float, default=0.0
+        Above 0 (and below 1), a Pitman-Yor process.
+    df : float, default=10.0
+        The degrees of freedom of student effects and links.
+    fit_intercept : bool, default=True
+    intercept_prior, coef_prior : Normal, optional
+        In raw units, with the intercept at x = 0. ``None`` gives a weak prior scaled to the data.
+    effect_prior : InverseGamma or InverseWishart, optional
+        On the variance (with slopes, the covariance) of the effects' base measure.
+    partition_sampler : {"auto", "restaurant", "multinomial", "multinomial-metropolis"}
+        How groups move between clusters. All sample the same posterior; "auto" is the fastest.
+    n_draws : int, default=1000
+        Draws kept from each chain.
+    n_warmup : int, default=300
+        Sweeps of each chain that are discarded first.
+    n_chains : int, default=4
+    compute_marginal_likelihood : bool, default=True
+    importance_sampler : {"collapsed", "basic", "prior"}, default="collapsed"
+        How the marginal likelihood integrates out Dirichlet effects (Basu and Chib 2003).
+    n_particles : int, optional
+        Particles in each run of that sampler. ``None`` chooses from the size of the data.
+    n_jobs : int, optional
+        Processes for the chains and the marginal likelihood. The result does not depend on it.
+    random_state : int, Generator or RandomState, optional
+    verbose : int, default=0
+        Above 0, show progress bars."""
+
+_ATTRIBUTES = """coef_names_ : ndarray of str
+        A name for each coefficient; a category has one for each level but the first.
+    posterior_ : dict of ndarray of shape (n_chains, n_draws, ...)
+        ``coef`` and ``intercept``, which include the population's mean effect, and where they apply
+        ``effect_variance``, ``noise_variance``, ``concentration`` and ``n_clusters``.
+    priors_ : dict
+        The priors used, by parameter name, and ``intercept_at``, the x at which the intercept's
+        prior applies.
+    groups_ : ndarray of shape (n_groups,)
+        The labels seen, sorted.
+    group_effects_ : ndarray of shape (n_groups, 1 + n_random_slopes)
+        Posterior means, about the population's mean.
+    group_labels_ : ndarray of shape (n_groups,)
+        A summary partition of the groups, under Dirichlet effects.
+    concentration_ : float
+        Its posterior mean, or the value that it was fixed at.
+    marginal_likelihood_, marginal_likelihood_se_ : float
+        The natural log of p(y | X), and its numerical standard error.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of str"""
+
+
+def with_shared_sections(cls: Class) -> Class:
+    """Fill in `{parameters}` and `{attributes}`."""
+    if cls.__doc__:  # absent under python -OO, and dedented from Python 3.13
+        indent = "\n    " if "\n    {parameters}" in cls.__doc__ else "\n"
+        for mark, text in (("{parameters}", _PARAMETERS), ("{attributes}", _ATTRIBUTES)):
+            cls.__doc__ = cls.__doc__.replace(mark, text.replace("\n    ", indent))
+    return cls
