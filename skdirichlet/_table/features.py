@@ -15,7 +15,7 @@ from skdirichlet._table.labels import (
 )
 from skdirichlet._table.limits import check_memory
 from skdirichlet._table.messages import listing, warn, which_rows
-from skdirichlet._table.numeric import column_kind, missing_error, read_numbers
+from skdirichlet._table.numeric import check_spread, column_kind, missing_error, read_numbers
 from skdirichlet._table.screening import screen_integers, screen_levels, screen_text
 from skdirichlet._table.sources import Source
 
@@ -56,7 +56,7 @@ def width(feature: Feature) -> int:
     return 1 if feature["levels"] is None else len(feature["levels"]) - 1
 
 
-def code_features(source: Source, features: list[Feature]) -> np.ndarray:
+def code_features(source: Source, features: list[Feature], *, training: bool) -> np.ndarray:
     """Fill one new float64 matrix with the coded features."""
     n_rows, n_values = source.shape[0], sum(map(width, features))
     check_memory(
@@ -70,7 +70,9 @@ def code_features(source: Source, features: list[Feature]) -> np.ndarray:
         position, levels = feature["position"], feature["levels"]
         column, title = source.column(position), source.title(position)
         if levels is None:
-            values[:, start] = read_numbers(column, title)
+            values[:, start] = numbers = read_numbers(column, title)
+            if training:
+                check_spread(numbers, title)
         else:
             codes = _match_levels(column, levels, title)
             rows = np.flatnonzero(codes)

@@ -7,8 +7,8 @@ from pandas.api.types import infer_dtype
 from skdirichlet._table.labels import comparable, factorize_labels, kind_of
 from skdirichlet._table.messages import listing, which_rows
 
-# Squares and their sums must stay finite.
-LARGEST = 1e100
+# A coefficient is an outcome's size over a feature's spread, and its square must stay finite.
+LARGEST, SMALLEST_SPREAD = 1e50, 1e-50
 
 _KINDS = {
     **dict.fromkeys(
@@ -53,6 +53,14 @@ def read_numbers(column: pd.Series, title: str) -> np.ndarray:
     if not (values.min() >= -LARGEST and values.max() <= LARGEST):
         raise _range_error(values, title)
     return values
+
+
+def check_spread(values: np.ndarray, title: str) -> None:
+    """Refuse training values that vary, but too little to compute with."""
+    if 0 < np.ptp(values) < SMALLEST_SPREAD:
+        raise ValueError(
+            f"{title} varies by less than {SMALLEST_SPREAD:g}. Change its units, or take its log."
+        )
 
 
 def missing_error(missing: np.ndarray, title: str) -> ValueError:

@@ -12,13 +12,15 @@ from skdirichlet._table.labels import (
     warn_of_lookalikes,
 )
 from skdirichlet._table.messages import listing, warn, which_rows
-from skdirichlet._table.numeric import column_kind, missing_error, read_numbers
+from skdirichlet._table.numeric import check_spread, column_kind, missing_error, read_numbers
 from skdirichlet._table.sources import open_vector
 
 
 def read_continuous(y: Any, n_rows: int) -> np.ndarray:
     """Return a float64 copy of a numeric outcome."""
-    return np.array(read_numbers(_open(y, n_rows), "y"))
+    values = np.array(read_numbers(_open(y, n_rows), "y"))
+    check_spread(values, "y")
+    return values
 
 
 def read_counts(y: Any, n_rows: int) -> np.ndarray:

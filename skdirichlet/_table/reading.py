@@ -58,7 +58,7 @@ def read_training(
         "column_labels": source.labels,
         "roles": roles,
     }
-    values = code_features(source, features)
+    values = code_features(source, features, training=True)
     return Table(values, codes, labels, _read_offset(source, roles)), layout
 
 
@@ -75,7 +75,7 @@ def read_new(X: Any, layout: Layout, *, groups: Any = None, owner: str = "the mo
             f"{layout['n_features_in']} features as input. Pass the columns given to "
             "fit, in the same order."
         )
-    values = code_features(source, layout["features"])
+    values = code_features(source, layout["features"], training=False)
 
     codes, labels = np.full(source.shape[0], -1, dtype=np.intp), None
     grouping = _find_grouping(source, layout["roles"], groups)

@@ -297,3 +297,10 @@ def test_reading_imports_no_optional_library():
 def test_an_empty_column_is_to_be_dropped_rather_than_its_rows():
     with pytest.raises(ValueError, match="'notes' contains only NaN.*Drop the column"):
         read(FRAME.assign(notes=np.nan))
+
+
+def test_a_spread_too_small_to_compute_with_is_refused_in_fit_only():
+    X = one_column([0, 1e-200])
+    with pytest.raises(ValueError, match="'x' varies by less than 1e-50"):
+        read(X)
+    assert_array_equal(read_new(X, read(one_column([0, 1.0]))[1]).values, X)
