@@ -1,0 +1,156 @@
+"""The learned law of the random effects, beside the normal curve."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from scipy import ndimage, stats
+
+from skdirichlet._pipelines import final_estimator
+from skdirichlet.plots._display import (
+    COLOURS,
+    GREY,
+    PLAIN,
+    Display,
+    add_legend,
+    open_frame,
+    percent,
+)
+from skdirichlet.plots._terms import describe_term, find_term, term_summary
+
+_N_POINTS = 601
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class EffectDistributionDisplay(Display):
+    """The law of the group effects with a band, beside a normal curve of the same variance.
+
+    A law drawn from a Dirichlet process is a set of spikes. Each posterior draw is therefore
+    smoothed with a normal kernel, and the normal curve with the same one, so that the two compare
+    fairly. Build it with `from_estimator`.
+
+    Attributes
+    ----------
+    grid : ndarray
+        Effects, about their mean, on the scale of the linear predictor.
+    density, lower, upper : ndarray
+        The posterior mean of the density on the grid, and its pointwise band.
+    normal : ndarray
+        The normal density on the grid.
+    effects : ndarray
+        Each group's posterior mean, drawn as ticks along the axis.
+    level : float
+    term : str
+    ax_, figure_ : matplotlib Axes and Figure
+
+    Examples
+    --------
+    >>> from skdirichlet import DirichletLinearRegressor
+    >>> from skdirichlet.datasets import load_sleep_study
+    >>> X, y = load_sleep_study(return_X_y=True)
+    >>> model = DirichletLinearRegressor(group_column="subject", random_state=0).fit(X, y)
+    >>> EffectDistributionDisplay.from_estimator(model).ax_.get_ylabel()
+    'Density'
+    """
+
+    grid: np.ndarray
+    density: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    normal: np.ndarray
+    effects: np.ndarray
+    level: float = 0.9
+    term: str = "intercept"
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        *,
+        term: str = "intercept",
+        level: float = 0.9,
+        bandwidth: float | None = None,
+        ax: Any = None,
+    ) -> Self:
+        """Draw the law of a fitted regression's effects.
+
+        Parameters
+        ----------
+        estimator : estimator, pipeline or search
+            Fitted, and ending in a regression with random effects.
+        term : str, default="intercept"
+            The intercept, or the name in ``coef_names_`` of a random slope.
+        level : float, default=0.9
+            The probability inside the band at each point.
+        bandwidth : float, default=None
+            The kernel's standard deviation, in the effect's units. By default it is 0.6 of the
+            effects' standard deviation over the fifth root of the number of groups.
+        ax : matplotlib Axes, default=None
+            Where to draw. By default, on a new figure.
+
+        Returns
+        -------
+        EffectDistributionDisplay
+        """
+        model = final_estimator(estimator)
+        effects = term_summary(model, term, level)["mean"].to_numpy()
+        values, weights = model._effect_law(find_term(model, term))
+        # The median, because a few draws put weight on an atom far out in the tail.
+        sd = float(np.sqrt(np.median((weights * values**2).sum(axis=1))))
+        scale = max(sd, float(np.average(np.abs(values), weights=weights)))
+        if bandwidth is None:
+            bandwidth = 0.6 * scale * len(effects) ** -0.2
+        elif not 0 < bandwidth < np.inf:
+            raise ValueError(f"bandwidth must be a number above 0, or None; got {bandwidth!r}.")
+
+        low = min(effects.min(), -2.5 * scale) - 3 * bandwidth
+        high = max(effects.max(), 2.5 * scale) + 3 * bandwidth
+        grid = np.linspace(low, high, _N_POINTS)
+        densities = _smooth(values, weights, grid, bandwidth)
+        lower, upper = np.quantile(densities, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        return cls(
+            grid=grid,
+            density=densities.mean(axis=0),
+            lower=lower,
+            upper=upper,
+            normal=stats.norm.pdf(grid, scale=np.hypot(sd, bandwidth)),
+            effects=effects,
+            level=level,
+            term=term,
+        ).plot(ax)
+
+    def _draw(self, ax: Any) -> None:
+        band = ax.fill_between(self.grid, self.lower, self.upper, color=COLOURS[0], alpha=0.2, lw=0)
+        (law,) = ax.plot(self.grid, self.density, color=COLOURS[0], lw=2)
+        (normal,) = ax.plot(self.grid, self.normal, color=COLOURS[1], lw=1.5, ls="--")
+        top = max(self.upper.max(), self.density.max(), self.normal.max())
+        (ticks,) = ax.plot(
+            self.effects, np.full(len(self.effects), -0.03 * top), "|", color=GREY, ms=7, mew=0.6
+        )
+        ax.set_xlim(self.grid[0], self.grid[-1])
+        ax.set_ylim(-0.06 * top, 1.25 * top)
+        ax.set_xlabel(describe_term(self.term), **PLAIN)
+        ax.set_ylabel("Density")
+        entries = {
+            "Fitted law": law,
+            f"{percent(self.level)} band": band,
+            "Normal, same variance": normal,
+            "Group estimates": ticks,
+        }
+        add_legend(ax, entries, loc="upper center", ncols=2)
+        open_frame(ax)
+
+
+def _smooth(
+    values: np.ndarray, weights: np.ndarray, grid: np.ndarray, bandwidth: float
+) -> np.ndarray:
+    """Return each draw's kernel density on the grid, by binning its atoms and filtering."""
+    step = grid[1] - grid[0]
+    margin = int(np.ceil(4 * bandwidth / step))  # atoms just off the grid still reach it
+    n_bins = len(grid) + 2 * margin
+    bins = np.rint((values - grid[0]) / step) + margin
+    inside = (bins >= 0) & (bins < n_bins)
+    mass = np.zeros((len(values), n_bins))
+    np.add.at(mass, (np.nonzero(inside)[0], bins[inside].astype(np.intp)), weights[inside])
+    smooth = ndimage.gaussian_filter1d(mass, bandwidth / step, axis=1, mode="constant")
+    return smooth[:, margin:-margin] / step

@@ -1,0 +1,45 @@
+"""What a fitted model has to draw: its random terms, and the units that it clusters."""
+
+from typing import Any
+
+import pandas as pd
+
+from skdirichlet._table.messages import listing
+
+
+def find_term(estimator: Any, term: str) -> int:
+    """Return the position of a random term, or say why there is none to draw."""
+    if not hasattr(estimator, "random_effects"):
+        raise TypeError(
+            f"{type(estimator).__name__} has no random effects to draw. Use GroupDensityDisplay "
+            "or CoClusteringDisplay."
+        )
+    if estimator.random_effects is None:
+        raise ValueError(
+            "This model has random_effects=None, so it has no effects to draw. Fit it with "
+            "random_effects='dirichlet' or 'normal'."
+        )
+    names = list(estimator._effect_names)
+    if term not in names:
+        raise ValueError(
+            f"term={term!r} does not vary by group in this model. Choose from {listing(names, 20)}."
+        )
+    return names.index(term)
+
+
+def describe_term(term: str) -> str:
+    """Name a term's effect for an axis."""
+    return "Group effect" if term == "intercept" else f"Group effect on the slope of {term}"
+
+
+def term_summary(estimator: Any, term: str, level: float) -> pd.DataFrame:
+    """Return the rows of `group_summary` for one term, indexed by group."""
+    find_term(estimator, term)
+    summary = estimator.group_summary(level)
+    return summary.xs(term, level=-1) if summary.index.nlevels > 1 else summary
+
+
+def clustered_unit(estimator: Any) -> str:
+    """Say whether a model's partition is of groups or of rows."""
+    of_rows = estimator._layout["groups"] is None or getattr(estimator, "link", None) == "dirichlet"
+    return "row" if of_rows else "group"
