@@ -1,0 +1,1 @@
+"""What the nested Dirichlet process assumes: normal components, priors and rounding."""

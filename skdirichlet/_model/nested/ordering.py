@@ -1,0 +1,37 @@
+"""Orders of rows in which every stretch represents the whole.
+
+Rows added in such an order pull a mixture's posterior in directions that cancel, so importance
+weights vary far less than in a random order. No order changes what is being estimated.
+"""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import numpy as np
+
+
+def spatial_order(points: np.ndarray) -> np.ndarray:
+    """The points in an order that keeps neighbours close: sorted, or along a k-d tree."""
+    n, d = points.shape
+    order = np.arange(n)
+    for level in range(1 if d == 1 else n.bit_length()):
+        node = (np.arange(n) << level) // n
+        order = order[np.lexsort((points[order, level % d], node))]
+    return order
+
+
+@lru_cache(maxsize=32)
+def interleaved(n: int) -> np.ndarray:
+    """0, ..., n - 1 in the order of van der Corput's sequence: halves, quarters, and so on."""
+    points = np.zeros(1, np.int64)
+    while len(points) < n:
+        points = np.concatenate([2 * points, 2 * points + 1])
+    taken = np.zeros(len(points), np.int64)
+    taken[points[:n]] = 1
+    return (np.cumsum(taken) - 1)[points[:n]]
+
+
+def stratified(rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Rows that come in a spatial order, interleaved from a random start."""
+    return rows[(interleaved(len(rows)) + int(rng.random() * len(rows))) % len(rows)]

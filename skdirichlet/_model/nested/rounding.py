@@ -1,0 +1,67 @@
+"""The step that outcomes were rounded to.
+
+On tied values a mixture of normals gains without limit from one spike per value. So the model
+takes each rounded value as a cell of that width, which holds an exact value that nobody saw.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from skdirichlet._table import warn
+
+_HEAVY = 5  # so many rows at one value are a tie that a spike could use
+_HEAVY_SHARE = 0.2  # of the rows, in such ties
+
+
+def detect_step(column: np.ndarray) -> float:
+    """The usual gap between neighbouring values if ties are heavy, or else 0."""
+    levels, counts = np.unique(column, return_counts=True)
+    gaps = np.diff(levels)
+    apart = gaps > 1e-13 * np.abs(levels).max()  # 0.1 + 0.2 ties with 0.3
+    counts = np.add.reduceat(counts, np.flatnonzero(np.append(True, apart)))
+    gaps, tied = gaps[apart], counts[counts >= _HEAVY].sum()
+    if not len(gaps) or (2 * len(counts) > len(column) and tied < _HEAVY_SHARE * len(column)):
+        return 0.0
+    # A median over rows, of the gap to the nearest other value: sparse tails do not count.
+    nearest = np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps))
+    step = np.quantile(nearest, 0.5, weights=counts, method="inverted_cdf")
+    return float(f"{step:.9g}")
+
+
+def resolve_resolution(resolution: object, outcomes: np.ndarray, names: list[str]) -> np.ndarray:
+    """Check what the user gave, and return a step for each outcome. 0 is no rounding."""
+    constant = np.ptp(outcomes, axis=0) == 0
+    detected = np.array([detect_step(column) for column in outcomes.T])
+    if isinstance(resolution, str) and resolution == "auto":
+        # With no gap to go by, any step keeps a constant column from favouring large components.
+        steps = np.where(constant, 1.0, detected)
+    else:
+        steps = _given_steps(resolution, len(names))
+        for column in np.flatnonzero((steps == 0) & (detected > 0)):
+            warn(
+                f"The outcome {names[column]!r} has many ties, about {detected[column]:g} apart, "
+                "but `resolution` takes it as exact, so components may collapse onto single "
+                "values. Use resolution='auto', or give the step that it was rounded to."
+            )
+    for column in np.flatnonzero(constant & (len(outcomes) > 1)):
+        warn(
+            f"The outcome {names[column]!r} is constant, so the prior alone sets its spread. "
+            "Drop the column."
+        )
+    return steps
+
+
+def _given_steps(resolution: object, n_outcomes: int) -> np.ndarray:
+    problem = (
+        "`resolution` must be 'auto', None, or the step that outcomes were rounded to: a number, "
+        f"0 or more, or one for each of the {n_outcomes} outcome(s); got {resolution!r}."
+    )
+    steps = np.asarray(0.0 if resolution is None else resolution, dtype=object)
+    numeric = all(np.asarray(step).dtype.kind in "iuf" for step in steps.flat)
+    if not numeric or steps.shape not in ((), (n_outcomes,)):
+        raise ValueError(problem)
+    steps = np.full(n_outcomes, steps, dtype=float)
+    if not (np.isfinite(steps) & (steps >= 0)).all():
+        raise ValueError(problem)
+    return steps

@@ -1,0 +1,1 @@
+"""What draws of the nested Dirichlet process give: summaries, densities and memberships."""
