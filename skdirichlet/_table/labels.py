@@ -141,6 +141,7 @@ def _pack(labels: list[Any]) -> np.ndarray:
         return np.asarray(pd.Index(labels))
     if kinds == {"numbers"}:
         packed = np.array(labels)
-        if comparable(packed) == labels:
+        # NumPy makes floats of [0.5, 2**60], and even of [-1, 2**63].
+        if packed.dtype.kind != "f" or all(isinstance(v, float) or abs(v) < 2**53 for v in labels):
             return packed
     return np.array(labels, dtype=object)

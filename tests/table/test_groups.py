@@ -24,6 +24,7 @@ LEVELS = {
     "huge": pd.Series([2**62, 2**62 + 1, 2**62 + 2]),
     "huge unsigned": pd.Series([1, 2**63 + 1, 2**63 + 2], dtype="uint64"),
     "past 64 bits": pd.Series([10**30, 10**30 + 1, 10**30 + 2]),
+    "neither signed nor unsigned": pd.Series([-1, 0, 2**63], dtype=object),
     "floats": pd.Series([0.1, 0.2, 3.0]),
     "float32": pd.Series([0.1, 0.2, 3.0], dtype="float32"),
     "dates": pd.Series(DAYS),
