@@ -97,9 +97,10 @@ class ClusterCountDisplay(Display):
 
 def _urn_of(model: Any) -> Urn:
     """The prior on the partition that ``n_clusters`` counts."""
-    n_units = model._partitions.shape[1]
+    of_groups = clustered_unit(model) == "group"
+    n_units = len(model.groups_) if of_groups else model._fingerprint["n_rows"]
     if not hasattr(model, "random_effects"):
-        level = "group" if clustered_unit(model) == "group" else "observation"
+        level = "group" if of_groups else "observation"
         return Urn(model.priors_[f"{level}_concentration"], n_units)
     sampled = model.concentration_method == "sample"
     concentration = model.priors_["concentration"] if sampled else model.concentration_

@@ -75,11 +75,10 @@ class CoefficientDisplay(Display):
         for label, model in name_models(estimator if several else [estimator]).items():
             fitted = final_estimator(model)
             summary = fitted.summary(level)[["mean", "lower", "upper"]]
-            wanted = fitted.coef_names_ if names is None else np.atleast_1d(names)
+            wanted = _coefficient_rows(fitted) if names is None else np.atleast_1d(names)
             summaries[label] = summary.loc[[name for name in wanted if name in summary.index]]
         display = cls(summaries=summaries, level=level)
-        unknown = [] if names is None else np.setdiff1d(names, display._names())
-        if len(unknown):
+        if names is not None and len(unknown := np.setdiff1d(names, display._names())):
             raise ValueError(
                 f"names has {listing(unknown)}, which no model has. Choose rows of summary()."
             )
@@ -117,3 +116,13 @@ class CoefficientDisplay(Display):
         if n_models > 1:
             add_legend(ax, entries, loc="upper left", bbox_to_anchor=(1, 1))
         open_frame(ax)
+
+
+def _coefficient_rows(estimator: Any) -> list[str]:
+    """Name the rows of ``summary()`` that hold features' coefficients."""
+    if hasattr(estimator, "random_effects"):
+        return list(estimator.coef_names_)
+    # The clusterer's come first, and there is one for each covariate and outcome.
+    return [
+        name for name, _ in estimator._named_draws()[: np.size(getattr(estimator, "coef_", []))]
+    ]

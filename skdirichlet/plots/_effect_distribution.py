@@ -84,7 +84,7 @@ class EffectDistributionDisplay(Display):
             The probability inside the band at each point.
         bandwidth : float, default=None
             The kernel's standard deviation, in the effect's units. By default it is 0.6 of the
-            effects' standard deviation over the fifth root of the number of groups.
+            effects' spread over the fifth root of the number of groups.
         ax : matplotlib Axes, default=None
             Where to draw. By default, on a new figure.
 
@@ -97,7 +97,7 @@ class EffectDistributionDisplay(Display):
         values, weights = model._effect_law(find_term(model, term))
         # The median, because a few draws put weight on an atom far out in the tail.
         sd = float(np.sqrt(np.median((weights * values**2).sum(axis=1))))
-        scale = max(sd, float(np.average(np.abs(values), weights=weights)))
+        scale = _bulk_scale(values, weights, effects)
         if bandwidth is None:
             bandwidth = 0.6 * scale * len(effects) ** -0.2
         elif not 0 < bandwidth < np.inf:
@@ -139,6 +139,13 @@ class EffectDistributionDisplay(Display):
         }
         add_legend(ax, entries, loc="upper center", ncols=2)
         open_frame(ax)
+
+
+def _bulk_scale(values: np.ndarray, weights: np.ndarray, effects: np.ndarray) -> float:
+    """Return a standard deviation that neither heavy tails inflate nor a lone cluster zeroes."""
+    sizes = np.abs(values)
+    bulk = np.quantile(sizes, 0.9, weights=weights, method="inverted_cdf") / stats.norm.ppf(0.95)
+    return float(max(bulk, effects.std(), np.average(sizes, weights=weights) / 4)) or 1.0
 
 
 def _smooth(
