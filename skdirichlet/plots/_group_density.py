@@ -51,7 +51,8 @@ class GroupDensityDisplay(Display):
     >>> from skdirichlet import NestedDPClusterer
     >>> from skdirichlet.datasets import load_sleep_study
     >>> X = load_sleep_study().frame[["subject", "reaction"]]
-    >>> model = NestedDPClusterer(group_column="subject", random_state=0).fit(X)
+    >>> quick = {"compute_marginal_likelihood": False, "random_state": 0}
+    >>> model = NestedDPClusterer(group_column="subject", **quick).fit(X)
     >>> display = GroupDensityDisplay.from_estimator(model, X, by="group", show=[308, 309])
     >>> display.densities.index.tolist()
     [308, 309]
