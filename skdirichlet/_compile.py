@@ -30,13 +30,19 @@ def kernel(function: Function) -> Function:
     return cast(Function, _cached(numba.njit, function, **options))
 
 
-def inlined(function: Function) -> Function:
-    """Compile a small scalar function into each caller, whose loops can then vectorise.
+def lean_kernel(function: Function) -> Function:
+    """A kernel that allocates nothing, and so keeps no reference counts.
 
-    Only kernels can call it.
+    Those are atomic, and in a loop over groups they cost more than the arithmetic.
     """
-    options = _OPTIONS | {"forceinline": True, "no_cfunc_wrapper": True, "no_cpython_wrapper": True}
-    return cast(Function, numba.njit(**options)(function))
+    options = _OPTIONS | {"nogil": True, "no_cfunc_wrapper": True, "_nrt": False}
+    return cast(Function, _cached(numba.njit, function, **options))
+
+
+def inlined(function: Function) -> Function:
+    """Compile a function into each kernel that calls it. It may not allocate."""
+    options = {"forceinline": True, "no_cfunc_wrapper": True, "no_cpython_wrapper": True}
+    return cast(Function, numba.njit(**options, **_OPTIONS, _nrt=False)(function))
 
 
 def c_function(function: Callable[..., Any], signature: Any) -> Any:

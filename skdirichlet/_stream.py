@@ -15,7 +15,7 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from skdirichlet._compile import kernel
+from skdirichlet._compile import inlined, lean_kernel
 
 _NEXT_DOUBLE = ctypes.cast(np.random.PCG64(0).ctypes.next_double, ctypes.c_void_p).value or 0
 
@@ -54,19 +54,19 @@ def caller_of(signature: Any) -> Any:
 _next_double = caller_of(types.float64(types.intp))
 
 
-@kernel
+@inlined
 def uniform(stream: Stream) -> float:
     """Uniform on [0, 1)."""
     return _next_double(stream.function, (stream.state,))
 
 
-@kernel
+@inlined
 def accept(stream: Stream, log_ratio: float) -> bool:
     """Metropolis's rule. It refuses NaN."""
     return log_ratio >= 0.0 or uniform(stream) < math.exp(log_ratio)
 
 
-@kernel
+@lean_kernel
 def normal(stream: Stream) -> float:
     """Standard normal, by the polar method."""
     while True:
@@ -76,7 +76,7 @@ def normal(stream: Stream) -> float:
             return u * math.sqrt(-2.0 * math.log(radius) / radius)
 
 
-@kernel
+@lean_kernel
 def gamma(stream: Stream, shape: float) -> float:
     """Gamma with rate 1 (Marsaglia and Tsang 2000)."""
     boost = 1.0

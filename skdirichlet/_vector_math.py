@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
+from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
@@ -38,15 +39,15 @@ _bits = _reinterpret(types.float64, types.int64)
 _from_bits = _reinterpret(types.int64, types.float64)
 
 
+def _multiply_add(builder: Any, *values: Any) -> Any:
+    double = values[0].type
+    kind = ir.FunctionType(double, [double] * 3)
+    return builder.call(builder.module.declare_intrinsic("llvm.fmuladd", [double], kind), values)
+
+
 def _fused(typing_context: Any, a: Any, b: Any, c: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        double = context.get_value_type(types.float64)
-        kind = context.get_function_pointer_type(
-            types.ExternalFunctionPointer(signature, lambda _: 0)
-        ).pointee
-        return builder.call(
-            builder.module.declare_intrinsic("llvm.fmuladd", [double], kind), arguments
-        )
+        return _multiply_add(builder, *arguments)
 
     return types.float64(types.float64, types.float64, types.float64), generate
 
@@ -55,13 +56,35 @@ def _fused(typing_context: Any, a: Any, b: Any, c: Any) -> Any:
 multiply_add: Any = intrinsic(_fused)
 
 
-@inlined
-def polynomial(coefficients: tuple[float, ...], x: float) -> float:
-    """Horner's rule, with the highest power first."""
-    total = 0.0
-    for coefficient in coefficients:
-        total = multiply_add(total, x, coefficient)
-    return total
+def _maximum(typing_context: Any, a: Any, b: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        double = arguments[0].type
+        kind = ir.FunctionType(double, [double] * 2)
+        function = builder.module.declare_intrinsic("llvm.maxnum", [double], kind)
+        return builder.call(function, arguments, fastmath=("nnan", "nsz"))
+
+    return types.float64(types.float64, types.float64), generate
+
+
+# max(a, b) for numbers that are not NaN, in a form that a loop can reduce in vectors.
+greater: Any = intrinsic(_maximum)
+
+
+def _unrolled(typing_context: Any, coefficients: Any, x: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        terms = [builder.extract_value(arguments[0], at) for at in range(len(coefficients))][::-1]
+        power = arguments[1]
+        while len(terms) > 1:
+            pairs = zip(terms[::2], terms[1::2], strict=False)
+            joined = [_multiply_add(builder, high, power, low) for low, high in pairs]
+            terms, power = joined + terms[2 * len(joined) :], builder.fmul(power, power)
+        return terms[0]
+
+    return types.float64(coefficients, types.float64), generate
+
+
+# polynomial(coefficients, x), highest power first, by Estrin's scheme: its steps can overlap.
+polynomial: Any = intrinsic(_unrolled)
 
 
 @inlined

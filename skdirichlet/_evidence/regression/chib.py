@@ -91,13 +91,13 @@ def pool(estimates: np.ndarray) -> tuple[float, float]:
 def _plan(model: Model, draws: Draws, method: str) -> Plan:
     """Fit the surrogate over the posterior, and size up the partitions."""
     picks = np.unique(np.linspace(0, len(draws.values) - 1, _N_SNAPSHOTS).astype(int))
-    expansion = np.zeros((2, len(model.rows.y)))
+    expansion = np.zeros((3, len(model.rows.y)))
     for coef, effects in zip(
         draws.at_snapshots(draws.coef)[picks], draws.values[picks], strict=True
     ):
         if model.effects is not None:
             expansion += expand(model, model.fixed_part(coef) + model.random_part(effects))
-    surrogate = summarise(model.rows, *expansion / len(picks))
+    surrogate = summarise(model.rows, *expansion[:2] / len(picks))
     if draws.labels is None:
         return Plan(model, surrogate, np.empty(0), 0, np.nan, 0, method)
     if model.mixes_scales:

@@ -16,10 +16,11 @@ from skdirichlet._evidence.regression.integrals import (
     approximate,
     weigh_nodes,
 )
+from skdirichlet._evidence.regression.normal_laws import absorb, adopt
 from skdirichlet._evidence.regression.swarm import BORN, EXTENT, STEP, Swarm, seat_next
 from skdirichlet._model.regression.surrogate import Sites
 from skdirichlet._stream import Stream, uniform
-from skdirichlet._vector_math import exp
+from skdirichlet._vector_math import exp, greater
 
 _NEGLIGIBLE = 1e-9  # posterior mass at a grid point, below which a cluster's tails are trimmed
 
@@ -46,7 +47,7 @@ def seat_on_grid(
     for unit in range(len(table)):
         top = -math.inf
         for m in range(size):
-            top = table[unit, m] if table[unit, m] > top else top
+            top = greater(top, table[unit, m])
         for m in range(size):
             likelihood[m] = exp(table[unit, m] - top)
         for node in range(swarm.clock[EXTENT]):
@@ -79,51 +80,18 @@ def seat_on_grid(
 
 
 @kernel
-def _absorb(sites: Sites, g: int, laws: np.ndarray, count: int, out: np.ndarray) -> None:
-    """The Cholesky factor of each node's law with group g added, across nodes in vectors.
-
-    Row q of a law is its pull, so the factor's row q is the whitened pull. Its entry [q, q] gets half
-    that vector's square, and entry [0, q] the factor's determinant.
-    """
-    q = len(laws) - 1
-    for node in range(count):
-        out[q, q, node], out[0, q, node] = 0.0, 1.0
-    for b in range(q):
-        pivot = out[b, b]
-        for a in range(b, q + 1):
-            entry, law = out[a, b], laws[a, b]
-            added = sites.pull[g, b] if a == q else sites.information[g, a, b]
-            for node in range(count):
-                entry[node] = law[node] + added
-            for c in range(b):
-                left, right = out[a, c], out[b, c]
-                for node in range(count):
-                    entry[node] -= left[node] * right[node]
-            if a == b:
-                for node in range(count):
-                    entry[node] = math.sqrt(entry[node])
-            else:
-                for node in range(count):
-                    entry[node] /= pivot[node]
-        pull, exponent, determinant = out[q, b], out[q, q], out[0, q]
-        for node in range(count):
-            exponent[node] += 0.5 * pull[node] * pull[node]
-            determinant[node] *= pivot[node]
-
-
-@kernel
 def seat_normal(
     swarm: Swarm, sites: Sites, groups: np.ndarray, laws: np.ndarray, stream: Stream
 ) -> float:
-    """Collapsed, under the surrogate. `laws[:, :, node]` is laid out as `_absorb` describes."""
+    """Collapsed, under the surrogate. See `normal_laws` for the layout of `laws`."""
     q, total = len(laws) - 1, 0.0
     weights, joined = np.empty(laws.shape[2]), np.empty(laws.shape)
     for g in groups:
         count, top = swarm.clock[EXTENT], -math.inf
-        _absorb(sites, g, laws, count, joined)
+        absorb(sites, g, laws, count, joined)
         for node in range(count):
             gain = weights[node] = joined[q, q, node] - laws[q, q, node]
-            top = gain if gain > top else top
+            top = greater(top, gain)
         for node in range(count):
             weights[node] = exp(weights[node] - top) * laws[0, q, node] / joined[0, q, node]
         total += top + seat_next(swarm, weights, True, stream)
@@ -131,11 +99,7 @@ def seat_normal(
             return -math.inf
         for birth in range(swarm.clock[BORN]):
             parent, child = swarm.births[0, birth], swarm.births[1, birth]
-            for a in range(q):
-                laws[q, a, child] = laws[q, a, parent] + sites.pull[g, a]
-                for b in range(a + 1):
-                    laws[a, b, child] = laws[a, b, parent] + sites.information[g, a, b]
-            laws[q, q, child], laws[0, q, child] = joined[q, q, parent], joined[0, q, parent]
+            adopt(sites, g, laws, joined, parent, child)
     return total
 
 
@@ -166,7 +130,7 @@ def seat_values(
         weights[0] = weigh_nodes(given, group, lower, mode, nodes, values, shares, work, stream)
         top = -math.inf
         for node in range(count):
-            top = weights[node] if weights[node] > top else top
+            top = greater(top, weights[node])
         for node in range(count):
             weights[node] = exp(weights[node] - top)
         total += top + seat_next(swarm, weights, False, stream)

@@ -12,13 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdirichlet._compile import kernel
+from skdirichlet._compile import inlined, kernel
 from skdirichlet._model.regression.families import Likelihood, evaluate_rows
 from skdirichlet._model.regression.model import Rows
 from skdirichlet._model.regression.surrogate import Sites
 from skdirichlet._stream import Stream, uniform
-from skdirichlet._triangular import cholesky, solve_lower, solve_upper
-from skdirichlet._vector_math import exp, log
+from skdirichlet._triangular import ZERO, cholesky, solve_lower, solve_upper
+from skdirichlet._vector_math import exp, greater, log
 
 _WIDTH = 1.4  # of the student nodes, in surrogate posterior standard deviations
 
@@ -46,7 +46,7 @@ def lattice(n_terms: int) -> np.ndarray:
     return min(candidates, key=lambda u: np.prod(1 + 2 * np.pi**2 * (u * u - u + 1 / 6), 0).sum())
 
 
-@kernel
+@inlined
 def add_loglik(
     given: Conditional, g: int, values: np.ndarray, count: int, out: np.ndarray, work: np.ndarray
 ) -> None:
@@ -62,12 +62,12 @@ def add_loglik(
             z = rows.z[a, i]
             for r in range(count):
                 work[0, r] += z * values[a, r]
-        evaluate_rows(given.likelihood, outcomes, count - count, count, work)
+        evaluate_rows(given.likelihood, outcomes, count, work)
         for r in range(count):
             out[r] += work[1, r]
 
 
-@kernel
+@inlined
 def approximate(
     given: Conditional, members: np.ndarray, lower: np.ndarray, mode: np.ndarray
 ) -> float:
@@ -83,11 +83,11 @@ def approximate(
                 for b in range(q):
                     lower[0, a, b] += given.sites.information[g, a, b]
         log_integral = given.log_peak + 0.5 * q * math.log(2 * math.pi)
-        log_integral -= math.log(cholesky(lower, 0))
-        solve_lower(lower, 0, mode, 0)
+        log_integral -= math.log(cholesky(lower, ZERO, q))
+        solve_lower(lower, ZERO, mode, ZERO)
         for a in range(q):
             log_integral += 0.5 * mode[a] * mode[a]
-        solve_upper(lower, 0, mode, 0)
+        solve_upper(lower, ZERO, mode, ZERO)
         square = 0.0
         for a in range(q):
             for b in range(q):
@@ -96,7 +96,7 @@ def approximate(
     return log_integral
 
 
-@kernel
+@inlined
 def weigh_nodes(
     given: Conditional,
     members: np.ndarray,
@@ -138,7 +138,7 @@ def weigh_nodes(
         add_loglik(given, g, values, count, weights, work)
     top, total = -math.inf, 0.0
     for r in range(count):
-        top = weights[r] if weights[r] > top else top
+        top = greater(top, weights[r])
     for r in range(count):
         weights[r] = exp(weights[r] - top)
         total += weights[r]

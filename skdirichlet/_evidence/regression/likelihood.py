@@ -11,6 +11,7 @@ from scipy import special
 
 from skdirichlet._evidence.regression import clusters
 from skdirichlet._evidence.regression.integrals import Conditional, integrate, lattice
+from skdirichlet._evidence.regression.normal_laws import empty_laws
 from skdirichlet._evidence.regression.parameters import Theta
 from skdirichlet._evidence.regression.swarm import Swarm, new_swarm, trace_back
 from skdirichlet._model.regression.model import Model
@@ -134,11 +135,9 @@ def _under_surrogate(
     plan: Plan, theta: Theta, given: Conditional, rng: np.random.Generator
 ) -> float:
     """Exact for the linear family. Otherwise a few final particles weigh the surrogate's error."""
-    exact, q, order = given.likelihood.exact, plan.model.n_terms, plan.order(rng)
+    exact, order = given.likelihood.exact, plan.order(rng)
     swarm, stream = plan.swarm(theta, traced=not exact), stream_of(rng)
-    laws = np.empty((q + 1, q + 1, len(swarm.sizes)))
-    laws[:q, :q, 0], laws[q, :, 0] = theta.precision, 0.0
-    laws[0, q, 0] = math.sqrt(max(np.linalg.det(theta.precision), 0.0))
+    laws = empty_laws(theta.precision, len(swarm.sizes))
     chunks = plan.chunks(order, 0)
     total = sum(clusters.seat_normal(swarm, given.sites, units, laws, stream) for units in chunks)
     if exact or total == -math.inf:

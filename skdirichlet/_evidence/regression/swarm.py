@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdirichlet._compile import kernel
+from skdirichlet._compile import inlined, kernel
 from skdirichlet._stream import Stream, uniform
 
 STEP, EXTENT, BORN = 0, 1, 2
@@ -24,6 +24,7 @@ class Swarm(NamedTuple):
 
     held: np.ndarray  # (2, particle, slot): its nodes
     counts: np.ndarray  # (2, particle)
+    totals: np.ndarray  # by particle: its predictive weight
     sizes: np.ndarray  # by node
     used: np.ndarray  # by node: the last step after which a particle held it
     child: np.ndarray  # by node: the node that it grew into at this step, or 0
@@ -42,6 +43,7 @@ def new_swarm(
     return Swarm(
         held=np.empty((2, n_particles, max_clusters), np.uint32),
         counts=np.zeros((2, n_particles), np.intp),
+        totals=np.empty(n_particles),
         sizes=np.zeros(n_nodes),
         used=np.full(n_nodes, -1, np.int32),
         child=np.zeros(n_nodes, np.uint32),
@@ -53,7 +55,7 @@ def new_swarm(
     )
 
 
-@kernel
+@inlined
 def seat_next(swarm: Swarm, weights: np.ndarray, share: bool, stream: Stream) -> float:
     """Seat a unit, given each node's predictive density in `weights`; return its log predictive.
 
@@ -72,7 +74,7 @@ def seat_next(swarm: Swarm, weights: np.ndarray, share: bool, stream: Stream) ->
     alone = weights[0]
     for node in range(1, swarm.clock[EXTENT]):
         weights[node] *= swarm.sizes[node] - swarm.discount
-    totals, grand = np.empty(n_particles), 0.0
+    totals, grand = swarm.totals, 0.0
     for i in range(n_particles):
         count = counts[now, i]
         total = alone * (swarm.concentration + count * swarm.discount) if count < room else 0.0

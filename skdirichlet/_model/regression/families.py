@@ -12,7 +12,7 @@ import numpy as np
 from numba import types
 from scipy import special
 
-from skdirichlet._compile import c_function, inlined, kernel
+from skdirichlet._compile import c_function, inlined, lean_kernel
 from skdirichlet._model.regression import row_terms
 from skdirichlet._stream import caller_of
 
@@ -34,21 +34,20 @@ class Likelihood(NamedTuple):
 def evaluate_rows(
     likelihood: Likelihood,
     y: np.ndarray,
-    start: int,
     count: int,
     work: np.ndarray,
 ) -> None:
-    """From `y[start:]` and eta in `work[0]`, fill `work[1]` (log-likelihood) and `[2]` (score)."""
+    """From `y` and eta in `work[0]`, fill `work[1]` (log-likelihood) and `[2]` (score)."""
     eta, stride = np.intp(work.ctypes.data), work.strides[0]
-    outcomes = np.intp(y.ctypes.data) + 8 * start
+    outcomes = np.intp(y.ctypes.data)
     _call(
         likelihood.address, (outcomes, eta, eta + stride, eta + 2 * stride, count, likelihood.shape)
     )
 
 
-@kernel
+@lean_kernel
 def _evaluate_all(likelihood: Likelihood, y: np.ndarray, work: np.ndarray) -> None:
-    evaluate_rows(likelihood, y, 0, len(y), work)
+    evaluate_rows(likelihood, y, len(y), work)
 
 
 @dataclass(frozen=True)

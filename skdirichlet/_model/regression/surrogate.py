@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdirichlet._compile import inlined, kernel
+from skdirichlet._compile import inlined, lean_kernel
 from skdirichlet._model.regression.model import Model, Rows
 
 _STEP = 1e-4  # of the difference that gives a row's curvature
@@ -35,16 +35,16 @@ class Sites(NamedTuple):
 
 
 def expand(model: Model, eta: np.ndarray) -> np.ndarray:
-    """Each row's weight and pull, from the second-order expansion about eta.
+    """Each row's weight and pull, from the second-order expansion about eta, and then eta.
 
     Their averages over posterior draws give the quadratic that fits best over that posterior.
     """
     y = model.rows.y
     if model.family.has_noise:
-        return np.array([np.ones(len(y)), y])
+        return np.array([np.ones(len(y)), y, eta])
     score = model.family.terms(y, eta)[1]
     weight = np.maximum((score - model.family.terms(y, eta + _STEP)[1]) / _STEP, 1e-10)
-    return np.array([weight, score + weight * eta])
+    return np.array([weight, score + weight * eta, eta])
 
 
 def summarise(rows: Rows, weight: np.ndarray, pull: np.ndarray) -> Surrogate:
@@ -52,11 +52,11 @@ def summarise(rows: Rows, weight: np.ndarray, pull: np.ndarray) -> Surrogate:
     p, q, n_groups = len(rows.x), len(rows.z), len(rows.starts) - 1
     shapes = (p, p), (p,), (n_groups, q, p), (n_groups, q, q), (n_groups, q)
     surrogate = Surrogate(*(np.empty(shape) for shape in shapes))
-    _fill(rows, weight, pull - weight * rows.offset, surrogate)
+    _fill(rows, weight, pull - weight * rows.offset, np.ones(len(pull)), surrogate)
     return surrogate
 
 
-@kernel
+@inlined
 def _weighted_sum(a: np.ndarray, b: np.ndarray, weight: np.ndarray, low: int, high: int) -> float:
     total = 0.0
     for i in range(np.uintp(low), np.uintp(high)):
@@ -64,12 +64,11 @@ def _weighted_sum(a: np.ndarray, b: np.ndarray, weight: np.ndarray, low: int, hi
     return total
 
 
-@kernel
-def _fill(rows: Rows, weight: np.ndarray, pull: np.ndarray, out: Surrogate) -> None:
+@lean_kernel
+def _fill(
+    rows: Rows, weight: np.ndarray, pull: np.ndarray, ones: np.ndarray, out: Surrogate
+) -> None:
     x, z, starts = rows.x, rows.z, rows.starts
-    ones = np.empty(len(pull))
-    for i in range(len(pull)):
-        ones[i] = 1.0
     first, last = starts[0], starts[-1]
     for j in range(len(x)):
         out.coef_pull[j] = _weighted_sum(x[j], ones, pull, first, last)
@@ -85,29 +84,20 @@ def _fill(rows: Rows, weight: np.ndarray, pull: np.ndarray, out: Surrogate) -> N
                 out.information[g, a, b] = _weighted_sum(z[a], z[b], weight, low, high)
 
 
-@kernel
 def sites_at(surrogate: Surrogate, coef: np.ndarray, scale: float) -> Sites:
     """What the surrogate, times `scale`, says of each group's effect at these coefficients."""
-    n_groups, q, p = surrogate.cross.shape
-    sites = Sites(np.empty((n_groups, q)), np.empty((n_groups, q, q)))
-    for g in range(n_groups):
-        for a in range(q):
-            pull = surrogate.pull[g, a]
-            for j in range(p):
-                pull -= surrogate.cross[g, a, j] * coef[j]
-            sites.pull[g, a] = scale * pull
-            for b in range(q):
-                sites.information[g, a, b] = scale * surrogate.information[g, a, b]
-    return sites
+    pull = np.empty(surrogate.pull.shape)
+    _shift_pulls(surrogate.pull, surrogate.cross, coef, scale, pull)
+    return Sites(pull, surrogate.information if scale == 1 else scale * surrogate.information)
 
 
-@inlined
-def site_score(sites: Sites, g: int, values: np.ndarray, k: int) -> float:
-    """Group g's surrogate log-likelihood at `values[:, k]`, less its value at 0."""
-    total = 0.0
-    for a in range(len(values)):
-        slope = sites.pull[g, a]
-        for b in range(len(values)):
-            slope -= 0.5 * sites.information[g, a, b] * values[b, k]
-        total += slope * values[a, k]
-    return total
+@lean_kernel
+def _shift_pulls(
+    pull: np.ndarray, cross: np.ndarray, coef: np.ndarray, scale: float, out: np.ndarray
+) -> None:
+    for g in range(len(pull)):
+        for a in range(pull.shape[1]):
+            total = pull[g, a]
+            for j in range(len(coef)):
+                total -= cross[g, a, j] * coef[j]
+            out[g, a] = scale * total

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdirichlet._compile import kernel
+from skdirichlet._compile import lean_kernel
 from skdirichlet._model.regression.model import Model, Prior
 from skdirichlet._model.regression.surrogate import Surrogate
 from skdirichlet._samplers.regression.state import Point
-from skdirichlet._triangular import cholesky, solve_lower, solve_upper
+from skdirichlet._triangular import ZERO, cholesky, solve_lower, solve_upper
 
 
 class Arrow(NamedTuple):
@@ -25,18 +25,26 @@ class Arrow(NamedTuple):
     coef: np.ndarray  # (1, coefficient, coefficient)
 
 
-@kernel
 def factor(surrogate: Surrogate, scale: float, prior: Prior, point: Point) -> Arrow:
     """Factor the prior precision plus `scale` times the surrogate's."""
-    (n_groups, q, p), count = surrogate.cross.shape, point.n_clusters[0]
-    own, coupling, rest = np.empty((count, q, q)), np.empty((count, q, p)), np.empty((1, p, p))
+    (_, q, p), count = surrogate.cross.shape, point.n_clusters[0]
+    arrow = Arrow(np.empty((count, q, q)), np.empty((count, q, p)), np.empty((1, p, p)))
+    _factor(surrogate, scale, prior.coef_precision, point, arrow)
+    return arrow
+
+
+@lean_kernel
+def _factor(
+    surrogate: Surrogate, scale: float, coef_precision: np.ndarray, point: Point, arrow: Arrow
+) -> None:
+    (own, coupling, rest), (count, q, p) = arrow, arrow.coupling.shape
     for k in range(count):
         for a in range(q):
             for b in range(q):
                 own[k, a, b] = point.tightness[k] * point.precision[a, b]
             for j in range(p):
                 coupling[k, a, j] = 0.0
-    for g in range(n_groups):
+    for g in range(len(point.labels)):
         k = point.labels[g]
         for a in range(q):
             for b in range(q):
@@ -45,9 +53,9 @@ def factor(surrogate: Surrogate, scale: float, prior: Prior, point: Point) -> Ar
                 coupling[k, a, j] += scale * surrogate.cross[g, a, j]
     for i in range(p):
         for j in range(p):
-            rest[0, i, j] = scale * surrogate.gram[i, j] + prior.coef_precision[i, j]
+            rest[0, i, j] = scale * surrogate.gram[i, j] + coef_precision[i, j]
     for k in range(count):
-        cholesky(own, k)
+        cholesky(own, k, q)
         for a in range(q):
             for i in range(p):
                 value = coupling[k, a, i]
@@ -56,11 +64,10 @@ def factor(surrogate: Surrogate, scale: float, prior: Prior, point: Point) -> Ar
                 value = coupling[k, a, i] = value / own[k, a, a]
                 for j in range(i + 1):
                     rest[0, i, j] -= value * coupling[k, a, j]
-    cholesky(rest, 0)
-    return Arrow(own, coupling, rest)
+    cholesky(rest, ZERO, p)
 
 
-@kernel
+@lean_kernel
 def whiten(arrow: Arrow, vector: np.ndarray) -> None:
     """v <- inverse(L) v: a gradient, in coordinates where the surrogate is standard normal."""
     count, q, p = arrow.coupling.shape
@@ -70,14 +77,14 @@ def whiten(arrow: Arrow, vector: np.ndarray) -> None:
             value = vector[p + q * k + a]
             for j in range(p):
                 vector[j] -= arrow.coupling[k, a, j] * value
-    solve_lower(arrow.coef, 0, vector, p - p)
+    solve_lower(arrow.coef, ZERO, vector, ZERO)
 
 
-@kernel
+@lean_kernel
 def colour(arrow: Arrow, vector: np.ndarray) -> None:
     """v <- inverse(L') v: a step in those coordinates, taken back to the model's."""
     count, q, p = arrow.coupling.shape
-    solve_upper(arrow.coef, 0, vector, p - p)
+    solve_upper(arrow.coef, ZERO, vector, ZERO)
     for k in range(count):
         for a in range(q):
             shift = 0.0

@@ -6,16 +6,15 @@ import math
 
 import numpy as np
 
-from skdirichlet._compile import kernel
+from skdirichlet._compile import inlined, lean_kernel
 from skdirichlet._model.regression.families import Likelihood
 from skdirichlet._model.regression.model import Model, Prior, Rows
-from skdirichlet._model.regression.surrogate import Surrogate
-from skdirichlet._samplers.regression.arrow import colour, factor, whiten
+from skdirichlet._samplers.regression.arrow import Arrow, colour, factor, whiten
 from skdirichlet._samplers.regression.state import Cache, Point, State, evaluate
 
 # A quarter turn gives an independent draw of a normal law. Going past it overshoots the conditional
 # mean, which offsets the pull of the partition back to where the chain was.
-ANGLE = 2.0
+ANGLE = 2.5
 _MAX_STEPS = 32
 
 
@@ -28,22 +27,17 @@ def hamiltonian_step(model: Model, state: State, rng: np.random.Generator) -> No
         size = state.tuning.step_size
         n_steps = min(round(ANGLE / size), _MAX_STEPS)
         size *= 0.3 if rng.random() < 0.05 else rng.uniform(0.85, 1.15)
-    momentum = rng.standard_normal(model.n_coef + model.n_terms * state.n_clusters)
-    state.tuning.acceptance = _trajectory(
-        model.rows,
-        likelihood,
-        model.prior,
-        state.surrogate,
-        state.point,
-        state.cache,
-        momentum,
-        size,
-        n_steps,
-        rng.random(),
-    )
+    position, trial = state.position(), state.trial()
+    vectors = rng.standard_normal((1, len(position))).repeat(3, axis=0)
+    arrow = factor(state.surrogate, likelihood.scale, model.prior, state.point)
+    where = model.rows, likelihood, model.prior, state.point, state.cache, trial
+    log_ratio = _trajectory(*where, arrow, position, vectors, size, n_steps)
+    state.tuning.acceptance = 0.0 if math.isnan(log_ratio) else math.exp(min(log_ratio, 0.0))
+    if rng.random() < state.tuning.acceptance:
+        state.adopt(position, trial)
 
 
-@kernel
+@inlined
 def _gradient(
     rows: Rows,
     prior: Prior,
@@ -78,31 +72,27 @@ def _gradient(
     return log_prior
 
 
-@kernel
+@lean_kernel
 def _trajectory(
     rows: Rows,
     likelihood: Likelihood,
     prior: Prior,
-    surrogate: Surrogate,
     point: Point,
     cache: Cache,
-    momentum: np.ndarray,
+    trial: Cache,
+    arrow: Arrow,
+    position: np.ndarray,
+    vectors: np.ndarray,
     size: float,
     n_steps: int,
-    chance: float,
 ) -> float:
-    """One trajectory and its Metropolis test; returns the acceptance probability.
+    """Move `position` with the momentum in `vectors[0]`; return the log Metropolis ratio.
 
     The mass matrix is the surrogate's precision, which does not depend on the values being moved.
     Kicks of tan(size / 2) and drifts of sin(size) keep the leapfrog reversible, and make it an
     exact rotation for a target that is as normal as the surrogate says.
     """
-    arrow = factor(surrogate, likelihood.scale, prior, point)
-    p, q, length = len(point.coef), len(point.atoms), len(momentum)
-    position, force, drift = np.empty(length), np.empty(length), np.empty(length)
-    for j in range(length):
-        position[j] = point.coef[j] if j < p else point.atoms[(j - p) % q, (j - p) // q]
-    trial = Cache(cache.work[3], np.empty(len(cache.loglik)), cache.work)
+    momentum, force, drift, length = vectors[0], vectors[1], vectors[2], len(position)
     kick, stride, log_ratio = math.tan(size / 2), math.sin(size), 0.0
     for step in range(n_steps + 1):
         target = evaluate(rows, likelihood, position, point.labels, trial if step else cache)
@@ -118,15 +108,4 @@ def _trajectory(
             colour(arrow, drift)
             for j in range(length):
                 position[j] += stride * drift[j]
-    acceptance = 1.0 if log_ratio >= 0.0 else (math.exp(log_ratio) if log_ratio < 0.0 else 0.0)
-    if chance < acceptance:
-        for j in range(length):
-            if j < p:
-                point.coef[j] = position[j]
-            else:
-                point.atoms[(j - p) % q, (j - p) // q] = position[j]
-        for i in range(len(cache.fixed)):
-            cache.fixed[i] = trial.fixed[i]
-        for g in range(len(cache.loglik)):
-            cache.loglik[g] = trial.loglik[g]
-    return acceptance
+    return log_ratio

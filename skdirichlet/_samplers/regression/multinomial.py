@@ -12,93 +12,79 @@ import math
 
 import numpy as np
 
-from skdirichlet._compile import kernel
-from skdirichlet._model.regression.families import Likelihood
-from skdirichlet._model.regression.model import Model, Rows
-from skdirichlet._model.regression.surrogate import Sites, site_score
-from skdirichlet._samplers.regression.partition import partition_arguments
+from skdirichlet._compile import lean_kernel
+from skdirichlet._model.regression.model import Model
+from skdirichlet._samplers.regression.partition import room_of
+from skdirichlet._samplers.regression.profiles import score_values
 from skdirichlet._samplers.regression.seating import (
+    Room,
     close_gaps,
-    draw_alone,
-    root_determinant,
+    locate,
+    offer_alone,
     survives_correction,
-    weigh_alone,
+    weigh,
 )
-from skdirichlet._samplers.regression.state import Cache, Point, State
-from skdirichlet._stream import Stream, accept, gamma, stream_of, uniform
+from skdirichlet._samplers.regression.state import State
+from skdirichlet._stream import accept, gamma, uniform
 
 
 def multinomial_gibbs(model: Model, state: State, rng: np.random.Generator) -> None:
     """Draw q, then each group's column from its full conditional."""
-    _sweep_columns(*partition_arguments(model, state), stream_of(rng), False)
+    _sweep_columns(room_of(model, state, rng), False)
 
 
 def multinomial_metropolis(model: Model, state: State, rng: np.random.Generator) -> None:
     """Draw q, then offer each group in turn a column drawn from Multinomial(q)."""
-    _sweep_columns(*partition_arguments(model, state), stream_of(rng), True)
+    _sweep_columns(room_of(model, state, rng), True)
 
 
-@kernel
-def _pick(weights: np.ndarray, stream: Stream) -> int:
-    total, k = 0.0, 0
-    for j in range(len(weights)):
-        total += weights[j]
-    target = uniform(stream) * total
-    while k < len(weights) - 1 and target >= weights[k]:
-        target -= weights[k]
-        k += 1
-    return k
-
-
-@kernel
-def _sweep_columns(
-    rows: Rows,
-    likelihood: Likelihood,
-    sites: Sites,
-    point: Point,
-    cache: Cache,
-    opening: np.ndarray,
-    discount: float,
-    stream: Stream,
-    metropolis: bool,
-) -> None:
+@lean_kernel
+def _sweep_columns(room: Room, metropolis: bool) -> None:
     """Leaves the law of the effects, given the rest, invariant.
 
-    As in `reseat`, the move is made under the surrogate and then corrected.
+    As in `reseat`, the move is made under the guide and then corrected.
     """
-    atoms, labels, sizes = point.atoms, point.labels, point.sizes
-    q, n, count = len(atoms), len(labels), point.n_clusters[0]
-    shares, weights = np.empty(n), np.empty(n)
-    lower, centre = np.empty((1, q, q)), np.empty(q)
+    point, numbers, stream = room.point, room.scratch.numbers, room.stream
+    atoms, labels, sizes, count, n = (
+        point.atoms,
+        point.labels,
+        point.sizes,
+        point.n_clusters[0],
+        len(point.labels),
+    )
+    scores, mass, weights, shares, level = (
+        numbers[0],
+        numbers[1],
+        numbers[2],
+        numbers[3],
+        numbers[4],
+    )
     for k in range(n):
-        shares[k] = gamma(stream, sizes[k] + 1.0)
-    base = root_determinant(point.precision)
+        shares[k], level[k] = gamma(stream, sizes[k] + 1.0), 0.0
     for g in range(n):
         old = labels[g]
         sizes[old] -= 1
         count -= sizes[old] == 0
-        exponent, determinant = weigh_alone(sites, g, point.precision, lower, centre)
-        level = max(exponent, site_score(sites, g, atoms, old))
-        empty = opening[count] / (n - count) * math.exp(exponent - level) * base / determinant
-        new = _pick(shares, stream) if metropolis else old
+        own = n if sizes[old] else old  # every empty column offers the value in this one
+        exponent, factor = offer_alone(room, g, own, own == n)
+        score_values(room.guide, g, atoms, scores, n + 1)
+        before, alone = scores[old], scores[own]
         for k in range(n):
-            if not sizes[k]:
-                weights[k] = shares[k] * empty
-            elif not metropolis or k in (old, new):
-                fit = math.exp(min(site_score(sites, g, atoms, k) - level, 600.0))
-                weights[k] = shares[k] * fit * (sizes[k] - discount) / (sizes[k] + 1.0)
-        if metropolis:
-            odds = weights[new] * shares[old] / (weights[old] * shares[new])
-            moves = accept(stream, math.log(odds))
-        else:
-            new, moves = _pick(weights, stream), True
-        source = new if sizes[new] else n  # a fresh value waits in a spare column
-        if moves and source == n:
-            draw_alone(lower, centre, atoms, n, stream)
-        if moves and survives_correction(rows, likelihood, sites, point, cache, g, source, stream):
+            urn = (sizes[k] - room.discount) / (sizes[k] + 1.0)
+            mass[k] = shares[k] * (urn if sizes[k] else room.opening[count] / (n - count) * factor)
+            scores[k] = scores[k] if sizes[k] else alone + exponent
+        total = weigh(level if metropolis else scores, shares if metropolis else mass, weights, n)
+        new = locate(weights, n, uniform(stream) * total)
+        odds = mass[new] * shares[old] / (mass[old] * shares[new])
+        if new < 0 or (
+            metropolis and not accept(stream, math.log(odds) + scores[new] - scores[old])
+        ):
+            new = old
+        source, after = (new, scores[new]) if sizes[new] else (own, alone)
+        if source == old or survives_correction(room, g, source, after - before):
             labels[g] = new
-            for a in range(q):
+            for a in range(len(atoms)):
                 atoms[a, new] = atoms[a, source]
         count += sizes[labels[g]] == 0
         sizes[labels[g]] += 1
-    close_gaps(point, n)
+    close_gaps(point, room.scratch.indices[0], n)

@@ -2,39 +2,44 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from skdirichlet._model.regression.model import Model
 from skdirichlet._model.regression.surrogate import sites_at
-from skdirichlet._samplers.regression.seating import reseat
+from skdirichlet._samplers.regression.profiles import Guide
+from skdirichlet._samplers.regression.seating import Room, reseat
 from skdirichlet._samplers.regression.split_merge import split_merge
 from skdirichlet._samplers.regression.state import State
+from skdirichlet._samplers.regression.wander import wander
 from skdirichlet._stream import stream_of
 
 
-def partition_arguments(model: Model, state: State) -> tuple:
-    """What every partition kernel takes first."""
+def room_of(model: Model, state: State, rng: np.random.Generator) -> Room:
+    """What the partition kernels work on, at the present coefficients."""
     assert model.urn is not None
-    likelihood = state.likelihood(model)
+    likelihood, precision = state.likelihood(model), state.point.precision
     sites = sites_at(state.surrogate, state.point.coef, likelihood.scale)
-    return (
-        model.rows,
-        likelihood,
-        sites,
-        state.point,
-        state.cache,
-        state.opening,
-        model.urn.discount,
+    guide = Guide(*sites, *state.profiles, tuple(range(model.n_terms)))
+    peak = math.sqrt(
+        precision[0, 0] if model.n_terms == 1 else max(np.linalg.det(precision), 1e-300)
+    )
+    urn = state.opening, model.urn.discount, peak
+    return Room(
+        model.rows, likelihood, guide, state.point, state.cache, state.scratch, *urn, stream_of(rng)
     )
 
 
 def restaurant(model: Model, state: State, rng: np.random.Generator) -> None:
     """Reseat each group in turn."""
-    reseat(*partition_arguments(model, state), stream_of(rng))
+    reseat(room_of(model, state, rng))
 
 
 def restaurant_with_split_merge(model: Model, state: State, rng: np.random.Generator) -> None:
-    """Split and merge clusters, then reseat each group in turn."""
-    arguments, stream = partition_arguments(model, state), stream_of(rng)
-    split_merge(*arguments, state.tuning.n_split_merge, stream)
-    reseat(*arguments, stream)
+    """Split and merge clusters, reseat each group in turn, and let loosely held values wander."""
+    room = room_of(model, state, rng)
+    split_merge(room, state.tuning.n_split_merge)
+    reseat(room)
+    if len(state.profiles.table):
+        wander(room)

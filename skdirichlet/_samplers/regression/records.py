@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdirichlet._compile import kernel
+from skdirichlet._compile import lean_kernel
 from skdirichlet._model.regression.model import Model
 from skdirichlet._samplers.regression.state import Point
 from skdirichlet._samplers.runner import Chains
@@ -28,7 +28,6 @@ def snapshot_of(values: np.ndarray, labels: np.ndarray | None) -> Snapshot:
     return Snapshot(values.astype(np.float32), labels)
 
 
-@kernel
 def trace_of(
     point: Point, noise: float, concentration: float, discount: float, stream: Stream
 ) -> np.ndarray:
@@ -37,8 +36,22 @@ def trace_of(
     Unless `discount` is NaN, it holds a draw of the weights that G gives the occupied clusters, as
     their unnormalised sum and the weighted sum of the values.
     """
+    q = len(point.atoms)
+    out = np.empty(4 + q + len(point.coef) + q * q)
+    _fill_trace(point, noise, concentration, discount, stream, out)
+    return out
+
+
+@lean_kernel
+def _fill_trace(
+    point: Point,
+    noise: float,
+    concentration: float,
+    discount: float,
+    stream: Stream,
+    out: np.ndarray,
+) -> None:
     p, q, count = len(point.coef), len(point.atoms), point.n_clusters[0]
-    out = np.empty(4 + q + p + q * q)
     out[0], out[1], out[2], out[3] = count, noise, concentration, 0.0
     for a in range(q):
         out[4 + a] = 0.0
@@ -51,7 +64,6 @@ def trace_of(
         out[3] += weight
         for a in range(q):
             out[4 + a] += weight * point.atoms[a, k]
-    return out
 
 
 @dataclass(frozen=True)

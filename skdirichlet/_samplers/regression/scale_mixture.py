@@ -16,7 +16,7 @@ from skdirichlet._model.regression.model import Model
 from skdirichlet._model.regression.surrogate import summarise
 from skdirichlet._samplers.regression.latents import conjugate_step
 from skdirichlet._samplers.regression.records import Snapshot, snapshot_of, trace_of
-from skdirichlet._samplers.regression.seating import close_gaps, find_seat
+from skdirichlet._samplers.regression.seating import close_gaps, locate, weigh
 from skdirichlet._samplers.regression.state import Point, State
 from skdirichlet._samplers.regression.truncated import latent_normals
 from skdirichlet._samplers.regression.warmup import start
@@ -43,7 +43,7 @@ class ScaleMixtureSampler:
 
     def start(self, chain: int, rng: np.random.Generator) -> ScaleState:
         regression, n = start(self.model, self.opening, chain, rng), len(self.model.rows.y)
-        labels = np.arange(n) % (1 + 4 * chain)
+        labels = np.arange(n) % (1 + 4 * (chain % 4))
         scales = regression.point._replace(
             atoms=np.ones((1, n + 1)),
             labels=labels,
@@ -104,24 +104,28 @@ def _reseat_rows(
 ) -> None:
     """Gibbs steps for each row's precision, then each cluster's, given the squared errors."""
     atoms, labels, sizes = scales.atoms[0], scales.labels, scales.sizes
-    count = extent = scales.n_clusters[0]
-    weights = np.empty(len(atoms))
+    count = scales.n_clusters[0]
+    extent, mass, weights = count + 1, np.empty(len(atoms)), np.empty(len(atoms))
     log_peak = math.lgamma(0.5 * df + 0.5) - math.lgamma(0.5 * df) - 0.5 * math.log(0.5 * df)
     for i in range(len(labels)):
         sizes[labels[i]] -= 1
         count -= sizes[labels[i]] == 0
-        total = opening[count] * math.exp(log_peak - 0.5 * (df + 1) * math.log1p(squares[i] / df))
+        empty = 0
+        while sizes[empty]:
+            empty += 1
+        extent = max(extent, empty + 1)
         for k in range(extent):
-            fit = math.sqrt(atoms[k]) * math.exp(-0.5 * atoms[k] * squares[i])
-            weights[k] = (sizes[k] - discount) * fit if sizes[k] else 0.0
-            total += weights[k]
-        new = find_seat(weights, sizes, extent, uniform(stream) * total)
-        if not sizes[new]:
+            mass[k] = (sizes[k] - discount) * math.sqrt(atoms[k]) if sizes[k] else 0.0
+            weights[k] = -0.5 * atoms[k] * squares[i]
+        mass[empty] = opening[count]
+        weights[empty] = log_peak - 0.5 * (df + 1) * math.log1p(squares[i] / df)
+        new = locate(weights, extent, weigh(weights, mass, weights, extent) * uniform(stream))
+        if new < 0 or new == empty:
+            new, count = empty, count + 1
             atoms[new] = 2.0 * gamma(stream, 0.5 * (df + 1)) / (df + squares[i])
-            count, extent = count + 1, max(extent, new + 1)
         labels[i] = new
         sizes[new] += 1
-    close_gaps(scales, extent)
+    close_gaps(scales, np.empty(extent, np.intp), extent)
     for k in range(count):
         weights[k] = df
     for i in range(len(labels)):

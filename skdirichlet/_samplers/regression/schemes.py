@@ -17,6 +17,7 @@ from skdirichlet._samplers.regression.latents import (
 )
 from skdirichlet._samplers.regression.multinomial import multinomial_gibbs, multinomial_metropolis
 from skdirichlet._samplers.regression.partition import restaurant, restaurant_with_split_merge
+from skdirichlet._samplers.regression.regroup import regroup
 from skdirichlet._samplers.regression.sampler import RegressionSampler, Step
 from skdirichlet._samplers.regression.scale_mixture import ScaleMixtureSampler
 from skdirichlet._samplers.regression.slices import logit_slice_step, poisson_slice_step
@@ -58,12 +59,14 @@ def make_sampler(model: Model, family: str, sampler: str, partition_sampler: str
     if model.mixes_scales:
         return ScaleMixtureSampler(model, opening)
     steps: list[Step] = []
+    from_the_papers = (sampler, partition_sampler) != ("auto", "auto")
     if urn is not None:
-        from_the_papers = (sampler, partition_sampler) != ("auto", "auto")
         if from_the_papers and isinstance(urn.concentration, Gamma):
             steps.append(laplace_gamma_step)
         steps.append(PARTITION_STEPS[partition_sampler])
     steps.append(PARAMETER_STEPS[family][sampler])
+    if urn is not None and not from_the_papers:
+        steps.append(regroup)
     if model.family.has_noise:
         steps.append(variances.draw_noise)
     if model.effects == "student":

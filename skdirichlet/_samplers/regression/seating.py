@@ -3,129 +3,140 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from skdirichlet._compile import inlined, kernel
+from skdirichlet._compile import inlined, lean_kernel
 from skdirichlet._model.regression.families import Likelihood
 from skdirichlet._model.regression.model import Rows
-from skdirichlet._model.regression.surrogate import Sites, site_score
-from skdirichlet._samplers.regression.state import Cache, Point, group_loglik
-from skdirichlet._stream import Stream, accept, normal, uniform
-from skdirichlet._triangular import cholesky, solve_lower, solve_upper
-from skdirichlet._vector_math import exp
+from skdirichlet._samplers.regression.profiles import Guide, score_values
+from skdirichlet._samplers.regression.state import Cache, Point, Scratch, group_loglik
+from skdirichlet._stream import Stream, accept, uniform
+from skdirichlet._triangular import ZERO, cholesky
+from skdirichlet._vector_math import exp, greater
 
+_WIDTH = 1.1  # of a new cluster's student candidate, in surrogate posterior standard deviations
 SPARE = 16  # columns of `atoms` past the number of groups, so that loops can run in whole vectors
 
 
-@kernel
-def root_determinant(matrix: np.ndarray) -> float:
-    """The square root of the determinant of a positive definite matrix."""
-    copy = np.empty((1, len(matrix), len(matrix)))
-    for a in range(len(matrix)):
-        for b in range(len(matrix)):
-            copy[0, a, b] = matrix[a, b]
-    return cholesky(copy, 0)
+class Room(NamedTuple):
+    """All that a partition move reads and writes."""
+
+    rows: Rows
+    likelihood: Likelihood
+    guide: Guide
+    point: Point
+    cache: Cache
+    scratch: Scratch
+    opening: np.ndarray
+    discount: float
+    peak: float  # the root of the determinant of the base measure's precision
+    stream: Stream
 
 
 @inlined
-def weigh_alone(
-    sites: Sites, g: int, precision: np.ndarray, lower: np.ndarray, centre: np.ndarray
-) -> tuple[float, float]:
-    """Group g's surrogate posterior in a cluster of its own, left in `lower` and `centre`.
+def offer_alone(room: Room, g: int, k: int, fresh: bool) -> tuple[float, float]:
+    """A value for a cluster of group g alone: drawn into `atoms[:, k]` if `fresh`, else read there.
 
-    Returns (e, d): its surrogate marginal likelihood is exp(e) root_determinant(precision) / d.
+    The candidate is the surrogate posterior with very heavy tails (student, 2 df). Returns (e, f),
+    such that the base density over the candidate's is f exp(e).
     """
-    for a in range(len(centre)):
-        centre[a] = sites.pull[g, a]
+    guide, atoms, precision, stream = (
+        room.guide,
+        room.point.atoms,
+        room.point.precision,
+        room.stream,
+    )
+    q, lower, centre = len(guide.terms), room.scratch.lower, room.scratch.values
+    for a in range(q):
         for b in range(a + 1):
-            lower[0, a, b] = sites.information[g, a, b] + precision[a, b]
-    determinant = cholesky(lower, 0)
-    solve_lower(lower, 0, centre, 0)
-    exponent = 0.0
-    for a in range(len(centre)):
-        exponent += 0.5 * centre[a] * centre[a]
-    return exponent, determinant
-
-
-@inlined
-def draw_alone(
-    lower: np.ndarray, centre: np.ndarray, atoms: np.ndarray, k: int, stream: Stream
-) -> None:
-    """Draw `atoms[:, k]` from the posterior that `weigh_alone` left."""
-    for a in range(len(centre)):
-        centre[a] += normal(stream)
-    solve_upper(lower, 0, centre, 0)
-    for a in range(len(centre)):
-        atoms[a, k] = centre[a]
-
-
-@inlined
-def find_seat(weights: np.ndarray, sizes: np.ndarray, extent: int, target: float) -> int:
-    """The cluster in whose weight `target` falls or, past them all, the first empty one."""
-    for k in range(extent):
-        target -= weights[k]
-        if target < 0.0:
-            return k
-    k = 0
-    while sizes[k]:
-        k += 1
-    return k
-
-
-@inlined
-def weigh_clusters(
-    sites: Sites, g: int, atoms: np.ndarray, mass: np.ndarray, level: float, out: np.ndarray, n: int
-) -> float:
-    """out[k] = mass[k] exp(site score - level) for the first n clusters; returns their sum."""
-    for k in range(n):
-        out[k] = -level
-    for a in range(len(atoms)):
-        pull, curvature = sites.pull[g, a], 0.5 * sites.information[g, a, a]
-        for k in range(n):
-            out[k] += atoms[a, k] * (pull - curvature * atoms[a, k])
+            lower[0, a, b] = guide.information[g, a, b] + precision[a, b]
+    factor, exponent = room.peak / cholesky(lower, ZERO, np.intp(q)), 0.0
+    for a in range(q):
+        rest = guide.pull[g, a]
         for b in range(a):
-            coupling = sites.information[g, a, b]
-            for k in range(n):
-                out[k] -= coupling * atoms[a, k] * atoms[b, k]
-    total = 0.0
-    for k in range(n):
-        # The cap is reached only from a start that has no posterior mass.
-        out[k] = mass[k] * exp(out[k] if out[k] < 600.0 else 600.0)
-        total += out[k]
+            rest -= lower[0, a, b] * centre[b, 0]
+        centre[a, 0] = rest / lower[0, a, a]
+    for a in range(q - 1, -1, -1):
+        rest = centre[a, 0]
+        for b in range(a + 1, q):
+            rest -= lower[0, b, a] * atoms[b, k]
+        if fresh:
+            u = uniform(stream)
+            noise = _WIDTH * (2.0 * u - 1.0) / math.sqrt(2.0 * u * (1.0 - u) + 1e-30)
+            atoms[a, k] = (rest + noise) / lower[0, a, a]
+        else:
+            noise = lower[0, a, a] * atoms[a, k] - rest
+        spread = 2.0 + noise * noise / _WIDTH**2
+        factor *= _WIDTH / math.sqrt(2 * math.pi) * spread * math.sqrt(spread)
+        exponent -= 0.5 * precision[a, a] * atoms[a, k] * atoms[a, k]
+        for b in range(a + 1, q):
+            exponent -= precision[a, b] * atoms[a, k] * atoms[b, k]
+    return exponent, factor
+
+
+@inlined
+def weigh(scores: np.ndarray, mass: np.ndarray, weights: np.ndarray, count: int) -> float:
+    """Put mass exp(score), to a common factor, in the first `count` weights; return their sum."""
+    top, total = -1e300, 0.0
+    for k in range(count):
+        top = greater(top, scores[k] if mass[k] > 0.0 else -1e300)
+    for k in range(count):
+        weights[k] = mass[k] * exp(scores[k] - top)
+        total += weights[k]
     return total
 
 
 @inlined
-def survives_correction(
-    rows: Rows,
-    likelihood: Likelihood,
-    sites: Sites,
-    point: Point,
-    cache: Cache,
-    g: int,
-    k: int,
-    stream: Stream,
-) -> bool:
-    """Test a move of group g to `atoms[:, k]` that is reversible under the surrogate.
+def locate(weights: np.ndarray, count: int, target: float) -> int:
+    """The entry in which the running sum of the weights passes `target`; -1 if it never does."""
+    for k in range(count):
+        target -= weights[k]
+        if target < 0.0:
+            return k
+    return -1
 
-    The Metropolis ratio is what the surrogate got wrong. On success the cache is brought up to date.
+
+@inlined
+def survives_correction(room: Room, g: int, k: int, expected: float) -> bool:
+    """Test a move of group g to `atoms[:, k]` that is reversible under the guide.
+
+    The Metropolis ratio is the change in log-likelihood less the `expected` one. On success the
+    cache is brought up to date.
     """
-    if likelihood.exact:
+    if room.likelihood.exact:
         return True
-    loglik = group_loglik(rows, likelihood, cache, g, point.atoms, k)
-    expected = site_score(sites, g, point.atoms, k)
-    expected -= site_score(sites, g, point.atoms, point.labels[g])
-    if not accept(stream, loglik - cache.loglik[g] - expected):
+    q, cache = np.intp(len(room.guide.terms)), room.cache
+    loglik = group_loglik(room.rows, room.likelihood, cache, g, room.point.atoms, k, q)
+    if not accept(room.stream, loglik - cache.loglik[g] - expected):
         return False
     cache.loglik[g] = loglik
     return True
 
 
-@kernel
-def close_gaps(point: Point, extent: int) -> None:
+@lean_kernel
+def link_members(labels: np.ndarray, indices: np.ndarray) -> None:
+    """Chain each cluster's groups: `indices[2, k]` is the first, and `indices[3, g]` the next or -1."""
+    for k in range(indices.shape[1]):
+        indices[2, k] = -1
+    for g in range(len(labels)):
+        indices[3, g], indices[2, labels[g]] = indices[2, labels[g]], g
+
+
+@inlined
+def list_members(indices: np.ndarray, k: int, size: int) -> int:
+    """Add cluster k's groups to the `size` that `indices[0]` lists; return the new length."""
+    g = indices[2, k]
+    while g >= 0:
+        indices[0, size], g, size = g, indices[3, g], size + 1
+    return size
+
+
+@inlined
+def close_gaps(point: Point, renamed: np.ndarray, extent: int) -> None:
     """Renumber the occupied clusters among the first `extent` from 0."""
-    renamed, count = np.empty(extent, np.intp), 0
+    count = 0
     for k in range(extent):
         size, point.sizes[k] = point.sizes[k], 0
         if size:
@@ -138,48 +149,79 @@ def close_gaps(point: Point, extent: int) -> None:
     point.n_clusters[0] = count
 
 
-@kernel
-def reseat(
-    rows: Rows,
-    likelihood: Likelihood,
-    sites: Sites,
-    point: Point,
-    cache: Cache,
-    opening: np.ndarray,
-    discount: float,
-    stream: Stream,
-) -> None:
+@lean_kernel
+def _renumber(point: Point, old: int, new: int) -> None:
+    """Make cluster `old` number `new`, and shift those in between by one."""
+    atoms, sizes, labels, step = point.atoms, point.sizes, point.labels, 1 if new > old else -1
+    if old == new:
+        return
+    for k in range(old, new, step):
+        sizes[k], sizes[k + step] = sizes[k + step], sizes[k]
+        for a in range(len(atoms)):
+            atoms[a, k], atoms[a, k + step] = atoms[a, k + step], atoms[a, k]
+    low, high = min(old, new), max(old, new)
+    for g in range(len(labels)):
+        k = labels[g]
+        labels[g] = new if k == old else (k - step if low <= k <= high else k)
+
+
+@inlined
+def _rank(point: Point, k: int) -> int:
+    """Where cluster k belongs among the ones before it, which are in order of their intercepts."""
+    rank = k
+    while rank and point.atoms[0, rank - 1] > point.atoms[0, k]:
+        rank -= 1
+    return rank
+
+
+@lean_kernel
+def reseat(room: Room) -> None:
     """One pass of the restaurant sampler. Leaves the law of the effects given the rest invariant.
 
-    Each group is offered its Gibbs move under the surrogate (Neal 2000, algorithm 2), which touches
-    none of its rows, and the offer is then corrected to the real likelihood.
+    Each group is offered its Gibbs move under the guide, with one candidate for a new cluster (Neal
+    2000, algorithm 8). That touches none of its rows; the offer is then put to the real likelihood.
+
+    A move between standing clusters is over-relaxed: with the clusters in order of their
+    intercepts, the group goes from its own quantile u of the Gibbs law to 1 - u. Together with the
+    overshoot of the Hamiltonian step, this carries a drift on where plain Gibbs steps would diffuse.
     """
-    atoms, labels, sizes = point.atoms, point.labels, point.sizes
-    q, room = atoms.shape
-    count = extent = point.n_clusters[0]
-    mass, weights = np.empty(room), np.empty(room)
-    lower, centre = np.empty((1, q, q)), np.empty(q)
-    for k in range(room):
-        mass[k] = sizes[k] - discount if sizes[k] else 0.0
-    base = root_determinant(point.precision)
+    point, numbers, stream = room.point, room.scratch.numbers, room.stream
+    labels, sizes, count = point.labels, point.sizes, point.n_clusters[0]
+    scores, mass, weights = numbers[0], numbers[1], numbers[2]
+    for k in range(count):
+        _renumber(point, k, _rank(point, k))
     for g in range(len(labels)):
-        old = labels[g]
+        old, padded = labels[g], (count + 8) & -8
         alone = sizes[old] == 1
-        mass[old] = 0.0 if alone else mass[old] - 1.0
-        exponent, determinant = weigh_alone(sites, g, point.precision, lower, centre)
-        level = max(exponent, site_score(sites, g, atoms, old))
-        padded = min((extent + 7) & -8, room)
-        occupied = weigh_clusters(sites, g, atoms, mass, level, weights, padded)
-        fresh = opening[count - alone] * math.exp(exponent - level) * base / determinant
-        new = find_seat(weights, sizes, extent, uniform(stream) * (occupied + fresh))
-        if not sizes[new]:
-            draw_alone(lower, centre, atoms, new, stream)
-        if new == old or not survives_correction(
-            rows, likelihood, sites, point, cache, g, new, stream
+        own = old if alone else count
+        exponent, factor = offer_alone(room, g, own, not alone)
+        sizes[old] -= 1
+        for k in range(padded):
+            mass[k] = sizes[k] - room.discount if sizes[k] else 0.0
+        mass[own] = room.opening[count - alone] * factor
+        score_values(room.guide, g, point.atoms, scores, padded)
+        scores[own] += exponent
+        total = weigh(scores, mass, weights, padded)
+        scores[own] -= exponent
+        target, standing = uniform(stream) * total, total - weights[own]
+        if not alone and target < standing:
+            below = 0.0
+            for k in range(old):
+                below += weights[k]
+            target = standing - below - weights[old] * target / standing
+        new = locate(weights, padded, max(target, 0.0))
+        if (
+            new < 0
+            or new == old
+            or not survives_correction(room, g, new, scores[new] - scores[old])
         ):
             new = old
-        sizes[old] -= 1
-        count += (sizes[new] == 0) - alone
+        labels[g] = new
         sizes[new] += 1
-        labels[g], mass[new], extent = new, sizes[new] - discount, max(extent, new + 1)
-    close_gaps(point, extent)
+        if new == count:
+            _renumber(point, count, _rank(point, count))
+            count += 1
+        elif alone and new != old:
+            count -= 1
+            _renumber(point, old, count)
+    point.n_clusters[0] = count

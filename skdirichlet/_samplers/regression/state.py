@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdirichlet._compile import inlined, kernel
+from skdirichlet._compile import inlined, lean_kernel
 from skdirichlet._model.regression.families import Likelihood, evaluate_rows
 from skdirichlet._model.regression.model import Model, Rows
 from skdirichlet._model.regression.surrogate import Surrogate
+from skdirichlet._samplers.regression.profiles import Profiles
 
 
 class Point(NamedTuple):
@@ -37,6 +38,23 @@ class Cache(NamedTuple):
     work: np.ndarray  # scratch for `evaluate_rows`
 
 
+class Scratch(NamedTuple):
+    """Room for the partition moves, which cannot allocate."""
+
+    numbers: np.ndarray  # a few lines, each as long as `Point.sizes`
+    indices: np.ndarray  # likewise
+    lower: np.ndarray  # (1, term, term)
+    values: np.ndarray  # (term, 3)
+
+
+class Leaps(NamedTuple):
+    """How `regroup` proposes."""
+
+    steps: np.ndarray  # (coefficient, direction)
+    order: np.ndarray  # of the groups, such that every first part is typical of the whole
+    opening: float  # the weight that it gives a new cluster
+
+
 @dataclass
 class Tuning:
     """Proposal settings, learned in the warm-up and then left alone."""
@@ -46,6 +64,7 @@ class Tuning:
     n_split_merge: int = 10
     stretch: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
     stretch_accepted: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+    leaps: Leaps | None = None
     expansions: np.ndarray | float = 0.0  # their sum since the surrogate was last refitted
     n_expansions: int = 0
 
@@ -56,7 +75,9 @@ class State:
 
     point: Point
     cache: Cache
+    scratch: Scratch
     surrogate: Surrogate
+    profiles: Profiles
     tuning: Tuning
     opening: np.ndarray  # see `Urn.opening_weights`
     noise_variance: float = 1.0
@@ -76,19 +97,28 @@ class State:
     def likelihood(self, model: Model) -> Likelihood:
         return model.family.likelihood(self.noise_variance)
 
+    def trial(self) -> Cache:
+        """A cache to evaluate a proposal in."""
+        return Cache(self.cache.work[3], self.scratch.numbers[-1], self.cache.work)
+
     def position(self) -> np.ndarray:
         """The coefficients, then each cluster's value, as one vector."""
         return np.concatenate([self.point.coef, self.point.atoms[:, : self.n_clusters].T.ravel()])
 
+    def adopt(self, position: np.ndarray, trial: Cache) -> None:
+        """Take a vector laid out as `position` does, and the cache that it was evaluated in."""
+        point, count, cache = self.point, self.n_clusters, self.cache
+        point.coef[:] = position[: len(point.coef)]
+        point.atoms[:, :count] = position[len(point.coef) :].reshape(count, len(point.atoms)).T
+        cache.fixed[:], cache.loglik[:] = trial.fixed, trial.loglik[: len(cache.loglik)]
+
     def move_to(self, model: Model, position: np.ndarray) -> None:
-        """Take the coefficients and cluster values from a vector laid out as `position` does."""
-        point, count = self.point, self.n_clusters
-        point.coef[:] = position[: model.n_coef]
-        point.atoms[:, :count] = position[model.n_coef :].reshape(count, model.n_terms).T
-        evaluate(model.rows, self.likelihood(model), position, point.labels, self.cache)
+        """Evaluate such a vector, and take it."""
+        evaluate(model.rows, self.likelihood(model), position, self.point.labels, self.cache)
+        self.adopt(position, self.cache)
 
 
-@kernel
+@lean_kernel
 def evaluate(
     rows: Rows, likelihood: Likelihood, position: np.ndarray, labels: np.ndarray, cache: Cache
 ) -> float:
@@ -108,7 +138,7 @@ def evaluate(
             value = position[p + q * labels[g] + a]
             for i in range(np.uintp(starts[g]), np.uintp(starts[g + 1])):
                 work[0, i] += value * z[a, i]
-    evaluate_rows(likelihood, rows.y, 0, n, work)
+    evaluate_rows(likelihood, rows.y, n, work)
     total = 0.0
     for g in range(len(labels)):
         loglik = 0.0
@@ -121,18 +151,19 @@ def evaluate(
 
 @inlined
 def group_loglik(
-    rows: Rows, likelihood: Likelihood, cache: Cache, g: int, values: np.ndarray, k: int
+    rows: Rows, likelihood: Likelihood, cache: Cache, g: int, values: np.ndarray, k: int, q: int
 ) -> float:
     """Group g's log-likelihood if its effect were `values[:, k]`."""
     start, work = np.uintp(rows.starts[g]), cache.work
     count = np.uintp(rows.starts[g + 1] - rows.starts[g])
     for i in range(count):
-        work[0, i] = cache.fixed[start + i]
-    for a in range(len(values)):
-        value = values[a, k]
-        for i in range(count):
-            work[0, i] += value * rows.z[a, start + i]
-    evaluate_rows(likelihood, rows.y, rows.starts[g], np.intp(count), work)
+        eta = cache.fixed[start + i]
+        for a in range(q):
+            eta += values[a, k] * rows.z[a, start + i]
+        work[0, i] = eta
+    # Rounded up to whole vectors where the rows allow; the extra results are not read.
+    padded = min((np.intp(count) + 7) & -8, len(rows.y) - rows.starts[g])
+    evaluate_rows(likelihood, rows.y[start:], padded, work)
     total = 0.0
     for i in range(count):
         total += work[1, i]

@@ -6,38 +6,38 @@ import math
 
 import numpy as np
 
-from skdirichlet._compile import kernel
+from skdirichlet._compile import lean_kernel
 from skdirichlet._model.regression.model import Model, Prior
-from skdirichlet._samplers.regression.state import Cache, Point, State, evaluate
+from skdirichlet._samplers.regression.state import Point, Scratch, State, evaluate
 from skdirichlet._stream import Stream, gamma, normal, stream_of
-from skdirichlet._triangular import cholesky, solve_upper
+from skdirichlet._triangular import ZERO, cholesky, solve_upper
 
 _MANY_CLUSTERS = 100  # below this, the covariance is loosely enough held to need no stretching
 
 
 def draw_covariance(model: Model, state: State, rng: np.random.Generator) -> None:
     """The Gibbs step for the base measure's covariance, given the cluster values."""
-    _draw_precision(model.prior, state.point, stream_of(rng))
+    _draw_precision(model.prior, state.point, state.scratch, stream_of(rng))
 
 
-@kernel
-def _draw_precision(prior: Prior, point: Point, stream: Stream) -> None:
+@lean_kernel
+def _draw_precision(prior: Prior, point: Point, scratch: Scratch, stream: Stream) -> None:
     """A Wishart draw, by Bartlett's decomposition."""
     atoms, count = point.atoms, point.n_clusters[0]
     q = len(atoms)
-    scatter, column = np.empty((1, q, q)), np.empty(q)
+    scatter, column = scratch.lower, scratch.numbers[0]
     for a in range(q):
         for b in range(q):
             total = prior.effect_scale[a, b]
             for k in range(count):
                 total += point.tightness[k] * atoms[a, k] * atoms[b, k]
             scatter[0, a, b], point.precision[a, b] = total, 0.0
-    cholesky(scatter, 0)
+    cholesky(scatter, ZERO, q)
     for j in range(q):
         for a in range(q):
             column[a] = normal(stream) if a > j else 0.0
         column[j] = math.sqrt(2.0 * gamma(stream, 0.5 * (prior.effect_df + count - j)))
-        solve_upper(scatter, 0, column, 0)
+        solve_upper(scatter, ZERO, column, ZERO)
         for a in range(q):
             for b in range(q):
                 point.precision[a, b] += column[a] * column[b]
@@ -74,7 +74,7 @@ def stretch_effects(model: Model, state: State, rng: np.random.Generator) -> Non
     if model.effects == "dirichlet" and state.n_clusters < _MANY_CLUSTERS:
         return
     likelihood, q = state.likelihood(model), model.n_terms
-    trial = Cache(state.cache.work[3], np.empty(model.n_groups), state.cache.work)
+    trial = state.trial()
     for a, b in zip(*np.tril_indices(q) if q > 1 else ([0], [0]), strict=True):
         # Effect a gains `step` times effect b; the precision changes by the inverse map.
         amount = tuning.stretch[a, b] * rng.standard_normal()
@@ -88,5 +88,5 @@ def stretch_effects(model: Model, state: State, rng: np.random.Generator) -> Non
         log_ratio -= 0.5 * np.vdot(prior.effect_scale, precision - point.precision)
         tuning.stretch_accepted[a, b] = accepted = log_ratio > -rng.standard_exponential()
         if accepted:
-            point.atoms[a] += step * point.atoms[b]
-            point.precision[:], state.cache.loglik[:] = precision, trial.loglik
+            state.adopt(position, trial)
+            point.precision[:] = precision

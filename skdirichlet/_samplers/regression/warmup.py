@@ -10,16 +10,17 @@ from skdirichlet._model.regression.model import Model
 from skdirichlet._model.regression.surrogate import expand, summarise
 from skdirichlet._samplers.regression.hamiltonian import ANGLE
 from skdirichlet._samplers.regression.latents import conjugate_step
-from skdirichlet._samplers.regression.partition import partition_arguments
+from skdirichlet._samplers.regression.partition import room_of
+from skdirichlet._samplers.regression.profiles import no_profiles, tabulate_profiles
+from skdirichlet._samplers.regression.regroup import plan_leaps
 from skdirichlet._samplers.regression.seating import SPARE, reseat
-from skdirichlet._samplers.regression.state import Cache, Point, State, Tuning
+from skdirichlet._samplers.regression.state import Cache, Point, Scratch, State, Tuning
 from skdirichlet._samplers.regression.variances import draw_covariance, draw_noise
-from skdirichlet._stream import stream_of
 
 _N_ROUNDS = 10
 _ACCEPTANCE = 0.8
 _STRETCH_ACCEPTANCE = 0.44
-SM = 4
+_SPLIT_MERGES = 3  # attempts in a sweep, for each cluster
 
 
 def blank_state(model: Model, opening: np.ndarray) -> State:
@@ -35,10 +36,12 @@ def blank_state(model: Model, opening: np.ndarray) -> State:
         precision=np.eye(q) / model.family.spread**2,
         tightness=np.ones(room),
     )
-    cache = Cache(np.empty(n), np.empty(n_groups), np.empty((4, n)))
-    surrogate = summarise(model.rows, *expand(model, model.family.rough_eta(model.rows.y)))
+    cache = Cache(np.empty(n), np.empty(n_groups), np.zeros((4, n)))
+    lines = np.zeros((7, room + q)), np.zeros((4, room), np.intp)
+    scratch = Scratch(*lines, np.empty((1, q, q)), np.empty((q, 3)))
+    surrogate = summarise(model.rows, *expand(model, model.family.rough_eta(model.rows.y))[:2])
     tuning = Tuning(stretch=np.full((q, q), 0.2), stretch_accepted=np.zeros((q, q)))
-    return State(point, cache, surrogate, tuning, opening)
+    return State(point, cache, scratch, surrogate, no_profiles(n_groups), tuning, opening)
 
 
 def start(model: Model, opening: np.ndarray, chain: int, rng: np.random.Generator) -> State:
@@ -57,18 +60,28 @@ def start(model: Model, opening: np.ndarray, chain: int, rng: np.random.Generato
             draw_noise(model, state, rng)
         else:
             reference = reference + np.clip(state.eta(model) - reference, -1.0, 1.0)
-            state.surrogate = summarise(model.rows, *expand(model, reference))
+            state.surrogate = summarise(model.rows, *expand(model, reference)[:2])
     if model.effects == "dirichlet":
         point = state.point
         point.labels[:], point.sizes[:], point.n_clusters[0] = 0, 0, 1
         point.sizes[0] = model.n_groups
         state.opening = opening * (4.0 if chain % 2 else 0.5)
         for _ in range(3):
-            rows, likelihood, *rest = partition_arguments(model, state)
-            reseat(rows, likelihood._replace(exact=True), *rest, stream_of(rng))
+            room = room_of(model, state, rng)
+            reseat(room._replace(likelihood=room.likelihood._replace(exact=True)))
         state.opening = opening
+        refit(model, state, expand(model, reference))
     conjugate_step(model, state, rng)
     return state
+
+
+def refit(model: Model, state: State, expansion: np.ndarray) -> None:
+    """Rebuild all that shapes the proposals, from an average of what `expand` gives."""
+    weight, pull, eta = expansion
+    state.surrogate = summarise(model.rows, weight, pull)
+    if model.effects == "dirichlet":
+        state.profiles = tabulate_profiles(model, state.surrogate, weight, eta)
+        state.tuning.leaps = plan_leaps(model, state)
 
 
 def adapt(model: Model, state: State, done: int, n_warmup: int) -> None:
@@ -79,14 +92,16 @@ def adapt(model: Model, state: State, done: int, n_warmup: int) -> None:
     tuning.step_size = min(max(size, 1e-4), ANGLE)
     tuning.stretch *= np.exp(gain * (tuning.stretch_accepted - _STRETCH_ACCEPTANCE))
     tuning.stretch = np.minimum(tuning.stretch, 2.0)
-    tuning.n_split_merge += round((SM * state.n_clusters - tuning.n_split_merge) / min(done, 5))
+    tuning.n_split_merge += round(
+        (_SPLIT_MERGES * state.n_clusters - tuning.n_split_merge) / min(done, 5)
+    )
     last = int(0.8 * n_warmup)
-    if model.family.has_noise or done > last:
+    if done > last:
         return
     window_end = last >> ((last // done).bit_length() - 1)
     if (window_end - done) % max(1, window_end // 80) == 0:
         tuning.expansions = tuning.expansions + expand(model, state.eta(model))
         tuning.n_expansions += 1
     if done == window_end:
-        state.surrogate = summarise(model.rows, *np.divide(tuning.expansions, tuning.n_expansions))
+        refit(model, state, np.divide(tuning.expansions, tuning.n_expansions))
         tuning.expansions, tuning.n_expansions = 0.0, 0
