@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skdirichlet._base import BayesianEstimator, check_choice
 from skdirichlet._evidence.nested.chib import weigh_evidence
-from skdirichlet._model.nested.columns import split_columns
+from skdirichlet._model.nested.columns import split_columns, usable_outcomes
 from skdirichlet._model.nested.model import NestedModel, build_model
 from skdirichlet._model.nested.rounding import resolve_resolution
 from skdirichlet._parallel import seed_sequence
@@ -278,7 +278,13 @@ class NestedDPClusterer(ClusterMixin, BayesianEstimator):
             summary = getattr(self, "group_labels_", np.zeros(1, np.int64))
             drawn = summaries.group_partitions(chains)
             self.marginal_likelihood_, self.marginal_likelihood_se_ = weigh_evidence(
-                model, drawn, summary, run, self.n_particles, evidence_seed
+                model,
+                drawn,
+                summary,
+                self.observation_labels_,
+                run,
+                self.n_particles,
+                evidence_seed,
             )
             diagnostics.warn_if_evidence_is_rough(self.marginal_likelihood_se_, "Raise n_draws")
 
@@ -287,11 +293,14 @@ class NestedDPClusterer(ClusterMixin, BayesianEstimator):
         table, layout = read_training(X, group_column=self.group_column, groups=groups)
         self._keep_layout(layout)
         self._columns = split_columns(layout, self.covariates)
+        outcomes, names = self._split(table)[0], self._names("outcomes")
+        usable = usable_outcomes(outcomes, names, may_drop=self.base_prior is None)
+        steps = resolve_resolution(self.resolution, outcomes, names)[usable]
+        self._columns["outcomes"] = self._columns["outcomes"][usable]
         outcomes, covariates = self._split(table)
         self._fingerprint = fingerprint(
             outcomes, Table(covariates, table.codes, table.labels, table.offset)
         )
-        steps = resolve_resolution(self.resolution, outcomes, self._names("outcomes"))
         self.resolution_ = float(steps[0]) if len(steps) == 1 else steps
         model = build_model(
             outcomes,

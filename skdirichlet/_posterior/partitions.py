@@ -38,7 +38,7 @@ class _Overlaps(NamedTuple):
     first: np.ndarray
     length: np.ndarray
     cluster: np.ndarray
-    count: np.ndarray
+    shared: np.ndarray
 
 
 @kernel

@@ -26,7 +26,8 @@ from skdirichlet._samplers.nested.collapsed import CollapsedSampler
 from skdirichlet._samplers.runner import Run
 
 _RUNS = 8
-_SWEEPS_A_PARTICLE = 150  # so that particles cost about a third of the sampling
+_CLEARLY = 2.0  # in log likelihood
+_SWEEPS_A_PARTICLE = 220  # so that particles cost about a third of the sampling
 _FEWEST_PARTICLES, _SMALL = 4, 1000  # fewer rows than that get more particles
 _PARTICLE_NUMBERS = 4_000_000  # particles times rows times outcomes, in one run
 
@@ -51,24 +52,46 @@ def pool(estimates: np.ndarray) -> tuple[float, float]:
 def _cluster_likelihoods(
     model: NestedModel,
     cluster_of: np.ndarray,
-    concentration: float,
-    coef: np.ndarray,
+    theta: tuple[float, np.ndarray],
+    turn: np.ndarray,
     n_particles: int,
     seed: np.random.SeedSequence,
-) -> list[float]:
-    """One run's estimate of each cluster's log marginal likelihood."""
+) -> np.ndarray:
+    """One run's estimate of each cluster's log marginal likelihood. Rows enter by their `turn`."""
     rng, found = np.random.default_rng(seed), []
-    shared = (
-        model.frame["steps"],
-        (model.frame["whitening"] @ coef)[None],
-        np.full(1, concentration),
-    )
+    shared = model.frame["steps"], (model.frame["whitening"] @ theta[1])[None], np.full(1, theta[0])
     for cluster in range(cluster_of.max() + 1):
-        rows = stratified(model.rows_of(cluster_of == cluster), rng)
+        rows = model.rows_of(cluster_of == cluster)
+        turns = [stratified(rows[turn[rows] == one], rng) for one in np.unique(turn[rows])]
+        rows = np.concatenate(turns)
         sample = Sample(model.outcomes[rows], model.covariates[rows], *shared)
-        own_seed = np.random.SeedSequence(rng.integers(2**63))
+        own_seed = np.random.SeedSequence(int(rng.integers(2**63)))
         found.append(log_likelihood(model.base, sample, n_particles, own_seed))
-    return found
+    return np.array(found)
+
+
+def _choose_turns(
+    model: NestedModel,
+    cluster_of: np.ndarray,
+    theta: tuple[float, np.ndarray],
+    components: np.ndarray,
+    n_particles: int,
+    run: Run,
+    seed: np.random.SeedSequence,
+) -> np.ndarray:
+    """Whether each cluster's rows enter all mixed, or one summary component after another.
+
+    Mixed rows suit components that overlap. Distinct ones would look like one while their rows are
+    few, and be hard to split later. Either order errs low, so the higher of two pilot runs wins.
+    """
+    if not components.any():
+        return components
+    tasks = [
+        (model, cluster_of, theta, turn, max(n_particles // 2, 1), own)
+        for turn, own in zip((0 * components, components), seed.spawn(2), strict=True)
+    ]
+    mixed, in_turn = run_tasks(_cluster_likelihoods, tasks, run.n_jobs)
+    return components * (in_turn > mixed + _CLEARLY)[cluster_of[model.group]]
 
 
 def _affordable_particles(model: NestedModel, n_sweeps: int) -> int:
@@ -80,26 +103,30 @@ def weigh_evidence(
     model: NestedModel,
     partitions: np.ndarray,
     summary: np.ndarray,
+    components: np.ndarray,
     run: Run,
     n_particles: int | None,
     seed: np.random.SeedSequence,
 ) -> tuple[float, float]:
     """The log marginal likelihood in the user's units, and its standard error.
 
-    `partitions` is (chain, draw, group). The work is a fixed share of the chains' own.
+    `partitions` is (chain, draw, group). `summary` and `components` are the summary partitions of
+    the groups and of the user's rows. The work is a fixed share of the chains' own.
     """
     n_sweeps = run.n_chains * (run.n_warmup + run.n_draws)
-    first_seed, *seeds = seed.spawn(1 + 2 * _RUNS)
+    first_seed, pilot_seed, *seeds = seed.spawn(2 + 2 * _RUNS)
     reference = choose_reference(partitions, summary, np.random.default_rng(first_seed))
     sampler, cluster_of = CollapsedSampler.build(model), reference.cluster_of
     with progress_bar("evidence", 2 * _RUNS, run.verbose) as bar:
-        shared: tuple = (sampler, reference, max(n_sweeps // (2 * _RUNS), 8))
-        tasks = [(*shared, own) for own in seeds[:_RUNS]]
+        n_reduced = max(n_sweeps // (2 * _RUNS), 8)
+        tasks: list[tuple] = [(sampler, reference, n_reduced, own) for own in seeds[:_RUNS]]
         runs = run_tasks(reduced_run, tasks, run.n_jobs, lambda: bar.update(1))
-        concentration, coef, log_ratios = parameter_ordinates(model, reference, runs)
+        theta, log_ratios = parameter_ordinates(model, reference, runs)
 
+        shared = (model, cluster_of, theta)
         n_particles = n_particles or _affordable_particles(model, n_sweeps)
-        tasks = [(model, cluster_of, concentration, coef, n_particles, s) for s in seeds[_RUNS:]]
+        turn = _choose_turns(*shared, components[model.source], n_particles, run, pilot_seed)
+        tasks = [(*shared, turn, n_particles, own) for own in seeds[_RUNS:]]
         fits = run_tasks(_cluster_likelihoods, tasks, run.n_jobs, lambda: bar.update(1))
 
     sizes = np.bincount(cluster_of)

@@ -165,7 +165,7 @@ def _log_concentration_ratio(
 
 def parameter_ordinates(
     model: NestedModel, reference: Reference, runs: list[ReducedRun]
-) -> tuple[float, np.ndarray, np.ndarray]:
+) -> tuple[tuple[float, np.ndarray], np.ndarray]:
     """A central concentration and coefficients, and by run their log posterior over prior there.
 
     The two are independent given the rows' labels, so their conditional densities multiply.
@@ -183,4 +183,4 @@ def parameter_ordinates(
         log_ratio += np.log(np.einsum("rdii->rdi", factors) * normal.sd).sum(axis=2)
         log_ratio += (((coef - normal.mean) / normal.sd) ** 2).sum() / 2
     by_run = special.logsumexp(log_ratio, axis=1) - np.log(draws.shape[1])
-    return concentration, coef.reshape(model.first_coef.shape), by_run
+    return (concentration, coef.reshape(model.first_coef.shape)), by_run

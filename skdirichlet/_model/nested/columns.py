@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from skdirichlet._table import Layout, positions_of
+from skdirichlet._table import Layout, positions_of, warn
 
 
 def split_columns(layout: Layout, covariates: Any) -> dict[str, np.ndarray]:
@@ -27,3 +27,17 @@ def split_columns(layout: Layout, covariates: Any) -> dict[str, np.ndarray]:
             "clusterer ignores y, so put the outcome in X as a column."
         )
     return {"outcomes": np.array(outcomes, np.intp), "covariates": np.array(named, np.intp)}
+
+
+def usable_outcomes(outcomes: np.ndarray, names: list[str], may_drop: bool) -> np.ndarray:
+    """A mask of the outcomes to model.
+
+    A component's variance along a constant column shrinks as it grows, which would reward large
+    components whatever the other columns say. So such a column is left out, if that is possible.
+    """
+    varies = np.ptp(outcomes, axis=0) > 0
+    dropping = may_drop and varies.any()
+    for column in np.flatnonzero(~varies & (len(outcomes) > 1)):
+        fate = "is left out of the model" if dropping else "favours large components and clusters"
+        warn(f"The outcome {names[column]!r} is constant, so it {fate}. Drop the column from X.")
+    return varies | (not dropping)

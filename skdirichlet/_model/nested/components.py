@@ -47,7 +47,7 @@ class Base(NamedTuple):
 
 def make_base(d: int, kappa: float, df: float, n_rows: int) -> Base:
     """The prior, ready for components of up to `n_rows` rows."""
-    n = np.arange(n_rows + 2.0)
+    n = np.arange(n_rows + 32.0)  # proposals use a few imaginary rows
     constants = -d / 2 * (n * np.log(np.pi) + np.log1p(n / kappa))
     for a in range(d):
         constants += special.gammaln((df + n - a) / 2) - special.gammaln((df - a) / 2)
@@ -59,7 +59,9 @@ def record_width(d: int) -> int:
     return HEAD + 2 * d * (d + 1)
 
 
-def empty_tables(base: Base, n_tables: int, n_slots: int, concentration: object) -> np.ndarray:
+def empty_tables(
+    base: Base, n_tables: int, n_slots: int, concentration: np.ndarray | float
+) -> np.ndarray:
     """Mixtures with no rows."""
     tables = np.zeros((n_tables, n_slots, record_width(base.d)))
     refresh(base, tables[0], 0)
@@ -100,13 +102,23 @@ def free_slot(d: int, table: np.ndarray) -> int:
     return slot
 
 
+@inlined
+def copy_record(table: np.ndarray, source: int, target: int) -> None:
+    """Copy a record within a table."""
+    for field in range(table.shape[1]):
+        table[target, field] = table[source, field]
+
+
 @kernel
-def refresh(base: Base, table: np.ndarray, slot: int) -> None:
-    """Turn a record's count and sums into its predictive law and log marginal likelihood."""
-    d, n = base.d, table[slot, COUNT]
-    width, per_row, log_det = d + 1, 1 / (base.kappa + n), 0.0
+def factorise(d: int, table: np.ndarray, slot: int, per_row: float, ridge: float) -> float:
+    """Set R and c so that R'R inverts a scatter matrix and c = R mean; return its log determinant.
+
+    From a record's sums S and s, the mean is s * per_row and the matrix is ridge * I + S - s mean'.
+    With no ridge, the result is not finite unless that is positive definite.
+    """
+    width, log_det = d + 1, 0.0
     root = HEAD + d * width
-    for a in range(d):  # Cholesky's factor of the posterior scale, with its diagonal inverted
+    for a in range(d):  # Cholesky's factor, with its diagonal inverted
         mean = table[slot, HEAD + a * width + d] * per_row
         for b in range(a + 1):
             entry = table[slot, HEAD + a * width + b] - mean * table[slot, HEAD + b * width + d]
@@ -115,7 +127,7 @@ def refresh(base: Base, table: np.ndarray, slot: int) -> None:
             if b < a:
                 table[slot, root + a * width + b] = entry * table[slot, root + b * width + b]
             else:
-                pivot = 1.0 + max(entry, 0.0)  # data only add to the prior's identity
+                pivot = ridge + max(entry, 0.0)
                 log_det += math.log(pivot)
                 table[slot, root + a * width + a] = 1 / math.sqrt(pivot)
     for a in range(d):  # its inverse
@@ -128,7 +140,15 @@ def refresh(base: Base, table: np.ndarray, slot: int) -> None:
                 table[slot, at + b] = -entry * table[slot, at + a]
             shift += table[slot, at + b] * table[slot, HEAD + b * width + d]
         table[slot, at + d] = shift * per_row
-    constant = base.constants[int(n)]
+    return log_det
+
+
+@kernel
+def refresh(base: Base, table: np.ndarray, slot: int) -> None:
+    """Turn a record's count and sums into its predictive law and log marginal likelihood."""
+    n = table[slot, COUNT]
+    per_row, constant = 1 / (base.kappa + n), base.constants[int(n)]
+    log_det = factorise(base.d, table, slot, per_row, 1.0)
     table[slot, WEIGHT] = n
     table[slot, LEVEL] = base.constants[int(n) + 1] - constant - log_det / 2
     table[slot, POWER] = (base.df + n + 1) / 2

@@ -12,12 +12,20 @@ GROUP_CONCENTRATION = Gamma(3, 3)  # Rodríguez, Dunson and Gelfand (2008), sect
 OBSERVATION_CONCENTRATION = Gamma(2, 4)  # Escobar and West (1995)
 _VARIANCE_SHARE = 0.5  # a component's prior mean variance, over the data's
 _KAPPA = 0.05  # so component means spread about three times as widely as the data
+_WILD = 3.0  # a value is wild this many central 90% ranges outside that range
 _COEF_SD = 2.5  # in standard deviations of the outcome, per standard deviation of the covariate
 
 
 def spread(columns: np.ndarray) -> np.ndarray:
     """Each column's standard deviation, or 1 for a constant column."""
     return np.where(np.ptp(columns, axis=0) > 0, columns.std(axis=0), 1.0)
+
+
+def tame(outcomes: np.ndarray) -> np.ndarray:
+    """Outcomes with wild values pulled in, so that one typing error cannot set a prior's scale."""
+    low, high = np.quantile(outcomes, [0.05, 0.95], axis=0)
+    reach = np.where(high > low, _WILD * (high - low), np.inf)
+    return np.clip(outcomes, low - reach, high + reach)
 
 
 def resolve_coef_prior(prior: object, outcomes: np.ndarray, covariates: np.ndarray) -> Normal:
@@ -48,7 +56,7 @@ def resolve_base_prior(prior: object, residuals: np.ndarray, variance: np.ndarra
         mean, scale = residuals.mean(axis=0), _VARIANCE_SHARE * variance
         if d == 1:
             return NormalInverseGamma(mean[0], _KAPPA, 1.5, scale[0] / 2)
-        return NormalInverseWishart(mean, _KAPPA, d + 2, np.diag(scale))
+        return NormalInverseWishart(mean, _KAPPA, 2 * d + 1, np.diag(d * scale))
     if not isinstance(prior, NormalInverseGamma | NormalInverseWishart):
         raise ValueError(
             "`base_prior` must be a skdirichlet.priors.NormalInverseGamma (one outcome), a "

@@ -22,6 +22,7 @@ from skdirichlet._model.nested.defaults import (
     resolve_base_prior,
     resolve_coef_prior,
     spread,
+    tame,
 )
 from skdirichlet._model.nested.ordering import interleaved, spatial_order
 from skdirichlet._table import warn
@@ -102,15 +103,12 @@ def build_model(
     priors["observation_concentration"] = within
 
     origin = covariates.mean(axis=0) if base_prior is None else np.zeros(p)
-    first_coef, variance = _least_squares(outcomes, covariates)
-    residuals = outcomes - (covariates - origin) @ first_coef.T
-    # A constant outcome fills its rounding cell, so its components should fit well inside it.
-    variance = np.where(np.ptp(outcomes, axis=0) > 0, variance, (resolution / 10) ** 2)
-    priors["base_prior"] = resolve_base_prior(
-        base_prior, residuals, np.where(variance > 0, variance, 1.0)
-    )
+    tamed = tame(outcomes)
+    first_coef, variance = _least_squares(tamed, covariates)
+    residuals = tamed - (covariates - origin) @ first_coef.T
+    priors["base_prior"] = resolve_base_prior(base_prior, residuals, variance)
     if p:
-        priors["coef_prior"] = resolve_coef_prior(coef_prior, outcomes, covariates)
+        priors["coef_prior"] = resolve_coef_prior(coef_prior, tamed, covariates)
         priors["base_prior_at"] = origin
 
     wishart = as_wishart(priors["base_prior"])
@@ -153,7 +151,7 @@ def _least_squares(outcomes: np.ndarray, covariates: np.ndarray) -> tuple[np.nda
             "many for the rows, so `coef_prior` alone decides part of coef_. Drop the spare ones."
         )
     left = ((centred - design @ solution) ** 2).mean(axis=0) * n / max(n - rank, 1)
-    total = outcomes.var(axis=0)
+    total = spread(outcomes) ** 2
     return solution.T / scale, np.where(left > 1e-12 * total, left, total)
 
 

@@ -31,23 +31,15 @@ def detect_step(column: np.ndarray) -> float:
 
 def resolve_resolution(resolution: object, outcomes: np.ndarray, names: list[str]) -> np.ndarray:
     """Check what the user gave, and return a step for each outcome. 0 is no rounding."""
-    constant = np.ptp(outcomes, axis=0) == 0
     detected = np.array([detect_step(column) for column in outcomes.T])
     if isinstance(resolution, str) and resolution == "auto":
-        # With no gap to go by, any step keeps a constant column from favouring large components.
-        steps = np.where(constant, 1.0, detected)
-    else:
-        steps = _given_steps(resolution, len(names))
-        for column in np.flatnonzero((steps == 0) & (detected > 0)):
-            warn(
-                f"The outcome {names[column]!r} has many ties, about {detected[column]:g} apart, "
-                "but `resolution` takes it as exact, so components may collapse onto single "
-                "values. Use resolution='auto', or give the step that it was rounded to."
-            )
-    for column in np.flatnonzero(constant & (len(outcomes) > 1)):
+        return detected
+    steps = _given_steps(resolution, len(names))
+    for column in np.flatnonzero((steps == 0) & (detected > 0)):
         warn(
-            f"The outcome {names[column]!r} is constant, so the prior alone sets its spread. "
-            "Drop the column."
+            f"The outcome {names[column]!r} has many ties, about {detected[column]:g} apart, but "
+            "`resolution` takes it as exact, so components may collapse onto single values. Use "
+            "resolution='auto', or give the step that it was rounded to."
         )
     return steps
 

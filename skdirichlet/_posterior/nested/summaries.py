@@ -52,7 +52,7 @@ def row_partitions(model: NestedModel, chains: Chains) -> np.ndarray:
 
 
 def labels_within(components: np.ndarray, cluster_of_row: np.ndarray) -> np.ndarray:
-    """A summary partition of each cluster's rows, from draws (chain, draw, row) of their components."""
+    """A summary partition of each cluster's rows, from their components (chain, draw, row)."""
     labels = np.empty(len(cluster_of_row), np.int64)
     for cluster in range(cluster_of_row.max() + 1):
         rows = np.flatnonzero(cluster_of_row == cluster)
@@ -139,12 +139,13 @@ def warn_if_chains_disagree(partitions: np.ndarray, units: str, advice: str) -> 
 
 def warn_if_truncated(sampler: BlockedSampler, chains: Chains) -> None:
     """Say when a chain used the last cluster or component that the truncation allows."""
+    levels = sampler.n_clusters, sampler.n_components
     flags = chains.trace[:, :, state.AT_LIMIT].astype(int)
     for flag, what in ((CLUSTER_LIMIT, "cluster (K)"), (COMPONENT_LIMIT, "component (L)")):
         share = ((flags & flag) > 0).mean(axis=1).max()
         if share > _MOST_AT_LIMIT:
             warn(
-                f"A chain reached the limit of truncation={sampler.n_clusters, sampler.n_components}"
-                f": it used the last {what} in {share:.0%} of its draws, so the data may need "
-                "more. Raise `truncation`, or use sampler='auto', which truncates nothing."
+                f"A chain reached the limit of truncation={levels}: it used the last {what} in "
+                f"{share:.0%} of its draws, so the data may need more. Raise `truncation`, or use "
+                "sampler='auto', which truncates nothing."
             )

@@ -13,9 +13,12 @@ import numpy as np
 
 from skdirichlet._compile import kernel
 from skdirichlet._model.nested.components import BLOCK, Base
-from skdirichlet._samplers.nested.rows import Rows, absorb, scan, split_or_merge
+from skdirichlet._samplers.nested.reshaping import reshape
+from skdirichlet._samplers.nested.rows import Rows, scan
+from skdirichlet._samplers.nested.sequential import absorb, split_or_merge
 
-_SPLIT_MERGE_SHARE = 0.3  # of the updates
+_RESHAPE_SHARE, _SPLIT_MERGE_SHARE = 0.25, 0.25  # of the updates; the rest are scans
+_LEAST_WEIGHT = 4.0  # a lighter component would too often be left empty by `reshape`
 
 
 class Path(NamedTuple):
@@ -68,7 +71,10 @@ def anneal(
         for t in range(len(path.sizes) - 1):
             n, then = min(path.sizes[t], len(own)), min(path.sizes[t + 1], len(own))
             for _ in range(path.repeats[t] if n else 0):
-                if rng.random() < _SPLIT_MERGE_SHARE:
+                kind = rng.random()
+                if kind < _RESHAPE_SHARE and n >= 10 * _LEAST_WEIGHT:
+                    reshape(base, table, rows, own[:n], _LEAST_WEIGHT, rng)
+                elif kind > 1 - _SPLIT_MERGE_SHARE:
                     split_or_merge(base, table, rows, own[:n], moved, rng)
                 else:
                     scan(base, table, rows, own[:n], work, rng)

@@ -186,7 +186,8 @@ class BlockedSampler:
     def trace(self, state: State, rng: np.random.Generator) -> np.ndarray:
         last_cluster = self.model.n_groups > 1 and state.cluster_sizes()[-1] > 0
         last_component = state.tables[:, -1, COUNT].any()
-        return take_trace(state, CLUSTER_LIMIT * last_cluster + COMPONENT_LIMIT * last_component)
+        flags = CLUSTER_LIMIT * last_cluster + COMPONENT_LIMIT * last_component
+        return take_trace(state, int(flags))
 
     def snapshot(self, state: State, rng: np.random.Generator) -> Snapshot:
         return take_snapshot(self.model, state, self.row_stride)

@@ -29,8 +29,9 @@ _FEW_APART = 20
 _FIRST_EFFORT = 8
 _FIRST_STRETCH = 1_000_000  # rows added in one compiled call
 _SPARE_SLOTS = 12
-_CLUSTER_MOVES = 3  # tries at a split or merge in each sweep
-_ROW_UPDATES = 3
+# Tries at a split or merge in each sweep. They cost more, and are needed less, with many rows.
+_FEWEST_TRIES, _MOST_TRIES, _TRIES_TIMES_ROWS = 2, 6, 20_000
+_ROW_UPDATES = 4
 
 
 def update_rows(model: NestedModel, state: State, rng: np.random.Generator) -> None:
@@ -116,7 +117,9 @@ class CollapsedSampler:
 
     def _update_clusters(self, state: State, rng: np.random.Generator) -> None:
         model = self.model
-        guides = (rng.random(1 + _CLUSTER_MOVES) * len(self.histograms)).astype(int)
+        n_tries = min(max(_TRIES_TIMES_ROWS // model.n_rows, _FEWEST_TRIES), _MOST_TRIES)
+        n_tries = min(n_tries, model.n_groups // 2)
+        guides = (rng.random(1 + n_tries) * len(self.histograms)).astype(int)
         move_groups(
             model.base,
             state.tables,
@@ -146,7 +149,7 @@ class CollapsedSampler:
         state.observation_concentration = state.tables[:, 0, WEIGHT] = draw_concentration(
             model.observation_concentration,
             state.observation_concentration,
-            np.count_nonzero(used),
+            int(used.sum()),
             n_rows,
             rng,
         )

@@ -17,21 +17,22 @@ from skdirichlet._model.nested.model import NestedModel
 from skdirichlet._model.nested.ordering import stratified
 from skdirichlet._samplers.nested.annealing import plan, resize_mixture
 from skdirichlet._samplers.nested.histograms import Histograms, deal_groups, log_fit, tally
-from skdirichlet._samplers.nested.rows import Rows, absorb
+from skdirichlet._samplers.nested.rows import Rows
+from skdirichlet._samplers.nested.sequential import absorb
 from skdirichlet._samplers.nested.state import State
 from skdirichlet._vector_math import exp
 
 _BLIND = 0.05  # the share of single-group proposals that ignore the histograms
-_EFFORT = 24  # row updates for each row that a split or merge moves
-_MOST_WORK = 8_000_000  # such updates in one direction, times the outcomes
-_DOUBT, _MOST_SCREEN = 4.0, 4.0  # in log odds: the histograms' error, and their greatest say
+_EFFORT = 10  # row updates for each row that a split or merge moves
+_MOST_WORK = 3_000_000  # such updates in one direction, times the outcomes
+_DOUBT, _MOST_SCREEN = 3.0, 5.0  # in log odds: the histograms' error, and their greatest say
 
 
 @inlined
-def _copy_table(source: np.ndarray, at: int, target: np.ndarray, to: int) -> None:
-    for slot in range(int(source[at, 0, END])):
-        for field in range(source.shape[2]):
-            target[to, slot, field] = source[at, slot, field]
+def _copy_table(source: np.ndarray, target: np.ndarray) -> None:
+    for slot in range(int(source[0, END])):
+        for field in range(source.shape[1]):
+            target[slot, field] = source[slot, field]
 
 
 @kernel
@@ -55,21 +56,21 @@ def move_groups(
     sizes, totals = np.zeros(n_slots, np.int64), np.zeros((n_slots, counts.shape[1]), np.int64)
     for group in range(len(cluster_of)):
         sizes[cluster_of[group]] += 1
-        tally(counts, group, totals, cluster_of[group], 1)
+        tally(counts[group], totals[cluster_of[group]], 1.0)
     chance, choices = np.empty(n_slots), np.empty(n_slots, np.int64)
     saved = np.empty((2, tables.shape[1], tables.shape[2]))
     saved_labels = np.empty(len(labels), np.int64)
     for group in movers:
         own = cluster_of[group]
         sizes[own] -= 1
-        tally(counts, group, totals, own, -1)
+        tally(counts[group], totals[own], -1.0)
         vacant, n_choices, peak, total = -1 if sizes[own] else own, 0, -1e300, 0.0
         for cluster in range(n_slots):
             if vacant < 0 and sizes[cluster] == 0:
                 vacant = cluster
             if sizes[cluster] or cluster == vacant:
                 choices[n_choices], n_choices = cluster, n_choices + 1
-                chance[cluster] = log_fit(histograms, group, totals, cluster)
+                chance[cluster] = log_fit(histograms, group, totals[cluster])
                 peak = max(peak, chance[cluster])
         if vacant < 0:
             raise Crowded
@@ -85,8 +86,8 @@ def move_groups(
             left -= chance[cluster]
         if target != own:
             start, stop = starts[group], starts[group + 1]
-            _copy_table(tables, own, saved, 0)
-            _copy_table(tables, target, saved, 1)
+            _copy_table(tables[own], saved[0])
+            _copy_table(tables[target], saved[1])
             for row in range(start, stop):
                 saved_labels[row] = labels[row]
             odds = (sizes[target] or concentration) / (sizes[own] or concentration)
@@ -96,12 +97,12 @@ def move_groups(
             if math.log(1 - rng.random()) < log_ratio:
                 cluster_of[group] = target
             else:
-                _copy_table(saved, 0, tables, own)
-                _copy_table(saved, 1, tables, target)
+                _copy_table(saved[0], tables[own])
+                _copy_table(saved[1], tables[target])
                 for row in range(start, stop):
                     labels[row] = saved_labels[row]
         sizes[cluster_of[group]] += 1
-        tally(counts, group, totals, cluster_of[group], 1)
+        tally(counts[group], totals[cluster_of[group]], 1.0)
 
 
 def split_or_merge_clusters(

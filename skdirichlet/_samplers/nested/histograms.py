@@ -13,7 +13,7 @@ from scipy import special
 from scipy.cluster.vq import vq
 
 from skdirichlet._compile import inlined, kernel
-from skdirichlet._model.nested.defaults import spread
+from skdirichlet._model.nested.defaults import spread, tame
 from skdirichlet._model.nested.model import NestedModel
 
 _CELLS = (4, 8, 16)  # coarse cells see a shift with little noise, and fine ones see a small bump
@@ -29,7 +29,7 @@ class Histograms(NamedTuple):
 
 def make_histograms(model: NestedModel) -> list[Histograms]:
     """The groups' residuals, counted in k-means cells at several resolutions."""
-    residuals = model.outcomes - model.effect(model.first_coef)
+    residuals = tame(model.outcomes - model.effect(model.first_coef))
     points = (residuals - residuals.mean(axis=0)) / spread(residuals)
     sample = points[model.by_position[:: -(-model.n_rows // _SAMPLE)]]
     log_factorial = special.gammaln(np.arange(model.n_rows + 4 * max(_CELLS)) + 1.0)
@@ -49,21 +49,21 @@ def make_histograms(model: NestedModel) -> list[Histograms]:
 
 
 @inlined
-def tally(counts: np.ndarray, group: int, totals: np.ndarray, cluster: int, sign: int) -> None:
+def tally(counts: np.ndarray, totals: np.ndarray, sign: float) -> None:
     """Add a group's counts to a cluster's, or take them out."""
-    for cell in range(counts.shape[1]):
-        totals[cluster, cell] += sign * counts[group, cell]
+    for cell in range(len(counts)):
+        totals[cell] += int(sign) * counts[cell]
 
 
 @inlined
-def log_fit(histograms: Histograms, group: int, totals: np.ndarray, cluster: int) -> float:
+def log_fit(histograms: Histograms, group: int, totals: np.ndarray) -> float:
     """The log probability of a group's cells, given the counts in a cluster."""
     counts, log_factorial = histograms
     n_cells = counts.shape[1] - 1
-    before = totals[cluster, n_cells] + n_cells - 1
+    before = totals[n_cells] + n_cells - 1
     result = log_factorial[before] - log_factorial[before + counts[group, n_cells]]
     for cell in range(n_cells):
-        before = totals[cluster, cell]
+        before = totals[cell]
         result += log_factorial[before + counts[group, cell]] - log_factorial[before]
     return result
 
@@ -97,16 +97,16 @@ def deal_groups(
     n_second, log_proposal, log_factor = 0, 0.0, 0.0
     for at in range(n):
         group, chosen = order[at], int(at == 1)
-        fit = log_fit(histograms, group, totals, 0)
-        gap = log_fit(histograms, group, totals, 1) - fit
+        fit = log_fit(histograms, group, totals[0])
+        gap = log_fit(histograms, group, totals[1]) - fit
         if at >= 2 and free[group]:
             # Bounded, so that the stand-in cannot rule out a deal that the real model likes.
             odds = np.exp(min(max(gap, -12.0), 12.0)) * n_second / (at - n_second)
             drawn = rng.random() * (1 + odds) < odds
             chosen = int(drawn if one == other else cluster_of[group] == other)
             log_proposal += np.log((odds if chosen else 1.0) / (1 + odds))
-        log_factor += fit + chosen * gap - log_fit(histograms, group, totals, 2)
-        tally(histograms.counts, group, totals, chosen, 1)
-        tally(histograms.counts, group, totals, 2, 1)
+        log_factor += fit + chosen * gap - log_fit(histograms, group, totals[2])
+        tally(histograms.counts[group], totals[chosen], 1.0)
+        tally(histograms.counts[group], totals[2], 1.0)
         side[group], n_second = chosen, n_second + chosen
     return log_proposal, log_factor
