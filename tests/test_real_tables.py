@@ -1,5 +1,6 @@
 """Tables as users bring them, on all five estimators: the right answer or a clear message."""
 
+import warnings
 from functools import cache
 
 import numpy as np
@@ -214,11 +215,13 @@ def test_counts_in_the_millions_are_fitted_closely():
     ids=["one group", "singletons", "one dominant group", "no group effect"],
 )
 def test_any_shape_of_grouping_recovers_the_coefficient(kind, sizes, spread):
+    if kind in CLASSIFIERS and max(sizes) == 1:
+        # With one binary row to a group the direction is identified, but the scale barely is.
+        warnings.filterwarnings("ignore", "The default prior is what limits")
     frame = simulate(kind, sizes, spread)
     model = fit(kind, frame, **FAIR)
     assert_finite(model, frame)
     lower, upper = dose_interval(model)
-    # With one binary row to a group the scale is barely identified, but the direction is.
     assert -DOSE_EFFECT < lower < DOSE_EFFECT < upper
 
 
