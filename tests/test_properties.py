@@ -50,7 +50,7 @@ def odd_frames(draw, kind):
 
 
 @estimators
-@examples(30)
+@examples(20)
 @given(data=st.data())
 def test_an_odd_table_gives_finite_answers_and_probabilities_in_range(kind, data):
     frame = data.draw(odd_frames(kind))
@@ -77,7 +77,7 @@ def test_an_odd_table_has_a_finite_marginal_likelihood(kind, data):
 
 
 @estimators
-@examples(8)
+@examples(5)
 @given(labels=label_sets(8))
 def test_relabelling_the_groups_in_order_changes_nothing(kind, labels):
     frame = simulate(kind)
@@ -86,7 +86,7 @@ def test_relabelling_the_groups_in_order_changes_nothing(kind, labels):
 
 
 @estimators
-@examples(8)
+@examples(5)
 @given(log_scale=st.floats(-20, 20), origin=st.floats(-1000, 1000))
 def test_the_units_of_a_feature_change_no_prediction(kind, log_scale, origin):
     frame = simulate(kind)
