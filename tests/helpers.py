@@ -1,15 +1,14 @@
 """Known answers and Monte Carlo tolerances, shared by the tests."""
 
 import json
-import os
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
 from arviz_stats.base import array_stats
 
 import skdirichlet
+from examples.reference_data import MissingData
 from skdirichlet import priors
 
 # A correct sampler strays this many standard errors once in 150,000 comparisons.
@@ -49,9 +48,9 @@ def geweke_z(forward, chain):
     return (chain.mean(axis=0) - forward.mean(axis=0)) / np.maximum(error, 1e-12)
 
 
-def reference_data(name):
-    """One of the papers' tables, which the repository does not carry."""
-    folder = os.environ.get("SKDIRICHLET_REFERENCE_DATA")
-    if not folder or not (Path(folder) / f"{name}.csv").exists():
-        pytest.skip(f"needs {name}.csv in the folder named by SKDIRICHLET_REFERENCE_DATA")
-    return pd.read_csv(Path(folder) / f"{name}.csv")
+def from_the_papers(load):
+    """Call a loader in `examples.reference_data`, or skip: the repository does not carry its table."""
+    try:
+        return load()
+    except MissingData as missing:
+        pytest.skip(str(missing))

@@ -59,8 +59,8 @@ def new_swarm(
 def seat_next(swarm: Swarm, weights: np.ndarray, share: bool, stream: Stream) -> float:
     """Seat a unit, given each node's predictive density in `weights`; return its log predictive.
 
-    Every way of extending every particle is weighed (Basu and Chib 2003, eq. 24 and 25), and the
-    next particles are a systematic sample of them. The product of the predictives is unbiased.
+    The particles are resampled systematically by their predictive densities, and each then seats
+    the unit (Basu and Chib 2003, eq. 24 and 25). The product of the predictives is unbiased.
     Unless `share`, each particle that opens a cluster gets a node of its own.
     """
     held, counts, used, child, step = (
@@ -92,7 +92,7 @@ def seat_next(swarm: Swarm, weights: np.ndarray, share: bool, stream: Stream) ->
             passed += totals[i]
             i += 1
         count, chosen = counts[now, i], 0
-        target -= passed
+        target = uniform(stream) * totals[i]
         for slot in range(count):
             node = held[then, new, slot] = held[now, i, slot]
             target -= weights[node]

@@ -1,4 +1,4 @@
-"""Predictions from the kept draws. Each row's depends on that row alone, to the last bit."""
+"""Predictions from the kept draws. Each row's depends on that row alone."""
 
 from __future__ import annotations
 
@@ -102,7 +102,7 @@ class Predictive:
             seen = (codes >= 0) & self.has_effects
             for rows, effects, picks in (
                 (np.flatnonzero(seen), self.population.values, codes[:, None]),
-                (np.flatnonzero(~seen), unseen, np.tile(np.arange(len(unseen)), (1, 1))),
+                (np.flatnonzero(~seen), unseen, np.arange(len(unseen))[None]),
             ):
                 picks = np.broadcast_to(picks, (len(codes), picks.shape[1]))
                 step = max(1, _CELLS // (picks.shape[1] * self.coef.shape[1]))

@@ -16,7 +16,6 @@ from skdirichlet._model.regression.model import Model
 from skdirichlet._model.regression.surrogate import Surrogate, summarise
 from skdirichlet._samplers.regression.arrow import draw_position
 from skdirichlet._samplers.regression.state import State
-from skdirichlet._samplers.regression.truncated import latent_normals
 from skdirichlet._stream import Stream, normal, stream_of, uniform
 
 
@@ -27,6 +26,15 @@ def conjugate_step(
     noise = rng.standard_normal(model.n_coef + model.n_terms * state.n_clusters)
     scale = state.likelihood(model).scale
     state.move_to(model, draw_position(model, linear or state.surrogate, scale, state.point, noise))
+
+
+def latent_normals(
+    y: np.ndarray, eta: np.ndarray, sd: np.ndarray | float, rng: np.random.Generator
+) -> np.ndarray:
+    """Normal(eta, sd) draws, above 0 where y is 1 and below it where y is 0."""
+    sign = 2 * y - 1
+    log_share = special.log_ndtr(sign * eta / sd) - rng.standard_exponential(len(y))
+    return eta - sign * sd * special.ndtri_exp(log_share)
 
 
 def albert_chib_step(model: Model, state: State, rng: np.random.Generator) -> None:

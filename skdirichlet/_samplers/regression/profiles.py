@@ -18,6 +18,7 @@ from skdirichlet._model.regression.surrogate import Surrogate
 _WELL_OBSERVED = 8.0  # Fisher information on a group's intercept
 _SPACING = 0.35
 _N_POINTS = 64  # past the ends, a profile goes on in a straight line
+_CELLS = 2**15  # likelihood terms worked out at a time
 
 
 class Profiles(NamedTuple):
@@ -58,9 +59,10 @@ def tabulate_profiles(
     inside, starts = np.repeat(weak, sizes), np.cumsum(sizes[weak]) - sizes[weak]
     y, reference, middle = rows.y[inside], eta[inside], (_N_POINTS - 1) / 2
     table = np.empty((len(starts), _N_POINTS), np.float32)
-    for point in range(_N_POINTS):
-        loglik = model.family.terms(y, reference + _SPACING * (point - middle))[0]
-        table[:, point] = np.maximum(np.add.reduceat(loglik, starts), -1e30)
+    shifts, step = _SPACING * (np.arange(_N_POINTS) - middle), max(_CELLS // len(y), 1)
+    for at in range(0, _N_POINTS, step):
+        loglik = model.family.terms(y, reference + shifts[at : at + step, None])[0]
+        table[:, at : at + step] = np.maximum(np.add.reduceat(loglik, starts, axis=1), -1e30).T
     gap = surrogate.pull[:, 0] - np.add.reduceat(weight * (eta - rows.offset), rows.starts[:-1])
     origin = middle + gap / (information * _SPACING)
     return Profiles(np.where(weak, np.cumsum(weak) - 1, -1), table, origin)

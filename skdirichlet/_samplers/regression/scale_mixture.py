@@ -14,11 +14,10 @@ import numpy as np
 from skdirichlet._compile import kernel
 from skdirichlet._model.regression.model import Model
 from skdirichlet._model.regression.surrogate import summarise
-from skdirichlet._samplers.regression.latents import conjugate_step
+from skdirichlet._samplers.regression.latents import conjugate_step, latent_normals
 from skdirichlet._samplers.regression.records import Snapshot, snapshot_of, trace_of
 from skdirichlet._samplers.regression.seating import close_gaps, locate, weigh
 from skdirichlet._samplers.regression.state import Point, State
-from skdirichlet._samplers.regression.truncated import latent_normals
 from skdirichlet._samplers.regression.warmup import start
 from skdirichlet._stream import Stream, gamma, stream_of, uniform
 

@@ -20,7 +20,7 @@ from skdirichlet._samplers.regression.partition import restaurant, restaurant_wi
 from skdirichlet._samplers.regression.regroup import regroup
 from skdirichlet._samplers.regression.sampler import RegressionSampler, Step
 from skdirichlet._samplers.regression.scale_mixture import ScaleMixtureSampler
-from skdirichlet._samplers.regression.slices import logit_slice_step, poisson_slice_step
+from skdirichlet._samplers.regression.slices import slice_step
 from skdirichlet._samplers.runner import Sampler
 from skdirichlet.priors import Gamma
 
@@ -29,11 +29,11 @@ PARAMETER_STEPS: dict[str, dict[str, Step]] = {
     "linear": {"auto": hamiltonian_step, "gibbs": conjugate_step},
     "probit": {"auto": hamiltonian_step, "gibbs": albert_chib_step},
     "student": {"auto": hamiltonian_step, "gibbs": student_link_step},
-    "logit": {"auto": hamiltonian_step, "slice": logit_slice_step, "ks": kolmogorov_step},
+    "logit": {"auto": hamiltonian_step, "slice": slice_step, "ks": kolmogorov_step},
     "cloglog": {"auto": hamiltonian_step},
     "poisson": {
         "auto": hamiltonian_step,
-        "slice": poisson_slice_step,
+        "slice": slice_step,
         "metropolis": log_linear_step,
     },
 }

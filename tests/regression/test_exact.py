@@ -1,0 +1,171 @@
+"""The regressions against answers that no Markov chain went into."""
+
+import functools
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special
+
+from examples import reference_data as papers
+from skdirichlet import (
+    DirichletLinearRegressor,
+    DirichletLogitClassifier,
+    DirichletProbitRegressor,
+)
+from skdirichlet.priors import Gamma
+from tests.helpers import CASES, Z, assert_mean, estimator_for, from_the_papers, mc_error
+from tests.regression.simulation import PARTITION_SAMPLERS, SAMPLERS, Design
+
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+REGRESSIONS = [name for name, case in CASES.items() if "y" in case]
+
+
+def expected_outcome(model, X):
+    return model.predict_proba(X)[:, 1] if hasattr(model, "classes_") else model.predict(X)
+
+
+def prediction_error(model, X):
+    """The Monte Carlo error of a prediction, were it to mix as slowly as the slowest parameter."""
+    lower, upper = model.predict_interval(X).T
+    sd = (upper - lower) / 3.29
+    return sd, sd / np.sqrt(min(model.summary()["ess"].min(), 8000))
+
+
+def check_case(name, **overrides):
+    case = CASES[name]
+    expect = case["expect"]
+    model = estimator_for(case, random_state=0, **overrides).fit(pd.DataFrame(case["X"]), case["y"])
+    error = np.hypot(model.marginal_likelihood_se_, expect["marginal_likelihood_error"])
+    assert error < 0.5
+    assert model.marginal_likelihood_ == pytest.approx(expect["marginal_likelihood"], abs=Z * error)
+    for j, (mean, sd) in enumerate(zip(expect["coef_mean"], expect["coef_sd"], strict=True)):
+        draws = model.posterior_["coef"][..., j]
+        assert_mean(draws, mean, 0.02 * sd, "coefficient")
+        assert_mean((draws - mean) ** 2, sd**2, 0.03 * sd**2, "its variance")
+    for count, probability in enumerate(expect.get("n_clusters_pmf", []), start=1):
+        assert_mean(model.posterior_["n_clusters"] == count, probability, 0.01, f"{count} clusters")
+    if "concentration_mean" in expect:
+        draws = model.posterior_["concentration"]
+        assert_mean(draws, expect["concentration_mean"], 0.02 * draws.std() + 1e-9)
+    if expect["prediction"]:
+        X = pd.DataFrame(case["X_new"])
+        sd, error = prediction_error(model, X)
+        allowed = Z * error + (0.01 if hasattr(model, "classes_") else 0.02 * sd)
+        np.testing.assert_array_less(
+            abs(expected_outcome(model, X) - expect["prediction"]), allowed
+        )
+    return model
+
+
+@pytest.mark.parametrize("name", REGRESSIONS)
+def test_the_default_sampler_gives_the_exact_answer(name):
+    model = check_case(name, n_draws=5000)
+    assert abs(model.marginal_likelihood_ - CASES[name]["expect"]["marginal_likelihood"]) < 0.1
+
+
+@pytest.mark.parametrize("partition_sampler", PARTITION_SAMPLERS)
+@pytest.mark.parametrize(("family", "sampler"), SAMPLERS)
+def test_every_pairing_gives_the_exact_answer(family, sampler, partition_sampler):
+    choices = {"sampler": sampler, "partition_sampler": partition_sampler}
+    check_case(f"core/{family}", n_chains=2, **choices)
+
+
+@pytest.mark.parametrize("method", ["basic", "prior"])
+@pytest.mark.parametrize("name", ["core/logit", "core/linear", "papers/poisson, pitman-yor"])
+def test_every_importance_sampler_gives_the_exact_evidence(name, method):
+    check_case(name, importance_sampler=method)
+
+
+@functools.cache
+def outcomes(family):
+    design, rng = Design(family), np.random.default_rng(5)
+    prior = design.draw_prior(1, rng)
+    return design.draw_y(prior["eta"], prior["noise"], rng)[0]
+
+
+@pytest.mark.parametrize(
+    "design",
+    [
+        Design("logit", slopes=True),
+        Design("poisson", slopes=True),
+        Design("linear", slopes=True, discount=0.3),
+        Design("poisson", slopes=True, options={"importance_sampler": "basic"}),
+        Design("probit", "normal", slopes=True),
+        Design("poisson", "student", slopes=True),
+        Design("student"),
+        Design("dirichlet", None),
+        Design("linear", intercept=False),
+        Design("linear", None),
+    ],
+    ids=str,
+)
+def test_a_fit_matches_brute_force_sampling_from_the_prior(design):
+    y, rng = outcomes(design.family), np.random.default_rng(1)
+    prior = design.draw_prior(400_000, rng)
+    log_weights = design.log_likelihood(y, prior["eta"], prior["noise"]).sum(axis=1)
+    weights = special.softmax(log_weights)
+    model = design.estimator(n_draws=2000, random_state=0).fit(design.table(), y)
+
+    def brute(values):
+        mean = weights @ values
+        return mean, np.sqrt(weights**2 @ (values - mean) ** 2)
+
+    evidence = special.logsumexp(log_weights) - np.log(len(weights))
+    error = np.hypot(np.linalg.norm(weights), model.marginal_likelihood_se_)
+    assert error < 0.08
+    assert model.marginal_likelihood_ == pytest.approx(evidence, abs=Z * error)
+    pairs = [(model.posterior_["coef"][..., 1], prior["coef"][:, 1])]
+    if design.has_urn:
+        pairs.append((model.posterior_["n_clusters"], prior["labels"].max(axis=1) + 1))
+    if design.effects:
+        variance = model.posterior_["effect_variance"].reshape(4, 2000, -1)[..., -1]
+        pairs.append((np.log(variance), np.log(prior["covariance"][:, -1, -1])))
+        mean, error = brute(design.mean(prior["eta"]))
+        error = np.hypot(error, prediction_error(model, design.table())[1])
+        np.testing.assert_array_less(abs(expected_outcome(model, design.table()) - mean), Z * error)
+    for draws, values in pairs:
+        mean, error = brute(values)
+        assert draws.mean() == pytest.approx(mean, abs=Z * np.hypot(error, mc_error(draws)))
+
+
+@pytest.mark.parametrize("partition_sampler", PARTITION_SAMPLERS)
+def test_with_no_data_each_partition_sampler_gives_the_restaurant_law(partition_sampler):
+    # An exposure of almost nothing makes the likelihood flat.
+    design = Design("poisson", concentration=1.5, sizes=(1, 1, 1, 1), shift=-40.0)
+    model = design.estimator(partition_sampler=partition_sampler, n_draws=2500, random_state=0)
+    with pytest.warns(UserWarning, match="Every count in y is 0"):
+        model.fit(design.table(), np.zeros(4))
+    law = np.array([6, 11, 6, 1]) * 1.5 ** np.arange(1, 5) / (1.5 * 2.5 * 3.5 * 4.5)
+    for count, probability in enumerate(law, start=1):
+        assert_mean(model.posterior_["n_clusters"] == count, probability)
+
+
+@pytest.mark.parametrize(
+    ("estimator", "link", "independent", "within"),
+    [
+        (DirichletProbitRegressor, "probit", -36.240, 0.05),
+        (DirichletLogitClassifier, "logit", -33.717, 0.05),
+        (DirichletProbitRegressor, "student", -35.869, 0.1),
+        (DirichletProbitRegressor, "dirichlet", -35.664, 0.1),
+    ],
+)
+def test_the_nodal_evidence_matches_independent_sampling(estimator, link, independent, within):
+    model = estimator(link=link, random_effects=None, concentration=Gamma(5, 2), random_state=0)
+    model.set_params(**papers.NODAL_MODEL).fit(*from_the_papers(papers.nodal))
+    assert model.marginal_likelihood_ == pytest.approx(independent, abs=within)
+
+
+@pytest.mark.parametrize(
+    ("effects", "independent", "its_error", "within"),
+    [
+        ("dirichlet", -3462.28, 0.03, 0.75),
+        ("normal", -3539.825, 0.005, 0.15),
+        ("student", -3534.075, 0.005, 0.15),
+    ],
+)
+def test_the_cd4_evidence_matches_independent_sampling(effects, independent, its_error, within):
+    model = DirichletLinearRegressor(random_effects=effects, random_state=0, **papers.CD4_MODEL)
+    model.fit(*from_the_papers(papers.cd4))
+    error = np.hypot(model.marginal_likelihood_se_, its_error)
+    assert model.marginal_likelihood_ == pytest.approx(independent, abs=min(within, 3 * error))
