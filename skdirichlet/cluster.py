@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skdirichlet._base import BayesianEstimator, check_choice
 from skdirichlet._evidence.nested.chib import weigh_evidence
-from skdirichlet._model.nested.columns import split_columns, usable_outcomes
+from skdirichlet._model.nested.columns import split_columns, usable_outcomes, warn_of_collinearity
 from skdirichlet._model.nested.model import NestedModel, build_model
 from skdirichlet._model.nested.rounding import resolve_resolution
 from skdirichlet._parallel import seed_sequence
@@ -130,6 +130,9 @@ class NestedDPClusterer(ClusterMixin, BayesianEstimator):
     sampler: str = "auto"
     truncation: tuple[int, int] | None = None
     init: str = "auto"
+
+    # Routing to `fit_predict` needs `fit` and `predict` to ask for the same.
+    __metadata_request__predict = {"groups": True}
 
     def fit(self, X: Any, y: Any = None, groups: Any = None) -> Self:
         """Draw from the posterior, summarise the clusters, and weigh the evidence.
@@ -298,6 +301,7 @@ class NestedDPClusterer(ClusterMixin, BayesianEstimator):
         steps = resolve_resolution(self.resolution, outcomes, names)[usable]
         self._columns["outcomes"] = self._columns["outcomes"][usable]
         outcomes, covariates = self._split(table)
+        warn_of_collinearity(covariates, self._names("covariates"))
         self._fingerprint = fingerprint(
             outcomes, Table(covariates, table.codes, table.labels, table.offset)
         )

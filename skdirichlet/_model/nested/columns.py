@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from skdirichlet._model.nested.defaults import standardised
 from skdirichlet._table import Layout, positions_of, warn
+from skdirichlet._table.messages import listing
 
 
 def split_columns(layout: Layout, covariates: Any) -> dict[str, np.ndarray]:
@@ -41,3 +43,14 @@ def usable_outcomes(outcomes: np.ndarray, names: list[str], may_drop: bool) -> n
         fate = "is left out of the model" if dropping else "favours large components and clusters"
         warn(f"The outcome {names[column]!r} is constant, so it {fate}. Drop the column from X.")
     return varies | (not dropping)
+
+
+def warn_of_collinearity(covariates: np.ndarray, names: list[str]) -> None:
+    """Name the covariates whose coefficients the data cannot pin down."""
+    _, sizes, directions = np.linalg.svd(standardised(covariates), full_matrices=False)
+    seen = np.square(directions[sizes > 1e-8 * sizes.max(initial=0)]).sum(axis=0)
+    if loose := [name for name, share in zip(names, seen, strict=True) if share < 1 - 1e-6]:
+        warn(
+            f"The covariates {listing(loose)} are constant, collinear or too many for the rows, so "
+            "the prior decides part of their coefficients. Drop the spare ones."
+        )

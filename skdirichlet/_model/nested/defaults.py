@@ -21,6 +21,11 @@ def spread(columns: np.ndarray) -> np.ndarray:
     return np.where(np.ptp(columns, axis=0) > 0, columns.std(axis=0), 1.0)
 
 
+def standardised(columns: np.ndarray) -> np.ndarray:
+    """Columns with mean 0 and variance 1; a constant one becomes exactly 0."""
+    return (columns - columns.mean(axis=0)) / spread(columns) * (np.ptp(columns, axis=0) > 0)
+
+
 def tame(outcomes: np.ndarray) -> np.ndarray:
     """Outcomes with wild values pulled in, so that one typing error cannot set a prior's scale."""
     low, high = np.quantile(outcomes, [0.05, 0.95], axis=0)

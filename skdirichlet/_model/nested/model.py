@@ -22,10 +22,10 @@ from skdirichlet._model.nested.defaults import (
     resolve_base_prior,
     resolve_coef_prior,
     spread,
+    standardised,
     tame,
 )
 from skdirichlet._model.nested.ordering import interleaved, spatial_order
-from skdirichlet._table import warn
 from skdirichlet.priors import Gamma
 
 
@@ -142,14 +142,9 @@ def build_model(
 
 def _least_squares(outcomes: np.ndarray, covariates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The coefficients, and the variance that they leave, or all of it if the fit is exact."""
-    (n, p), scale, centred = covariates.shape, spread(covariates), outcomes - outcomes.mean(axis=0)
-    design = (covariates - covariates.mean(axis=0)) / scale * (np.ptp(covariates, axis=0) > 0)
+    n, scale, centred = len(outcomes), spread(covariates), outcomes - outcomes.mean(axis=0)
+    design = standardised(covariates)
     solution, _, rank, _ = np.linalg.lstsq(design, centred, rcond=1e-8)
-    if rank < p:
-        warn(
-            f"The {p} covariate column(s) have rank {rank}: some are constant, collinear or too "
-            "many for the rows, so `coef_prior` alone decides part of coef_. Drop the spare ones."
-        )
     left = ((centred - design @ solution) ** 2).mean(axis=0) * n / max(n - rank, 1)
     total = spread(outcomes) ** 2
     return solution.T / scale, np.where(left > 1e-12 * total, left, total)

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import TypedDict
 
 import numpy as np
+from scipy import sparse, special
 
 from skdirichlet._model.nested.components import (
     COUNT,
@@ -16,7 +17,7 @@ from skdirichlet._model.nested.components import (
 )
 from skdirichlet._model.nested.model import Frame, whiten
 
-_CHUNK_NUMBERS = 1_000_000  # rows at a time, times the numbers held for each
+_CHUNK_NUMBERS = 200_000  # rows at a time, times the numbers held for each
 
 
 class Mixtures(TypedDict):
@@ -120,6 +121,30 @@ def pointwise_log_likelihood(
     """(chain, draw, row), given a drawn distribution for each group, under which rows are i.i.d."""
     found = list(_by_draw(predictive, outcomes, covariates, codes, np.random.default_rng(0)))
     return np.reshape(found, (-1, len(predictive["kept"]), len(codes)))
+
+
+def single_row_chances(
+    predictive: Predictive, overlap: sparse.csr_array, outcomes: np.ndarray, covariates: np.ndarray
+) -> np.ndarray:
+    """(row, fitted cluster and then new), for new groups of one exact row each.
+
+    `overlap` counts each mixture's groups in each fitted cluster.
+    """
+    first, found = predictive["first"], []
+    for rows in _chunks(len(outcomes), overlap.shape[1] + outcomes.shape[1] + covariates.shape[1]):
+        terms = np.full((overlap.shape[1] + 1, len(outcomes[rows])), -np.inf)
+        for draw, values in _residuals(predictive, outcomes[rows], covariates[rows]):
+            concentration = predictive["group_concentration"][draw]
+            seats = concentration + predictive["cluster_of"].shape[1]
+            for mixture in range(first[draw], first[draw + 1]):
+                table, met = table_of(predictive, mixture), slice(*overlap.indptr[mixture:][:2])
+                shares = np.log(overlap.data[met, None] / (seats * table[:, WEIGHT].sum()))
+                at = overlap.indices[met]
+                terms[at] = np.logaddexp(terms[at], shares + log_mixture(table, values))
+            share = np.log(concentration / (seats * table[0, WEIGHT]))
+            terms[-1] = np.logaddexp(terms[-1], share + log_mixture(table[:1], values))
+        found.append(special.softmax(terms, axis=0).T)
+    return np.concatenate(found)
 
 
 def nearest_cluster(voters: Voters, outcomes: np.ndarray, covariates: np.ndarray) -> np.ndarray:

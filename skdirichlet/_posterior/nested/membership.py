@@ -14,7 +14,7 @@ from skdirichlet._evidence.nested.particles import Sample, advance, log_likeliho
 from skdirichlet._model.nested.components import COUNT, END, WEIGHT, Base, Crowded, make_base
 from skdirichlet._model.nested.model import whiten
 from skdirichlet._model.nested.ordering import interleaved, spatial_order
-from skdirichlet._posterior.nested.densities import Predictive
+from skdirichlet._posterior.nested.densities import Predictive, single_row_chances
 from skdirichlet._samplers.nested.annealing import Path
 from skdirichlet._samplers.nested.rows import Rows
 from skdirichlet._samplers.nested.state import within_cells
@@ -119,13 +119,22 @@ def _new_chances(
     base = make_base(outcomes.shape[1], frame["kappa"], frame["df"], n_rows)
     slopes = frame["whitening"] @ predictive["coef"]
     concentrations = records[predictive["starts"][predictive["first"][:-1]], WEIGHT]
-    values, covariates, found = whiten(frame, outcomes), covariates - frame["origin"], []
-    for rows in np.split(np.lexsort((*covariates.T, *values.T, codes)), np.cumsum(sizes)[:-1]):
+    found = np.empty((len(sizes), overlap.shape[1] + 1))
+    single = (sizes == 1) & (len(frame["steps"]) == 0)  # these have a formula
+    if single.any():
+        rows = single[codes]
+        found[codes[rows]] = single_row_chances(
+            predictive, overlap, outcomes[rows], covariates[rows]
+        )
+    values, covariates = whiten(frame, outcomes), covariates - frame["origin"]
+    order, ends = np.lexsort((*covariates.T, *values.T, codes)), np.cumsum(sizes)
+    for group in np.flatnonzero(~single):
+        rows = order[ends[group] - sizes[group] : ends[group]]
         residuals = values[rows] - np.einsum("np,dp->nd", covariates[rows], slopes.mean(axis=0))
         rows = rows[spatial_order(residuals)[np.roll(interleaved(len(rows)), -1)]]
         sample = Sample(values[rows], covariates[rows], frame["steps"], slopes, concentrations)
-        found.append(_judge(predictive, overlap, base, sample))
-    return np.array(found)
+        found[group] = _judge(predictive, overlap, base, sample)
+    return found
 
 
 def _number_groups(labels: np.ndarray | None, rows: np.ndarray) -> np.ndarray:

@@ -27,7 +27,7 @@ from skdirichlet._samplers.nested.state import (
 _MOST_APART = 1000  # groups that start alone; more are dealt among a few clusters
 _FEW_APART = 20
 _FIRST_EFFORT = 8
-_FIRST_STRETCH = 1_000_000  # rows added in one compiled call
+_FIRST_STRETCH = 400_000  # rows added in one compiled call, times the outcomes squared
 _SPARE_SLOTS = 12
 # Tries at a split or merge in each sweep. They cost more, and are needed less, with many rows.
 _FEWEST_TRIES, _MOST_TRIES, _TRIES_TIMES_ROWS = 2, 6, 20_000
@@ -72,13 +72,14 @@ class CollapsedSampler:
     def start_at(self, cluster_of: np.ndarray, rng: np.random.Generator) -> State:
         """A state with these clusters, whose mixtures have been grown from nothing."""
         model, n_clusters, n_slots = self.model, int(cluster_of.max()) + 1, _SPARE_SLOTS
+        step = max(_FIRST_STRETCH // model.base.d**2, 1)
         while True:
             state = first_state(model, cluster_of, (n_clusters + 2, n_slots), rng)
             try:
                 for cluster in range(n_clusters):
                     members = stratified(model.rows_of(cluster_of == cluster), rng)
-                    for at in range(0, len(members), _FIRST_STRETCH):
-                        path = plan(at, min(at + _FIRST_STRETCH, len(members)), _FIRST_EFFORT)
+                    for at in range(0, len(members), step):
+                        path = plan(at, min(at + step, len(members)), _FIRST_EFFORT)
                         table = state.tables[cluster]
                         resize_mixture(model.base, table, state.rows, members, path, rng)
                 return state
