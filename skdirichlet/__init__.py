@@ -1,5 +1,6 @@
 """Dirichlet-process mixed models and nested clustering, as scikit-learn estimators."""
 
+from skdirichlet.cluster import NestedDPClusterer
 from skdirichlet.comparison import bayes_factor, compare_models
 from skdirichlet.regression import (
     DirichletLinearRegressor,
@@ -14,6 +15,7 @@ __all__ = [
     "DirichletLogitClassifier",
     "DirichletPoissonRegressor",
     "DirichletProbitRegressor",
+    "NestedDPClusterer",
     "bayes_factor",
     "compare_models",
 ]

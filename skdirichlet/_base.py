@@ -124,8 +124,8 @@ class BayesianEstimator(BaseEstimator):
         """An unfitted twin to fit. Its results replace ours only if the block ends well."""
         twin = copy.copy(self)
         # Meta-estimators leave their own private attributes here, which must survive.
-        for name in vars(twin).pop("_fitted", ()):
-            vars(twin).pop(name, None)
+        for name in twin.__dict__.pop("_fitted", ()):
+            twin.__dict__.pop(name, None)
         before = set(vars(twin))
         yield twin
         twin._fitted = sorted(set(vars(twin)) - before)

@@ -7,12 +7,22 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered, so that loops vectorise. Infinities and NaN keep their meaning.
-_OPTIONS = {"fastmath": {"contract", "reassoc", "nsz", "arcp"}, "error_model": "numpy"}
+_OPTIONS: dict[str, Any] = {
+    "fastmath": {"contract", "reassoc", "nsz", "arcp"},
+    "error_model": "numpy",
+}
+_KERNEL = _OPTIONS | {"nogil": True, "no_cfunc_wrapper": True}
+_LEAN = _KERNEL | {"_nrt": False}
+
+# Numba compiles a function again for each literal integer that it is given, but not for these.
+as_index = cast(Callable[[Any], int], np.intp)
+ZERO = as_index(0)
 
 
 def _cached(compiler: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:
@@ -26,8 +36,7 @@ def _cached(compiler: Callable[..., Any], function: Callable[..., Any], **option
 
 def kernel(function: Function) -> Function:
     """Compile `function` on its first call."""
-    options = _OPTIONS | {"nogil": True, "no_cfunc_wrapper": True}
-    return cast(Function, _cached(numba.njit, function, **options))
+    return cast(Function, _cached(numba.njit, function, **_KERNEL))
 
 
 def lean_kernel(function: Function) -> Function:
@@ -35,14 +44,13 @@ def lean_kernel(function: Function) -> Function:
 
     Those are atomic, and in a loop over groups they cost more than the arithmetic.
     """
-    options = _OPTIONS | {"nogil": True, "no_cfunc_wrapper": True, "_nrt": False}
-    return cast(Function, _cached(numba.njit, function, **options))
+    return cast(Function, _cached(numba.njit, function, **_LEAN))
 
 
 def inlined(function: Function) -> Function:
     """Compile a function into each kernel that calls it. It may not allocate."""
-    options = {"forceinline": True, "no_cfunc_wrapper": True, "no_cpython_wrapper": True}
-    return cast(Function, numba.njit(**options, **_OPTIONS, _nrt=False)(function))
+    options = _LEAN | {"forceinline": True, "no_cpython_wrapper": True}
+    return cast(Function, numba.njit(**options)(function))
 
 
 def c_function(function: Callable[..., Any], signature: Any) -> Any:

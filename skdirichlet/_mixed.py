@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 from sklearn.utils.validation import check_is_fitted
 
 from skdirichlet._base import BayesianEstimator, check_choice, check_whole
@@ -220,7 +221,7 @@ class MixedModel(BayesianEstimator):
         if model.effects is not None:
             self._group_sizes = np.diff(model.rows.starts)
             self.group_effects_ = predictive.group_effects().mean(axis=2)
-        if model.effects == "dirichlet":
+        if model.effects is not None and draws.labels is not None:
             self._partitions = draws.labels
             self.group_labels_ = summary_partition(draws.labels)
 
@@ -233,11 +234,9 @@ class MixedModel(BayesianEstimator):
     def summary(self, level: float = 0.9) -> pd.DataFrame:
         table = super().summary(level)
         if hasattr(self, "_concentration_se"):  # an estimate, with a Wald interval on its log
-            from scipy.special import ndtri
-
             value, se = self.concentration_, self._concentration_se
             bounds = value * np.exp(ndtri(diagnostics.tail_probabilities(level)) * se / value)
-            table.iloc[-2, :4] = [value, se, *bounds]
+            table.loc["concentration", ["mean", "sd", "lower", "upper"]] = [value, se, *bounds]
         return table
 
     def _fitted_effects(self, method: str) -> Predictive:
@@ -379,7 +378,7 @@ class MixedModel(BayesianEstimator):
             log_likelihood = predictive.log_likelihood(table, outcome)
             log_likelihood = log_likelihood.reshape(-1, len(predictive.kept), table.n_rows)
         dims, coords = {"coef": ["feature"]}, {"feature": list(self.coef_names_)}
-        if np.ndim(posterior.get("effect_variance")) == 4:
+        if "effect_variance" in posterior and len(self._effect_names) > 1:
             dims["effect_variance"] = ["term", "other_term"]
             coords |= {"term": self._effect_names, "other_term": self._effect_names}
         return export.to_arviz(posterior, dims, coords, log_likelihood, outcome)

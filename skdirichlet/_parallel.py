@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 from joblib import Parallel, delayed
+from joblib.parallel import get_active_backend
 
 Result = TypeVar("Result")
 
@@ -42,6 +43,9 @@ def run_tasks(
     A task must carry its own seed and leave its arguments as they were, because a backend may run
     it twice when it loses a worker.
     """
+    backend = get_active_backend()[0]
+    if backend.nesting_level and getattr(backend, "uses_threads", False):
+        n_jobs = 1  # inside a parallel search or cross-validation, which has the cores already
     # No memory maps: a read-only array is another type to Numba, and would compile again.
     options: dict[str, Any] = {"n_jobs": n_jobs, "max_nbytes": None, "batch_size": 1}
     try:

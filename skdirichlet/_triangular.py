@@ -12,13 +12,9 @@ import numpy as np
 
 from skdirichlet._compile import inlined
 
-Index = int | np.intp
-# Numba compiles a function again for each literal integer that it is given, but not for this.
-ZERO = np.intp(0)
-
 
 @inlined
-def cholesky(stack: np.ndarray, at: Index, size: int) -> float:
+def cholesky(stack: np.ndarray, at: int, size: int) -> float:
     """Overwrite the lower triangle with its factor, and return the factor's determinant.
 
     A pivot lost to rounding is floored, so that the factor is always invertible.
@@ -39,7 +35,7 @@ def cholesky(stack: np.ndarray, at: Index, size: int) -> float:
 
 
 @inlined
-def solve_lower(stack: np.ndarray, at: Index, vector: np.ndarray, start: Index) -> None:
+def solve_lower(stack: np.ndarray, at: int, vector: np.ndarray, start: int) -> None:
     """v <- inverse(L) v."""
     for i in range(stack.shape[1]):
         rest = vector[start + i]
@@ -49,7 +45,7 @@ def solve_lower(stack: np.ndarray, at: Index, vector: np.ndarray, start: Index) 
 
 
 @inlined
-def solve_upper(stack: np.ndarray, at: Index, vector: np.ndarray, start: Index) -> None:
+def solve_upper(stack: np.ndarray, at: int, vector: np.ndarray, start: int) -> None:
     """v <- inverse(L') v."""
     for i in range(stack.shape[1] - 1, -1, -1):
         vector[start + i] /= stack[at, i, i]

@@ -26,6 +26,7 @@ __all__ = [
 
 class _Classifier(ClassifierMixin, MixedModel):
     link: str
+    classes_: np.ndarray
     _links: ClassVar[tuple[str, ...]]
 
     def _family_name(self) -> str:
@@ -142,7 +143,7 @@ class DirichletProbitRegressor(_Classifier):
     ----------
     link : {"probit", "student", "dirichlet"}, default="probit"
         "dirichlet" is Basu and Chib's (2003) scale mixture of normals. It needs
-        ``random_effects=None``; ``concentration`` and ``n_clusters`` then describe the rows' scales.
+        ``random_effects=None``; ``concentration`` and ``n_clusters`` then describe row scales.
     sampler : {"auto", "gibbs"}, default="auto"
         "gibbs" uses Albert and Chib's (1993) latent normals. "auto" is the fastest.
     {parameters}

@@ -68,7 +68,7 @@ class _Records:
 
 
 def _advance(
-    sampler: Sampler, position: _Position, sweeps: range, n_warmup: int, kept: frozenset[int]
+    sampler: Sampler, position: _Position, sweeps: range, run: Run, kept: frozenset[int]
 ) -> tuple[_Position, _Records]:
     """Run some sweeps of one chain. Sweeps below 0 are the warm-up."""
     position = copy.deepcopy(position)
@@ -78,11 +78,13 @@ def _advance(
     for draw in sweeps:
         sampler.sweep(position.state, rng)
         if draw < 0:
-            sampler.adapt(position.state, n_warmup + draw + 1, n_warmup)
+            sampler.adapt(position.state, run.n_warmup + draw + 1, run.n_warmup)
             continue
         records.trace.append(sampler.trace(position.state, rng))
         if draw in kept:
             records.snapshots.append(sampler.snapshot(position.state, rng))
+    if sweeps.stop == run.n_draws:
+        position.state = None  # nothing more is drawn, and a state can be as large as the data
     return position, records
 
 
@@ -113,7 +115,7 @@ def run_chains(sampler: Sampler, run: Run, seed: np.random.SeedSequence, n_kept:
         total = run.n_chains * sum(map(len, stretches))
         with progress_bar(name, total, run.verbose) as bar:
             for sweeps in stretches:
-                shared = (sweeps, run.n_warmup, frozenset(kept.tolist()))
+                shared = (sweeps, run, frozenset(kept.tolist()))
                 results = run_tasks(
                     _advance, [(sampler, p, *shared) for p in positions], run.n_jobs
                 )

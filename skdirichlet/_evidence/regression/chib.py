@@ -100,11 +100,9 @@ def _plan(model: Model, draws: Draws, method: str) -> Plan:
     surrogate = summarise(model.rows, *expansion[:2] / len(picks))
     if draws.labels is None:
         return Plan(model, surrogate, np.empty(0), 0, np.nan, 0, method)
-    if model.mixes_scales:
-        # No row says more than this of its log precision, on average.
-        information, keys = np.full(len(model.rows.y), 0.2), draws.values[:, 0].mean(axis=0)
-    else:
-        information, keys = surrogate.information[:, 0, 0], draws.values[:, 0].mean(axis=0)
+    keys = draws.values[:, 0].mean(axis=0)
+    # No row says more than 0.2 of its log precision, on average.
+    information = np.full(len(keys), 0.2) if model.mixes_scales else surrogate.information[:, 0, 0]
     sharpest = max(np.bincount(labels, information).max() for labels in draws.labels[picks])
     sharpest += model.df if model.mixes_scales else 0.0
     # On a normal curve, the trapezoid rule errs by 2 exp(-2 pi^2 sd^2 / spacing^2).

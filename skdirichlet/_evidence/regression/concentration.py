@@ -1,4 +1,4 @@
-"""Estimate the concentration from its marginal likelihood (Kyung, Gill and Casella 2010, section 6).
+"""The peak of the concentration's marginal likelihood (Kyung, Gill and Casella 2010, section 6).
 
 The data reach the concentration only through the cluster count k. So a run under any prior is an
 importance sample for all concentrations at once: the likelihood of a is proportional to the

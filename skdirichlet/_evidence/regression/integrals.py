@@ -12,12 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdirichlet._compile import inlined, kernel
+from skdirichlet._compile import ZERO, inlined, kernel
 from skdirichlet._model.regression.families import Likelihood, evaluate_rows
 from skdirichlet._model.regression.model import Rows
 from skdirichlet._model.regression.surrogate import Sites
 from skdirichlet._stream import Stream, uniform
-from skdirichlet._triangular import ZERO, cholesky, solve_lower, solve_upper
+from skdirichlet._triangular import cholesky, solve_lower, solve_upper
 from skdirichlet._vector_math import exp, greater, log
 
 _WIDTH = 1.4  # of the student nodes, in surrogate posterior standard deviations

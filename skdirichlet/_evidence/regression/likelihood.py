@@ -50,8 +50,10 @@ class Plan:
         )
 
     def chunks(self, order: np.ndarray, work_per_row: float) -> list[np.ndarray]:
-        work = len(order) * self.n_particles * self.max_clusters
-        work += len(self.model.rows.y) * work_per_row
+        work = (
+            len(order) * self.n_particles * self.max_clusters
+            + len(self.model.rows.y) * work_per_row
+        )
         return np.array_split(order, min(math.ceil(work / _CHUNK), len(order)))
 
     def grid_size(self, width: float) -> int:

@@ -25,7 +25,7 @@ _ROOT_2PI = math.sqrt(2 * math.pi)
 def _fit_mills_ratio() -> tuple[float, ...]:
     """(x + 4) Phi(-x) / phi(x) as a polynomial in (x - 4) / (x + 4), good to 1e-14 for x >= 0."""
 
-    def target(t: np.ndarray) -> np.ndarray:
+    def target(t: Any) -> Any:
         x = 4 * (1 + t) / (1 - t)
         return (x + 4) * special.erfcx(x / math.sqrt(2)) * _ROOT_2PI / 2
 

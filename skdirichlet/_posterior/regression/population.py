@@ -86,7 +86,7 @@ class Population:
         return (np.arange(count)[:, None] + shifts) / count
 
     def unseen(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """A stratified sample of `count` values a draw from a new unit's law, laid out as `values`."""
+        """`count` stratified values a draw from a new unit's law, laid out as `values`."""
         n_units, _, n_draws = self.values.shape
         u = self._strata(count)
         if self.labels is None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -28,7 +28,7 @@ def _linear_predictors(
     effects: np.ndarray,
     picks: np.ndarray,
 ) -> np.ndarray:
-    """(row, stratum, draw), where row i takes the effects `picks[i]`. `x` and `z` are row by row."""
+    """(row, stratum, draw), where row i has `x[i]`, `z[i]` and the effects `picks[i]`."""
     out = np.empty((*picks.shape, coef.shape[1]))
     fixed = np.empty(coef.shape[1])
     for i in range(len(picks)):
@@ -68,7 +68,7 @@ class Predictive:
 
     @classmethod
     def restore(cls, stored: dict[str, Any]) -> Predictive:
-        parts = {
+        parts: dict[str, Any] = {
             "units": Units(**stored["units"]),
             "population": Population(**stored["population"]),
         }
@@ -129,11 +129,10 @@ class Predictive:
         def average(draws: np.ndarray) -> np.ndarray:
             return draws.mean(axis=-1, keepdims=True, dtype=float).astype(draws.dtype)
 
-        population = Population(
-            **vars(self.population) | {"values": average(self.population.values)}
+        population = replace(self.population, values=average(self.population.values))
+        return replace(
+            self, population=population, coef=average(self.coef), typical=average(self.typical)
         )
-        changed = {"coef": average(self.coef), "typical": average(self.typical)}
-        return Predictive(**vars(self) | changed | {"population": population})
 
     def interval(self, table: Table, tails: tuple[float, float], of_outcome: bool) -> np.ndarray:
         """(row, 2) quantiles of the expected outcome, or of a new one."""
@@ -155,7 +154,7 @@ class Predictive:
         return out * self.units.y_scale
 
     def sample(self, table: Table, n_samples: int, rng: np.random.Generator) -> np.ndarray:
-        """(row, sample) outcomes. A column has one posterior draw, and one effect for each group."""
+        """(row, sample) outcomes. A column has one posterior draw, and one effect a group."""
         units, population, codes = self.units, self.population, table.codes.copy()
         n_seen, new = len(population.values), np.flatnonzero((codes < 0) | self._scales)
         strangers = np.full(len(new), -1)

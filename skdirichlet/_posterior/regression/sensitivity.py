@@ -36,8 +36,9 @@ def warn_if_prior_decides(
         if swayed := _listed(names, pull > _MAX_PULL):
             warn(
                 f"The default prior is what limits the coefficients of {swayed}. This happens when "
-                "features separate the outcomes perfectly, or nearly, or have very large effects. "
-                "Trust their signs more than their sizes, or state what you know through coef_prior."
+                "features separate the outcomes, perfectly or nearly, when their effects are very "
+                "large, or when each group has one binary outcome. "
+                "Trust their signs more than their sizes, or state what you know in coef_prior."
             )
 
 

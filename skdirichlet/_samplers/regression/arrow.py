@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdirichlet._compile import lean_kernel
+from skdirichlet._compile import ZERO, lean_kernel
 from skdirichlet._model.regression.model import Model, Prior
 from skdirichlet._model.regression.surrogate import Surrogate
 from skdirichlet._samplers.regression.state import Point
-from skdirichlet._triangular import ZERO, cholesky, solve_lower, solve_upper
+from skdirichlet._triangular import cholesky, solve_lower, solve_upper
 
 
 class Arrow(NamedTuple):

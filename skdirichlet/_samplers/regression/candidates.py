@@ -1,8 +1,8 @@
-"""Metropolis-Hastings for counts, with candidates from a log-linear model (Kyung, Gill and Casella).
+"""Kyung, Gill and Casella's Metropolis step for counts, with candidates from a log-linear model.
 
 The printed candidate regresses log(y), which has no value at 0. Here the linear model is the
 surrogate: it starts as the weighted regression of log(y + 1/2), and the warm-up refits its working
-response. Candidates are student, because a Poisson likelihood has a heavier left tail than a normal.
+response. Candidates are student, because a Poisson likelihood has a heavy left tail.
 """
 
 from __future__ import annotations

@@ -12,20 +12,17 @@ from skdirichlet._model.regression.model import Model, Prior, Rows
 from skdirichlet._samplers.regression.arrow import Arrow, colour, factor, whiten
 from skdirichlet._samplers.regression.state import Cache, Point, State, evaluate
 
-# A quarter turn gives an independent draw of a normal law. Going past it overshoots the conditional
-# mean, which offsets the pull of the partition back to where the chain was.
-ANGLE = 2.5
 _MAX_STEPS = 32
 
 
 def hamiltonian_step(model: Model, state: State, rng: np.random.Generator) -> None:
     """Leaves the law of the coefficients and cluster values, given the rest, invariant."""
     likelihood = state.likelihood(model)
-    size, n_steps = ANGLE, 1
+    size, n_steps = state.tuning.angle, 1
     if not likelihood.exact:
-        # An occasional short step frees a chain from where the target is steeper than its surrogate.
+        # An occasional short step frees a chain where the target is steeper than its surrogate.
         size = state.tuning.step_size
-        n_steps = min(round(ANGLE / size), _MAX_STEPS)
+        n_steps = min(max(round(state.tuning.angle / size), 1), _MAX_STEPS)
         size *= 0.3 if rng.random() < 0.05 else rng.uniform(0.85, 1.15)
     position, trial = state.position(), state.trial()
     vectors = rng.standard_normal((1, len(position))).repeat(3, axis=0)

@@ -1,7 +1,7 @@
 """Kyung, Gill and Casella's (2010) multinomial-Dirichlet partition sampler, corrected.
 
-There are as many columns as groups, and their weights are q ~ Dirichlet(sizes + 1). Given q, a group
-joins an occupied column j in proportion to q_j (n_j - discount) / (n_j + 1), and an empty one in
+There are as many columns as groups, with weights q ~ Dirichlet(sizes + 1). Given q, a group joins
+an occupied column j in proportion to q_j (n_j - discount) / (n_j + 1), and an empty one in
 proportion to q_j times the opening weight over the number of empty columns. As printed, the sampler
 lacks that divisor, and does not leave the restaurant law invariant.
 """

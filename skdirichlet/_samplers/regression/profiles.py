@@ -70,7 +70,7 @@ def tabulate_profiles(
 
 @inlined
 def score_values(guide: Guide, g: int, values: np.ndarray, out: np.ndarray, count: int) -> None:
-    """Group g's score at each of the first `count` values: about its log-likelihood, less a constant."""
+    """About group g's log-likelihood, less a constant, at each of the first `count` values."""
     q, line = len(guide.terms), guide.slot[g]
     pull, information, table = guide.pull, guide.information, guide.table
     for k in range(count):

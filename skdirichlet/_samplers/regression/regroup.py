@@ -21,32 +21,40 @@ from skdirichlet._samplers.regression.seating import locate, weigh
 from skdirichlet._samplers.regression.state import Leaps, State, evaluate
 from skdirichlet._stream import Stream, normal, stream_of, uniform
 
-_PINNED = 6.0  # a direction's variance with every group alone, over that given the partition
+_PINNED = 6.0  # see `pinning`
 _MAX_GROUPS = 200
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _LEAP = 1.4  # in posterior standard deviations
 _N_LEAPS = 3
 
 
-def plan_leaps(model: Model, state: State) -> Leaps | None:
-    """The pinned directions, if there are any that this step can free."""
-    point, n_groups = state.point, model.n_groups
-    if n_groups > _MAX_GROUPS or model.n_terms > 1 or not model.n_coef:
-        return None
+def pinning(model: Model, state: State) -> tuple[np.ndarray, np.ndarray]:
+    """Directions of the coefficients, each a posterior sd long, and how much the ties pin them.
+
+    That is a direction's variance with every group alone, over its variance given the partition.
+    """
+    point, n_groups, scale = state.point, model.n_groups, state.likelihood(model).scale
     apart = point._replace(labels=np.arange(n_groups), n_clusters=np.array([n_groups]))
-    scale = state.likelihood(model).scale
     given = np.tril(factor(state.surrogate, scale, model.prior, point).coef[0])
     free = np.tril(factor(state.surrogate, scale, model.prior, apart).coef[0])
     directions, ratios, _ = np.linalg.svd(np.linalg.solve(free, given))
-    pinned = directions[:, ratios**2 > _PINNED]
-    if not pinned.size:
+    return np.linalg.solve(free.T, directions), ratios**2
+
+
+def plan_leaps(
+    model: Model, state: State, directions: np.ndarray, ratios: np.ndarray
+) -> Leaps | None:
+    """From what `pinning` gives; None if there is no direction that this step can free."""
+    point, n_groups, pinned = state.point, model.n_groups, directions[:, ratios > _PINNED]
+    if n_groups > _MAX_GROUPS or model.n_terms > 1 or not pinned.size:
         return None
+    scale = state.likelihood(model).scale
     sites = sites_at(state.surrogate, point.coef, scale)
     ranks = np.argsort(
         np.argsort(sites.pull[:, 0] / (sites.information[:, 0, 0] + point.precision[0]))
     )
     return Leaps(
-        steps=np.linalg.solve(free.T, pinned) * _LEAP / math.sqrt(pinned.shape[1]),
+        steps=pinned * _LEAP / math.sqrt(pinned.shape[1]),
         order=np.argsort(ranks * _GOLDEN % 1.0),
         opening=float(state.opening[min(state.n_clusters, n_groups - 1)]),
     )

@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdirichlet._compile import inlined, lean_kernel
+from skdirichlet._compile import ZERO, as_index, inlined, lean_kernel
 from skdirichlet._model.regression.families import Likelihood
 from skdirichlet._model.regression.model import Rows
 from skdirichlet._samplers.regression.profiles import Guide, score_values
 from skdirichlet._samplers.regression.state import Cache, Point, Scratch, group_loglik
 from skdirichlet._stream import Stream, accept, uniform
-from skdirichlet._triangular import ZERO, cholesky
+from skdirichlet._triangular import cholesky
 from skdirichlet._vector_math import exp, greater
 
 _WIDTH = 1.1  # of a new cluster's student candidate, in surrogate posterior standard deviations
@@ -52,7 +52,7 @@ def offer_alone(room: Room, g: int, k: int, fresh: bool) -> tuple[float, float]:
     for a in range(q):
         for b in range(a + 1):
             lower[0, a, b] = guide.information[g, a, b] + precision[a, b]
-    factor, exponent = room.peak / cholesky(lower, ZERO, np.intp(q)), 0.0
+    factor, exponent = room.peak / cholesky(lower, ZERO, as_index(q)), 0.0
     for a in range(q):
         rest = guide.pull[g, a]
         for b in range(a):
@@ -107,7 +107,7 @@ def survives_correction(room: Room, g: int, k: int, expected: float) -> bool:
     """
     if room.likelihood.exact:
         return True
-    q, cache = np.intp(len(room.guide.terms)), room.cache
+    q, cache = as_index(len(room.guide.terms)), room.cache
     loglik = group_loglik(room.rows, room.likelihood, cache, g, room.point.atoms, k, q)
     if not accept(room.stream, loglik - cache.loglik[g] - expected):
         return False
@@ -117,7 +117,7 @@ def survives_correction(room: Room, g: int, k: int, expected: float) -> bool:
 
 @lean_kernel
 def link_members(labels: np.ndarray, indices: np.ndarray) -> None:
-    """Chain each cluster's groups: `indices[2, k]` is the first, and `indices[3, g]` the next or -1."""
+    """Link each cluster's groups: `indices[2, k]` is the first, `indices[3, g]` the next or -1."""
     for k in range(indices.shape[1]):
         indices[2, k] = -1
     for g in range(len(labels)):
@@ -183,7 +183,7 @@ def reseat(room: Room) -> None:
 
     A move between standing clusters is over-relaxed: with the clusters in order of their
     intercepts, the group goes from its own quantile u of the Gibbs law to 1 - u. Together with the
-    overshoot of the Hamiltonian step, this carries a drift on where plain Gibbs steps would diffuse.
+    overshoot of the Hamiltonian step, this carries a drift on where Gibbs steps would diffuse.
     """
     point, numbers, stream = room.point, room.scratch.numbers, room.stream
     labels, sizes, count = point.labels, point.sizes, point.n_clusters[0]

@@ -75,7 +75,7 @@ def _narrow(limits: np.ndarray, k: int, down: float, up: float, x: float) -> Non
 def _step_under_prior(
     limits: np.ndarray, k: int, precision: float, slope: float, stream: Stream
 ) -> float:
-    """A slice step within the limits, under a log prior of slope * step - precision * step^2 / 2."""
+    """A slice step s within the limits, under a log prior of slope s - precision s^2 / 2."""
     mean = slope / precision
     radius = math.sqrt(mean * mean - 2.0 * math.log(1.0 - uniform(stream)) / precision)
     low, high = max(limits[0, k], mean - radius), min(limits[1, k], mean + radius)

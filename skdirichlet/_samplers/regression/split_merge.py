@@ -3,8 +3,9 @@
 A split draws a share u and a gap, and puts the two values at `old + (1 - u) gap` and `old - u gap`.
 That keeps their weighted mean, so the likelihood hardly changes (Richardson and Green 1997). Each
 member then picks a side with odds u L1 : (1 - u) L2. A merge is the reverse, between clusters
-chosen for being near, with u drawn from Beta(n1, n2). The Metropolis ratio is tested in three factors, cheapest first (Christen and Fox
-2005): priors and proposals, the surrogate likelihood, and the surrogate's error.
+chosen for being near, with u drawn from Beta(n1, n2). The Metropolis ratio is tested in three
+factors, cheapest first (Christen and Fox 2005): priors and proposals, the guide's likelihood, and
+the guide's error.
 """
 
 from __future__ import annotations
@@ -13,12 +14,11 @@ import math
 
 import numpy as np
 
-from skdirichlet._compile import inlined, lean_kernel
+from skdirichlet._compile import ZERO, as_index, inlined, lean_kernel
 from skdirichlet._samplers.regression.profiles import score_values
 from skdirichlet._samplers.regression.seating import Room, link_members, list_members, locate
 from skdirichlet._samplers.regression.state import group_loglik
 from skdirichlet._stream import accept, gamma, normal, uniform
-from skdirichlet._triangular import ZERO
 
 _FIRST, _SECOND, _MERGED = 0, 1, 2
 _NEAR = 0.3  # a squared distance, in units of the base measure's covariance
@@ -108,7 +108,7 @@ def _deal(room: Room, first: int, second: int, split: bool, share: float) -> flo
     log_ratio, product, n_second = 0.0, 1.0, 0
     for m in range(size):
         g = members[m]
-        score_values(room.guide, g, scratch.values, scores, np.intp(3))
+        score_values(room.guide, g, scratch.values, scores, as_index(3))
         one, two = scores[_FIRST] - scores[_MERGED], scores[_SECOND] - scores[_MERGED]
         weaker = math.exp(-abs(one - two))
         stay = share * (1.0 if one > two else weaker)
@@ -132,7 +132,7 @@ def _deal(room: Room, first: int, second: int, split: bool, share: float) -> flo
 @inlined
 def _survives_correction(room: Room, size: int, split: bool) -> bool:
     """Test the offer against the real likelihood, and on success bring the cache up to date."""
-    scratch, cache, q = room.scratch, room.cache, np.intp(len(room.guide.terms))
+    scratch, cache, q = room.scratch, room.cache, as_index(len(room.guide.terms))
     members, sides, gains, loglik = (
         scratch.indices[0],
         scratch.indices[1],

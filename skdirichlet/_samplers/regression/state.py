@@ -7,11 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdirichlet._compile import inlined, lean_kernel
+from skdirichlet._compile import as_index, inlined, lean_kernel
 from skdirichlet._model.regression.families import Likelihood, evaluate_rows
 from skdirichlet._model.regression.model import Model, Rows
 from skdirichlet._model.regression.surrogate import Surrogate
 from skdirichlet._samplers.regression.profiles import Profiles
+
+# This long a trajectory gives a nearly independent draw of a normal law.
+QUARTER_TURN = 1.7
 
 
 class Point(NamedTuple):
@@ -59,6 +62,7 @@ class Leaps(NamedTuple):
 class Tuning:
     """Proposal settings, learned in the warm-up and then left alone."""
 
+    angle: float = QUARTER_TURN  # the length of a Hamiltonian trajectory
     step_size: float = 1.0
     acceptance: float = 1.0  # of the latest Hamiltonian step
     n_split_merge: int = 10
@@ -162,7 +166,7 @@ def group_loglik(
             eta += values[a, k] * rows.z[a, start + i]
         work[0, i] = eta
     # Rounded up to whole vectors where the rows allow; the extra results are not read.
-    padded = min((np.intp(count) + 7) & -8, len(rows.y) - rows.starts[g])
+    padded = min((as_index(count) + 7) & -8, len(rows.y) - rows.starts[g])
     evaluate_rows(likelihood, rows.y[start:], padded, work)
     total = 0.0
     for i in range(count):

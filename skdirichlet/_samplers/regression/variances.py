@@ -6,11 +6,11 @@ import math
 
 import numpy as np
 
-from skdirichlet._compile import lean_kernel
+from skdirichlet._compile import ZERO, lean_kernel
 from skdirichlet._model.regression.model import Model, Prior
 from skdirichlet._samplers.regression.state import Point, Scratch, State, evaluate
 from skdirichlet._stream import Stream, gamma, normal, stream_of
-from skdirichlet._triangular import ZERO, cholesky, solve_upper
+from skdirichlet._triangular import cholesky, solve_upper
 
 _MANY_CLUSTERS = 100  # below this, the covariance is loosely enough held to need no stretching
 

@@ -8,14 +8,11 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
-
-from skdirichlet._compile import lean_kernel
+from skdirichlet._compile import ZERO, as_index, lean_kernel
 from skdirichlet._samplers.regression.profiles import score_values
 from skdirichlet._samplers.regression.seating import Room, link_members, list_members
 from skdirichlet._samplers.regression.state import group_loglik
 from skdirichlet._stream import accept, normal, uniform
-from skdirichlet._triangular import ZERO
 
 _N_STEPS = 4
 
@@ -46,7 +43,7 @@ def wander(room: Room) -> None:
             offer, score = walked + step if attempt else 0.0, 0.0
             values[0, 0] = atoms[0, k] + offer
             for m in range(size):
-                score_values(guide, members[m], values, scores, np.intp(1))
+                score_values(guide, members[m], values, scores, as_index(1))
                 score += scores[0]
             prior = -step * (slope + precision[0, 0] * (walked + 0.5 * step))
             if not attempt:
@@ -59,7 +56,7 @@ def wander(room: Room) -> None:
         for m in range(size):
             g = members[m]
             loglik[m] = group_loglik(
-                room.rows, room.likelihood, room.cache, g, values, ZERO, np.intp(q)
+                room.rows, room.likelihood, room.cache, g, values, ZERO, as_index(q)
             )
             error += loglik[m] - room.cache.loglik[g]
         if accept(stream, error):

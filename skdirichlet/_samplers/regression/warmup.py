@@ -8,17 +8,27 @@ import numpy as np
 
 from skdirichlet._model.regression.model import Model
 from skdirichlet._model.regression.surrogate import expand, summarise
-from skdirichlet._samplers.regression.hamiltonian import ANGLE
 from skdirichlet._samplers.regression.latents import conjugate_step
 from skdirichlet._samplers.regression.partition import room_of
 from skdirichlet._samplers.regression.profiles import no_profiles, tabulate_profiles
-from skdirichlet._samplers.regression.regroup import plan_leaps
+from skdirichlet._samplers.regression.regroup import pinning, plan_leaps
 from skdirichlet._samplers.regression.seating import SPARE, reseat
-from skdirichlet._samplers.regression.state import Cache, Point, Scratch, State, Tuning
+from skdirichlet._samplers.regression.state import (
+    QUARTER_TURN,
+    Cache,
+    Point,
+    Scratch,
+    State,
+    Tuning,
+)
 from skdirichlet._samplers.regression.variances import draw_covariance, draw_noise
 
 _N_ROUNDS = 10
 _ACCEPTANCE = 0.8
+# Where the partition holds a coefficient back by this variance ratio, trajectories go well past the
+# conditional mean. Elsewhere that would only slow the mixing of the tails.
+_HELD = 2.0
+_OVERSHOOT = 2.5
 _STRETCH_ACCEPTANCE = 0.44
 _SPLIT_MERGES = 3  # attempts in a sweep, for each cluster
 
@@ -81,7 +91,9 @@ def refit(model: Model, state: State, expansion: np.ndarray) -> None:
     state.surrogate = summarise(model.rows, weight, pull)
     if model.effects == "dirichlet":
         state.profiles = tabulate_profiles(model, state.surrogate, weight, eta)
-        state.tuning.leaps = plan_leaps(model, state)
+        directions, ratios = pinning(model, state)
+        state.tuning.leaps = plan_leaps(model, state, directions, ratios)
+        state.tuning.angle = _OVERSHOOT if (ratios > _HELD).any() else QUARTER_TURN
 
 
 def adapt(model: Model, state: State, done: int, n_warmup: int) -> None:
@@ -89,7 +101,7 @@ def adapt(model: Model, state: State, done: int, n_warmup: int) -> None:
     tuning = state.tuning
     gain = 2 / (done + 10) ** 0.6
     size = tuning.step_size * math.exp(gain * (tuning.acceptance - _ACCEPTANCE))
-    tuning.step_size = min(max(size, 1e-4), ANGLE)
+    tuning.step_size = min(max(size, 1e-4), tuning.angle)
     tuning.stretch *= np.exp(gain * (tuning.stretch_accepted - _STRETCH_ACCEPTANCE))
     tuning.stretch = np.minimum(tuning.stretch, 2.0)
     tuning.n_split_merge += round(
