@@ -57,7 +57,9 @@ def seizures():
     data = read("seizures")
     after = (data.visit > 0).astype(float)
     X = {"patient": data.id, "treatment": data.trt, "after": after}
-    return pd.DataFrame(X | {"treatment_after": data.trt * after, "weeks": 8 - 6 * after}), data.seize
+    return pd.DataFrame(
+        X | {"treatment_after": data.trt * after, "weeks": 8 - 6 * after}
+    ), data.seize
 
 
 def cd4():
@@ -71,3 +73,13 @@ def nodal():
     data = read("nodal")
     X = data[["acid", "xray", "size", "grade"]]
     return X.assign(acid=X.acid.transform("log")).rename(columns={"acid": "log_acid"}), data.ssln
+
+
+def run_all(*studies):
+    """Run each study that has its data."""
+    for study in studies:
+        try:
+            study()
+        except MissingData as missing:
+            print(missing)
+        print()

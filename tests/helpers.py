@@ -49,7 +49,7 @@ def geweke_z(forward, chain):
 
 
 def from_the_papers(load):
-    """Call a loader in `examples.reference_data`, or skip: the repository does not carry its table."""
+    """Call a loader in `examples.reference_data`, or skip if its table is not there."""
     try:
         return load()
     except MissingData as missing:
