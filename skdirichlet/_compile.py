@@ -49,7 +49,7 @@ def lean_kernel(function: Function) -> Function:
 
 def inlined(function: Function) -> Function:
     """Compile a function into each kernel that calls it. It may not allocate."""
-    options = _LEAN | {"forceinline": True, "no_cpython_wrapper": True}
+    options: dict[str, Any] = _LEAN | {"forceinline": True, "no_cpython_wrapper": True}
     return cast(Function, numba.njit(**options)(function))
 
 

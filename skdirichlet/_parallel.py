@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import pickle
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -32,6 +34,18 @@ class _NoBar:
         pass
 
 
+class _Task(partial):
+    """A call that carries its own arguments.
+
+    Given them apart, Dask would scatter the large ones, and could not recover those from a lost
+    worker.
+    """
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Under protocol 5 arrays can arrive read-only, and every kernel would compile again.
+        return pickle.loads, (pickle.dumps(partial(self.func, *self.args), protocol=4),)
+
+
 def run_tasks(
     function: Callable[..., Result],
     tasks: Sequence[tuple[Any, ...]],
@@ -46,14 +60,13 @@ def run_tasks(
     backend = get_active_backend()[0]
     if backend.nesting_level and getattr(backend, "uses_threads", False):
         n_jobs = 1  # inside a parallel search or cross-validation, which has the cores already
-    # No memory maps: a read-only array is another type to Numba, and would compile again.
-    options: dict[str, Any] = {"n_jobs": n_jobs, "max_nbytes": None, "batch_size": 1}
+    options: dict[str, Any] = {"n_jobs": n_jobs, "batch_size": 1}
     try:
         parallel = Parallel(return_as="generator", **options)
     except ValueError:  # joblib's "multiprocessing" backend gives all its results at the end
         parallel = Parallel(**options)
     results = []
-    for result in parallel(delayed(function)(*task) for task in tasks):
+    for result in parallel(delayed(_Task(function, *task))() for task in tasks):
         results.append(result)
         on_done()
     return results
