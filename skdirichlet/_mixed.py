@@ -220,7 +220,7 @@ class MixedModel(BayesianEstimator):
             self.groups_ = np.arange(model.n_groups)
         if model.effects is not None:
             self._group_sizes = np.diff(model.rows.starts)
-            self.group_effects_ = predictive.group_effects().mean(axis=2)
+            self.group_effects_ = predictive.averaged().group_effects()[..., 0]
         if model.effects is not None and draws.labels is not None:
             self._partitions = draws.labels
             self.group_labels_ = summary_partition(draws.labels)

@@ -26,10 +26,13 @@ def expected_outcome(model, X):
 
 
 def prediction_error(model, X):
-    """The Monte Carlo error of a prediction, were it to mix as slowly as the slowest parameter."""
+    """The Monte Carlo error of a prediction, were it to mix as slowly as the slowest parameter.
+
+    Predictions average over at most 4,000 draws.
+    """
     lower, upper = model.predict_interval(X).T
     sd = (upper - lower) / 3.29
-    return sd, sd / np.sqrt(min(model.summary()["ess"].min(), 8000))
+    return sd, sd / np.sqrt(min(model.summary()["ess"].min(), 4000))
 
 
 def check_case(name, **overrides):

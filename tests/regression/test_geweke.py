@@ -13,10 +13,7 @@ from skdirichlet._model.regression.units import Units
 from skdirichlet._samplers.regression import hamiltonian, partition, warmup
 from skdirichlet._samplers.regression.regroup import regroup
 from skdirichlet._samplers.regression.schemes import make_sampler
-from skdirichlet._samplers.regression.seating import reseat
-from skdirichlet._samplers.regression.split_merge import split_merge
 from skdirichlet._samplers.regression.state import Leaps
-from skdirichlet._samplers.regression.wander import wander
 from tests.helpers import Z, geweke_z
 from tests.regression.simulation import PARTITION_SAMPLERS, SAMPLERS, Design
 
@@ -49,13 +46,11 @@ def leap(model, state, rng):
 
 
 def split_and_merge(model, state, rng):
-    split_merge(partition.room_of(model, state, rng), 10)
+    partition.move_groups(partition.room_of(model, state, rng), 10, False, False)
 
 
 def reseat_and_wander(model, state, rng):
-    room = partition.room_of(model, state, rng)
-    reseat(room)
-    wander(room)
+    partition.move_groups(partition.room_of(model, state, rng), 0, True, True)
 
 
 def statistics(design, intercept, coef, covariance, noise, values, labels, y):

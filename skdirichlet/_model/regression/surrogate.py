@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdirichlet._compile import inlined, lean_kernel
 from skdirichlet._model.regression.model import Model, Rows
 
 _STEP = 1e-4  # of the difference that gives a row's curvature
@@ -49,55 +48,22 @@ def expand(model: Model, eta: np.ndarray) -> np.ndarray:
 
 def summarise(rows: Rows, weight: np.ndarray, pull: np.ndarray) -> Surrogate:
     """The surrogate with these weights and pulls."""
-    p, q, n_groups = len(rows.x), len(rows.z), len(rows.starts) - 1
-    shapes = (p, p), (p,), (n_groups, q, p), (n_groups, q, q), (n_groups, q)
-    surrogate = Surrogate(*(np.empty(shape) for shape in shapes))
-    _fill(rows, weight, pull - weight * rows.offset, np.ones(len(pull)), surrogate)
-    return surrogate
-
-
-@inlined
-def _weighted_sum(a: np.ndarray, b: np.ndarray, weight: np.ndarray, low: int, high: int) -> float:
-    total = 0.0
-    for i in range(np.uintp(low), np.uintp(high)):
-        total += a[i] * b[i] * weight[i]
-    return total
-
-
-@lean_kernel
-def _fill(
-    rows: Rows, weight: np.ndarray, pull: np.ndarray, ones: np.ndarray, out: Surrogate
-) -> None:
-    x, z, starts = rows.x, rows.z, rows.starts
-    first, last = starts[0], starts[-1]
-    for j in range(len(x)):
-        out.coef_pull[j] = _weighted_sum(x[j], ones, pull, first, last)
-        for k in range(j + 1):
-            out.gram[j, k] = out.gram[k, j] = _weighted_sum(x[j], x[k], weight, first, last)
-    for g in range(len(starts) - 1):
-        low, high = starts[g], starts[g + 1]
-        for a in range(len(z)):
-            out.pull[g, a] = _weighted_sum(z[a], ones, pull, low, high)
-            for j in range(len(x)):
-                out.cross[g, a, j] = _weighted_sum(z[a], x[j], weight, low, high)
-            for b in range(len(z)):
-                out.information[g, a, b] = _weighted_sum(z[a], z[b], weight, low, high)
+    x, z, firsts, pull = rows.x, rows.z, rows.starts[:-1], pull - weight * rows.offset
+    gram = np.empty((len(x), len(x)))
+    cross, information = (np.empty((len(firsts), len(z), len(by))) for by in (x, z))
+    for j, column in enumerate(x):  # a column at a time, so that no copy of x is made
+        weighted = weight * column
+        gram[j, : j + 1] = gram[: j + 1, j] = np.einsum("ki,i->k", x[: j + 1], weighted)
+        cross[:, :, j] = np.add.reduceat(z * weighted, firsts, axis=1).T
+    for a, column in enumerate(z):
+        information[:, a] = np.add.reduceat(z * (weight * column), firsts, axis=1).T
+    by_group = np.ascontiguousarray(np.add.reduceat(z * pull, firsts, axis=1).T)
+    return Surrogate(gram, np.einsum("ji,i->j", x, pull), cross, information, by_group)
 
 
 def sites_at(surrogate: Surrogate, coef: np.ndarray, scale: float) -> Sites:
     """What the surrogate, times `scale`, says of each group's effect at these coefficients."""
-    pull = np.empty(surrogate.pull.shape)
-    _shift_pulls(surrogate.pull, surrogate.cross, coef, scale, pull)
-    return Sites(pull, surrogate.information if scale == 1 else scale * surrogate.information)
-
-
-@lean_kernel
-def _shift_pulls(
-    pull: np.ndarray, cross: np.ndarray, coef: np.ndarray, scale: float, out: np.ndarray
-) -> None:
-    for g in range(len(pull)):
-        for a in range(pull.shape[1]):
-            total = pull[g, a]
-            for j in range(len(coef)):
-                total -= cross[g, a, j] * coef[j]
-            out[g, a] = scale * total
+    pull = surrogate.pull - np.einsum("gaj,j->ga", surrogate.cross, coef)
+    if scale == 1:
+        return Sites(pull, surrogate.information)
+    return Sites(scale * pull, scale * surrogate.information)

@@ -118,12 +118,12 @@ class Predictive:
         """The posterior mean of each row's expected outcome."""
         family, out, fitted = self.family, np.empty(table.n_rows), self
         if family.has_noise:
-            fitted = self._averaged()
+            fitted = self.averaged()
         for rows, eta in fitted._etas(table, fitted.typical):
             out[rows] = family.mean(eta).reshape(len(rows), -1).mean(axis=1)
         return out * self.units.y_scale
 
-    def _averaged(self) -> Predictive:
+    def averaged(self) -> Predictive:
         """One draw, at the posterior means: enough where the mean is linear in them."""
 
         def average(draws: np.ndarray) -> np.ndarray:
@@ -131,7 +131,11 @@ class Predictive:
 
         population = replace(self.population, values=average(self.population.values))
         return replace(
-            self, population=population, coef=average(self.coef), typical=average(self.typical)
+            self,
+            population=population,
+            mean_effect=average(self.mean_effect),
+            coef=average(self.coef),
+            typical=average(self.typical),
         )
 
     def interval(self, table: Table, tails: tuple[float, float], of_outcome: bool) -> np.ndarray:

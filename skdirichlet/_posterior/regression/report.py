@@ -12,7 +12,7 @@ from skdirichlet._posterior.regression.predictive import Predictive
 from skdirichlet._samplers.regression.records import Draws
 
 _MAX_STORED = 8_000_000  # effects kept over all the snapshots
-_SNAPSHOTS = 64, 8000  # the fewest and most, over all chains
+_SNAPSHOTS = 64, 4000  # the fewest and most, over all chains
 _N_UNSEEN = 8000  # values that stand for the law of a new group's effect
 
 

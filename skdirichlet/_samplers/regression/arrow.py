@@ -47,7 +47,7 @@ def _factor(
     for g in range(len(point.labels)):
         k = point.labels[g]
         for a in range(q):
-            for b in range(q):
+            for b in range(a + 1):
                 own[k, a, b] += scale * surrogate.information[g, a, b]
             for j in range(p):
                 coupling[k, a, j] += scale * surrogate.cross[g, a, j]

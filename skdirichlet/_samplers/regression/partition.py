@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from skdirichlet._compile import lean_kernel
 from skdirichlet._model.regression.model import Model
 from skdirichlet._model.regression.surrogate import sites_at
 from skdirichlet._samplers.regression.profiles import Guide
@@ -31,15 +32,21 @@ def room_of(model: Model, state: State, rng: np.random.Generator) -> Room:
     )
 
 
+@lean_kernel
+def move_groups(room: Room, n_split_merge: int, reseats: bool, wanders: bool) -> None:
+    """The moves share one entry, since unpacking a room costs as much as a small move."""
+    split_merge(room, n_split_merge)
+    if reseats:
+        reseat(room)
+    if wanders and len(room.guide.table):
+        wander(room)
+
+
 def restaurant(model: Model, state: State, rng: np.random.Generator) -> None:
     """Reseat each group in turn."""
-    reseat(room_of(model, state, rng))
+    move_groups(room_of(model, state, rng), 0, True, False)
 
 
 def restaurant_with_split_merge(model: Model, state: State, rng: np.random.Generator) -> None:
     """Split and merge clusters, reseat each group in turn, and let loosely held values wander."""
-    room = room_of(model, state, rng)
-    split_merge(room, state.tuning.n_split_merge)
-    reseat(room)
-    if len(state.profiles.table):
-        wander(room)
+    move_groups(room_of(model, state, rng), state.tuning.n_split_merge, True, True)

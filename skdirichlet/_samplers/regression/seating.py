@@ -115,7 +115,7 @@ def survives_correction(room: Room, g: int, k: int, expected: float) -> bool:
     return True
 
 
-@lean_kernel
+@inlined
 def link_members(labels: np.ndarray, indices: np.ndarray) -> None:
     """Link each cluster's groups: `indices[2, k]` is the first, `indices[3, g]` the next or -1."""
     for k in range(indices.shape[1]):
@@ -174,7 +174,7 @@ def _rank(point: Point, k: int) -> int:
     return rank
 
 
-@lean_kernel
+@inlined
 def reseat(room: Room) -> None:
     """One pass of the restaurant sampler. Leaves the law of the effects given the rest invariant.
 

@@ -14,7 +14,7 @@ import math
 
 import numpy as np
 
-from skdirichlet._compile import ZERO, as_index, inlined, lean_kernel
+from skdirichlet._compile import ZERO, as_index, inlined
 from skdirichlet._samplers.regression.profiles import score_values
 from skdirichlet._samplers.regression.seating import Room, link_members, list_members, locate
 from skdirichlet._samplers.regression.state import group_loglik
@@ -173,7 +173,7 @@ def _commit(room: Room, first: int, second: int, split: bool) -> None:
         sizes[last], indices[2, last] = 0, -1
 
 
-@lean_kernel
+@inlined
 def split_merge(room: Room, n_attempts: int) -> None:
     """Leaves the law of the effects, given the rest, invariant."""
     guide, point, stream = room.guide, room.point, room.stream

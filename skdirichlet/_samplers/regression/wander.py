@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 
-from skdirichlet._compile import ZERO, as_index, lean_kernel
+from skdirichlet._compile import ZERO, as_index, inlined
 from skdirichlet._samplers.regression.profiles import score_values
 from skdirichlet._samplers.regression.seating import Room, link_members, list_members
 from skdirichlet._samplers.regression.state import group_loglik
@@ -17,7 +17,7 @@ from skdirichlet._stream import accept, normal, uniform
 _N_STEPS = 4
 
 
-@lean_kernel
+@inlined
 def wander(room: Room) -> None:
     """Leaves the law of each cluster's intercept, given the rest, invariant.
 

@@ -9,10 +9,10 @@ import numpy as np
 from skdirichlet._model.regression.model import Model
 from skdirichlet._model.regression.surrogate import expand, summarise
 from skdirichlet._samplers.regression.latents import conjugate_step
-from skdirichlet._samplers.regression.partition import room_of
+from skdirichlet._samplers.regression.partition import move_groups, room_of
 from skdirichlet._samplers.regression.profiles import no_profiles, tabulate_profiles
 from skdirichlet._samplers.regression.regroup import pinning, plan_leaps
-from skdirichlet._samplers.regression.seating import SPARE, reseat
+from skdirichlet._samplers.regression.seating import SPARE
 from skdirichlet._samplers.regression.state import (
     QUARTER_TURN,
     Cache,
@@ -78,7 +78,8 @@ def start(model: Model, opening: np.ndarray, chain: int, rng: np.random.Generato
         state.opening = opening * (4.0 if chain % 2 else 0.5)
         for _ in range(3):
             room = room_of(model, state, rng)
-            reseat(room._replace(likelihood=room.likelihood._replace(exact=True)))
+            uncorrected = room._replace(likelihood=room.likelihood._replace(exact=True))
+            move_groups(uncorrected, 0, True, False)
         state.opening = opening
         refit(model, state, expand(model, reference))
     conjugate_step(model, state, rng)
