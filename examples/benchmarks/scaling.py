@@ -1,0 +1,168 @@
+"""How the cost grows, and the fixed costs.
+
+Usage: python examples/benchmarks/scaling.py [sweeps] [growth] [jobs] [start] [million] [ungrouped]
+
+Each ratio has both its sides measured here. `million` takes about ten minutes.
+"""
+
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+import timeit
+import tracemalloc
+import warnings
+
+import numpy as np
+from problems import reference_data
+from scipy.special import expit
+from sklearn.base import clone
+
+from skdirichlet import DirichletLogitClassifier
+
+BARE = {"compute_marginal_likelihood": False, "n_chains": 1, "random_state": 0}
+
+
+def simulate(n_rows, n_groups):
+    """Ten features, then the group."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(n_rows, 11))
+    X[:, 10] = group = np.arange(n_rows) % n_groups
+    eta = X[:, :10] @ np.linspace(-0.5, 0.5, 10) + rng.normal(size=n_groups)[group]
+    return X, rng.random(n_rows) < expit(eta)
+
+
+def seconds(function, *arguments):
+    start = time.perf_counter()
+    function(*arguments)
+    return time.perf_counter() - start
+
+
+def peak_megabytes(function, *arguments):
+    tracemalloc.start()
+    function(*arguments)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
+
+
+def sweep_cost(name, X, y, group_column, n_sweeps):
+    """A sweep's time is the difference between a fit with more draws and one with fewer."""
+    model = DirichletLogitClassifier(group_column=group_column, n_warmup=100, **BARE)
+    times = [seconds(model.set_params(n_draws=n).fit, X, y) for n in (1, n_sweeps, 2 * n_sweeps)]
+    sweep = (times[2] - times[1]) / n_sweeps
+    group = np.unique(X[:, group_column], return_inverse=True)[1]
+    design, y = np.delete(X, group_column, axis=1), 1.0 * y
+    coef, effects = model.coef_[0], model.group_effects_[:, 0]
+
+    def evaluate():
+        eta = design @ coef + effects[group]
+        residual = y - expit(eta)
+        return y @ eta - np.logaddexp(0, eta).sum(), residual @ design, np.bincount(group, residual)
+
+    once = np.median(timeit.repeat(evaluate, number=1, repeat=n_sweeps // 5))
+    print(f"{name}: a sweep takes {sweep * 1e3:.3f} ms, or {sweep / once:.1f} NumPy evaluations")
+
+
+def sweeps():
+    sweep_cost("1,000,000 rows, 10,000 groups", *simulate(10**6, 10**4), 10, 100)
+    X, y = reference_data.toenail()
+    sweep_cost("toenail", X.to_numpy(float), y.to_numpy(), 0, 10_000)
+    model = DirichletLogitClassifier(group_column="patient", random_state=0).fit(X, y)
+    print(f"toenail: a default fit takes {seconds(model.fit, X, y):.1f} s")
+
+
+def growth():
+    costs = []
+    DirichletLogitClassifier(group_column=10, n_draws=9).fit(*simulate(2000, 20)).predict(
+        np.eye(11)
+    )
+    for n_rows, n_groups in [(20_000, 200), (200_000, 200), (20_000, 2000), (200_000, 2000)]:
+        X, y = simulate(n_rows, n_groups)
+        bare = DirichletLogitClassifier(group_column=10, **BARE)
+        whole = clone(bare).set_params(compute_marginal_likelihood=True)
+        fit = seconds(bare.fit, X, y)
+        times = [fit, seconds(whole.fit, X, y) - fit, seconds(bare.predict_proba, X)]
+        memory = [peak_megabytes(bare.fit, X, y), peak_megabytes(whole.fit, X, y)]
+        costs.append(np.array([*times, *memory, peak_megabytes(bare.predict_proba, X)]))
+        print(
+            f"{n_rows:,} rows, {n_groups:,} groups (fit, evidence, predict): seconds "
+            f"{costs[-1][:3].round(1)}, peak MB {costs[-1][3:].round()}, "
+            f"ratios to the first {(costs[-1] / costs[0]).round(1)}",
+            flush=True,
+        )
+
+
+def jobs():
+    X, y = simulate(20_000, 200)
+    one, two = (DirichletLogitClassifier(group_column=10, random_state=0, n_jobs=n) for n in (1, 2))
+    for model in (one, two):  # starts the workers, which later fits reuse
+        model.fit(X, y)
+    ratios = [seconds(one.fit, X, y) / seconds(two.fit, X, y) for _ in range(3)]
+    same = one.marginal_likelihood_ == two.marginal_likelihood_ and (one.coef_ == two.coef_).all()
+    print(f"n_jobs=2 is {np.median(ratios):.2f} times as fast; identical results: {same}")
+
+
+def start():
+    def run(code, **environment):
+        command = [sys.executable, "-W", "ignore", "-c", code]
+        done = subprocess.run(
+            command, env=os.environ | environment, capture_output=True, check=True
+        )
+        return done.stdout
+
+    pairs = [
+        [seconds(run, f"import {m}") for m in ("skdirichlet", "sklearn.linear_model")]
+        for _ in range(7)
+    ]
+    print(
+        f"importing takes {np.median([a / b for a, b in pairs]):.2f} times sklearn.linear_model's"
+    )
+    fit_twice = (
+        "import time, skdirichlet as s, skdirichlet.datasets as d\n"
+        "X, y = d.load_contraception(return_X_y=True); marks = [time.perf_counter()]\n"
+        "for _ in 'ab':\n"
+        "    s.DirichletLogitClassifier(group_column='district', random_state=0).fit(X, y)\n"
+        "    marks.append(time.perf_counter())\n"
+        "print(2 * marks[1] - marks[0] - marks[2])"
+    )
+    with tempfile.TemporaryDirectory() as cache:
+        first, later = (float(run(fit_twice, NUMBA_CACHE_DIR=cache)) for _ in range(2))
+    print(f"compiling takes {first:.1f} s the first time, and loading {later:.1f} s afterwards")
+
+
+def whole_fit(name, model, X, y):
+    took = seconds(model.fit, X, y)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        1e9 if sys.platform == "darwin" else 1e6
+    )
+    summary = model.summary()
+    print(
+        f"{name}: {took:.0f} s, peak {peak:.2f} GB; coefficients' R-hat at most "
+        f"{summary.loc[['intercept', *model.coef_names_], 'r_hat'].max():.3f}, the cluster count's "
+        f"{summary.loc['n_clusters', 'r_hat']:.3f}; "
+        f"evidence error {model.marginal_likelihood_se_:.2f}"
+    )
+    print(
+        f"predicting every row: {seconds(model.predict_proba, X):.0f} s, "
+        f"{peak_megabytes(model.predict_proba, X):.0f} MB extra"
+    )
+
+
+def million():
+    model = DirichletLogitClassifier(group_column=10, random_state=0)
+    whole_fit("1,000,000 rows, 10,000 groups", model, *simulate(10**6, 10**4))
+
+
+def ungrouped():
+    X, y = simulate(10**5, 10**5)
+    whole_fit("100,000 rows, no groups", DirichletLogitClassifier(random_state=0), X[:, :10], y)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")  # short runs; the whole fits print their diagnostics
+    names = sys.argv[1:] or ["sweeps", "growth", "jobs", "start"]
+    studies = {study.__name__: study for study in (sweeps, growth, jobs, start, million, ungrouped)}
+    reference_data.run_all(*(studies[name] for name in names))
