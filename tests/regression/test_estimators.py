@@ -184,12 +184,12 @@ def test_the_default_priors_are_reported_and_do_not_depend_on_the_law_of_the_eff
 def test_an_estimated_concentration_sits_at_the_peak_of_the_brute_force_curve(method):
     design = Design("linear", concentration=Gamma(3, 2))
     y = design.offset + np.array([-2, 2, -2, 2, 0])[design.group]
-    grid, heights = np.exp(np.linspace(-1, 2.5, 8)), []
-    for value in grid:
-        prior = Design("linear", concentration=value).draw_prior(200_000, np.random.default_rng(0))
-        heights.append(
-            special.logsumexp(design.log_likelihood(y, prior["eta"], prior["noise"]).sum(1))
-        )
+    prior = Design("linear", concentration=2.0).draw_prior(400_000, np.random.default_rng(0))
+    loglik = design.log_likelihood(y, prior["eta"], prior["noise"]).sum(axis=1)
+    counts, grid = prior["labels"].max(axis=1) + 1, np.exp(np.linspace(-1, 2.5, 8))
+    # The urn gives a partition into k clusters a probability in proportion to a^k / (a)_5.
+    heights = [special.logsumexp(loglik + counts * np.log(a / 2)) for a in grid]
+    heights -= np.log(special.poch(grid, 5))
     heights += stats.gamma.logpdf(grid, 3, scale=0.5) * (method == "mode")
     model = design.estimator(concentration_method=method, n_draws=2500, random_state=0)
     row = model.fit(design.table(), y).summary().loc["concentration"]

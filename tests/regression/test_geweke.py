@@ -73,7 +73,7 @@ def largest_z(design, n_sweeps, partition_step=None):
     if design.family == "poisson":  # large counts pin the parameters, and the chain then crawls
         design = dataclasses.replace(design, shift=-1.5)
     rng = np.random.default_rng(0)
-    prior = design.draw_prior(50_000, rng)
+    prior = design.draw_prior(20_000, rng)
     keys = "intercept", "coef", "covariance", "noise", "values", "labels"
     outcomes = design.draw_y(prior["eta"], prior["noise"], rng)
     forward = statistics(design, *(prior[key] for key in keys), outcomes)

@@ -46,7 +46,7 @@ def allot(plan: Plan, draws: Draws, run: Run, n_particles: int | None) -> tuple[
     # A run is best with just enough particles to hold the sd of its log near 1.
     particle, wanted = units * (10 + 1.2 * clusters), units * clusters / 150
     if plan.method == "prior":
-        particle += integrals + _PYTHON
+        particle, wanted = particle + integrals + _PYTHON / 10, max(8 * wanted, 200)
     elif plan.method == "basic":
         particle, cost, wanted = particle + n * row * clusters / 2, cost + integrals, 4 * wanted
     elif size := _typical_grid(plan, draws):

@@ -149,28 +149,29 @@ def weigh_nodes(
 
 @kernel
 def _integrate(
-    given: Conditional, members: np.ndarray, bounds: np.ndarray, nodes: np.ndarray, stream: Stream
+    given: Conditional, labels: np.ndarray, members: np.ndarray, nodes: np.ndarray, stream: Stream
 ) -> tuple[float, float]:
+    """For one partition, whose groups `members` lists cluster by cluster."""
     q, count = nodes.shape
     lower, mode = np.empty((1, q, q)), np.empty(q)
     values, weights, work = np.empty((q, count)), np.empty(count), np.empty((4, count))
-    real = surrogate = 0.0
-    for k in range(len(bounds) - 1):
-        cluster = members[bounds[k] : bounds[k + 1]]
+    real, surrogate, start = 0.0, 0.0, 0
+    for end in range(1, len(members) + 1):
+        if end < len(members) and labels[members[end]] == labels[members[start]]:
+            continue
+        cluster, start = members[start:end], end
         surrogate += approximate(given, cluster, lower, mode)
         if count:
             real += weigh_nodes(given, cluster, lower, mode, nodes, values, weights, work, stream)
-    return real, surrogate
+    return real if count else surrogate, surrogate
 
 
-def integrate(given: Conditional, labels: np.ndarray, stream: Stream) -> tuple[float, float]:
-    """The log-likelihood of a partition with its values integrated out, and the surrogate's.
+def integrate(given: Conditional, partitions: np.ndarray, stream: Stream) -> np.ndarray:
+    """Each partition's log-likelihood with its values integrated out, and then the surrogate's.
 
     Where the surrogate is exact, both leave out the log-likelihood at zero effects.
     """
-    members, bounds = np.argsort(labels, kind="stable"), np.append(0, np.bincount(labels).cumsum())
     q = len(given.precision)
-    closed_form = given.likelihood.exact and not given.df
-    nodes = np.empty((q, 0)) if closed_form else lattice(q)
-    real, surrogate = _integrate(given, members, bounds, nodes, stream)
-    return surrogate if closed_form else real, surrogate
+    nodes = np.empty((q, 0)) if given.likelihood.exact and not given.df else lattice(q)
+    pairs = zip(partitions, np.argsort(partitions, axis=1, kind="stable"), strict=True)
+    return np.array([_integrate(given, *pair, nodes, stream) for pair in pairs]).T

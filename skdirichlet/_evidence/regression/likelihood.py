@@ -84,7 +84,7 @@ def log_likelihood(plan: Plan, theta: Theta, rng: np.random.Generator) -> float:
     sites = sites_at(plan.surrogate, theta.coef, likelihood.scale)
     given = Conditional(model.rows, likelihood, fixed, sites, theta.precision, log_peak, df)
     if model.urn is None:
-        return total + integrate(given, np.arange(model.n_groups), stream_of(rng))[0]
+        return total + integrate(given, np.arange(model.n_groups)[None], stream_of(rng))[0, 0]
     return total + IMPORTANCE_SAMPLERS[plan.method](plan, theta, given, rng)
 
 
@@ -144,12 +144,11 @@ def _under_surrogate(
     total = sum(clusters.seat_normal(swarm, given.sites, units, laws, stream) for units in chunks)
     if exact or total == -math.inf:
         return total
-    errors, labels = [], np.empty(len(order), np.intp)
-    for share in (np.arange(_N_CORRECTIONS) + rng.random()) / _N_CORRECTIONS:
-        labels[order] = trace_back(swarm, int(share * plan.n_particles))
-        real, surrogate = integrate(given, labels, stream)
-        errors.append(real - surrogate)
-    return total + np.logaddexp.reduce(errors) - math.log(_N_CORRECTIONS)
+    picks = (np.arange(_N_CORRECTIONS) + rng.random()) / _N_CORRECTIONS * plan.n_particles
+    labels = np.empty((_N_CORRECTIONS, len(order)), np.intp)
+    labels[:, order] = [trace_back(swarm, int(pick)) for pick in picks]
+    real, surrogate = integrate(given, labels, stream)
+    return total + np.logaddexp.reduce(real - surrogate) - math.log(_N_CORRECTIONS)
 
 
 def _basic(plan: Plan, theta: Theta, given: Conditional, rng: np.random.Generator) -> float:
@@ -174,7 +173,7 @@ def _from_prior(plan: Plan, theta: Theta, given: Conditional, rng: np.random.Gen
         labels[:, unit] = np.minimum(np.sum(weights.cumsum(axis=1) <= target, axis=1), opened)
         opened += labels[:, unit] == opened
         sizes[each, labels[:, unit]] += 1
-    estimates = [integrate(given, partition, stream_of(rng))[0] for partition in labels]
+    estimates = integrate(given, labels, stream_of(rng))[0]
     return np.logaddexp.reduce(estimates) - math.log(count)
 
 
