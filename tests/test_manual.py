@@ -1,0 +1,77 @@
+"""The code in the README, the manual and the quick examples runs."""
+
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+matplotlib.use("Agg")
+
+
+def blocks(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+def run_example(name, *arguments, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+    runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+    return capsys.readouterr().out
+
+
+@pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
+)
+def test_a_page_runs_from_top_to_bottom_and_its_fits_converge(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    for block in blocks(page):
+        exec(compile(block, page.name, "exec"), namespace)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_page_links_only_to_files_that_exist(page):
+    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_the_quickstart_reports_its_three_findings(monkeypatch, capsys):
+    printed = run_example("quickstart.py", monkeypatch=monkeypatch, capsys=capsys)
+    with_districts, without = map(float, re.findall(r"AUC (\S+)", printed))
+    assert with_districts > without
+    assert "no district effects: probability 0%" in printed
+    assert re.search(r"fall into [2-9] kinds", printed)
+
+
+def test_the_schools_example_prints_its_clusters(monkeypatch, capsys):
+    assert "school" in run_example("cluster_schools.py", monkeypatch=monkeypatch, capsys=capsys)
+
+
+def test_the_readme_picture_is_drawn(tmp_path, monkeypatch, capsys):
+    run_example("draw_effects.py", tmp_path / "effects.png", monkeypatch=monkeypatch, capsys=capsys)
+    assert (tmp_path / "effects.png").stat().st_size > 10_000
+
+
+def test_the_gallery_is_drawn(tmp_path, monkeypatch, capsys):
+    run_example("plot_gallery.py", tmp_path / "gallery.png", monkeypatch=monkeypatch, capsys=capsys)
+    assert (tmp_path / "gallery.png").stat().st_size > 10_000
+
+
+def test_the_dask_example_gets_one_answer_in_both_places():
+    script = [sys.executable, ROOT / "examples" / "dask_cluster.py"]
+    printed = subprocess.run(script, capture_output=True, text=True, check=True).stdout
+    on_the_cluster, here = re.findall(r"evidence is (\S+)", printed)
+    assert on_the_cluster == here
+
+
+def test_a_paper_script_says_which_table_it_lacks(monkeypatch, capsys):
+    monkeypatch.delenv("SKDIRICHLET_REFERENCE_DATA", raising=False)
+    printed = run_example("papers/basu_chib.py", monkeypatch=monkeypatch, capsys=capsys)
+    assert "needs nodal.csv" in printed and "R package DPpackage" in printed
