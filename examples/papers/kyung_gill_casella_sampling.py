@@ -28,7 +28,7 @@ SETTINGS = {
     "coef_prior": Normal(0, 10),
     "effect_prior": InverseGamma(3, 2),
     "compute_marginal_likelihood": False,
-    "n_draws": 2500,
+    "n_draws": 4000,
     "random_state": 0,
 }
 # The paper's posterior mean and sd under the plain model, then under Dirichlet effects.

@@ -35,6 +35,11 @@ class Prior(NamedTuple):
     effect_df: float
     effect_scale: np.ndarray
 
+    def log_coef(self, coef: np.ndarray) -> float:
+        """The coefficients' log prior density, less a constant."""
+        gap = coef - self.coef_mean
+        return -0.5 * float(np.einsum("i,ij,j", gap, self.coef_precision, gap))
+
 
 @dataclass(frozen=True)
 class Model:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from skdirichlet._model.regression.families import Family
+from skdirichlet._model.regression.families import Binary, Family
 from skdirichlet._model.regression.model import Prior, Rows
 from skdirichlet._model.regression.units import Units
 from skdirichlet.priors import InverseGamma, InverseWishart, Normal
@@ -37,11 +37,15 @@ def choose_priors(
     spread = family.spread * units.y_scale
     typical = units.y_centre + family.typical_eta(rows.y, rows.offset)
     between, within = _residual_variances(rows) if family.has_noise else (family.spread**2, 1.0)
+    # Lone binary outcomes cannot tell large effects from large coefficients. Under a heavy tail the
+    # posterior would inflate both, and the more so the more coefficients there are.
+    lone = isinstance(family, Binary) and len(rows.y) < 1.5 * (len(rows.starts) - 1)
+    shape = 5.0 + len(names) if lone else 1.0
     priors: dict[str, Any] = {
         "intercept_prior": given["intercept_prior"] or Normal(typical, _INTERCEPT_SD * spread),
         "intercept_at": units.centre * (given["intercept_prior"] is None),
         "coef_prior": given["coef_prior"] or Normal(0, _COEF_SD * spread / units.scale),
-        "effect_prior": given["effect_prior"] or _default_effect_prior(between, units),
+        "effect_prior": given["effect_prior"] or _default_effect_prior(between, shape, units),
     }
     _check_sizes(priors, names, units.slopes)
     if family.has_noise:
@@ -71,13 +75,15 @@ def _check_sizes(priors: dict[str, Any], names: list[str], slopes: list[int]) ->
         )
 
 
-def _default_effect_prior(variance: float, units: Units) -> InverseGamma | InverseWishart:
-    """Each variance is inverse gamma with shape 1, and each correlation uniform."""
+def _default_effect_prior(
+    variance: float, shape: float, units: Units
+) -> InverseGamma | InverseWishart:
+    """Each variance is inverse gamma with that shape. At a shape of 1, correlations are uniform."""
     if not units.slopes:
-        return InverseGamma(1, _INTERCEPT_VARIANCE * variance * units.y_scale**2)
+        return InverseGamma(shape, shape * _INTERCEPT_VARIANCE * variance * units.y_scale**2)
     shares = [_INTERCEPT_VARIANCE] + [_SLOPE_VARIANCE] * len(units.slopes)
-    root = units.effect_map() * np.sqrt(2 * variance * np.array(shares))
-    return InverseWishart(len(shares) + 1, root @ root.T)
+    root = units.effect_map() * np.sqrt(2 * shape * variance * np.array(shares))
+    return InverseWishart(len(shares) - 1 + 2 * shape, root @ root.T)
 
 
 def _residual_variances(rows: Rows) -> tuple[float, float]:

@@ -30,11 +30,11 @@ def log_linear_step(model: Model, state: State, rng: np.random.Generator) -> Non
         position = mean + noise
         colour(arrow, position)
         state.move_to(model, position)
-        point, gap = state.point, position[:p] - model.prior.coef_mean
+        point = state.point
         atoms = point.atoms[:, :count]
         clusters = np.bincount(point.labels, state.cache.loglik, count)
         clusters -= point.tightness[:count] * np.sum(atoms * (point.precision @ atoms), axis=0) / 2
-        whole = clusters.sum() - np.einsum("i,ij,j", gap, model.prior.coef_precision, gap) / 2
+        whole = clusters.sum() + model.prior.log_coef(point.coef)
         return whole - _log_student(noise[:p]), clusters - _log_student(noise[p:].reshape(count, q))
 
     current = _whitened(arrow, state.position()) - mean

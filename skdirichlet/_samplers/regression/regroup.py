@@ -69,9 +69,9 @@ def regroup(model: Model, state: State, rng: np.random.Generator) -> None:
     shared = leaps, state.opening, model.urn.discount, point.precision[0, 0], state.scratch.numbers
 
     def log_weight(coef: np.ndarray, draw: bool) -> float:
-        sites, gap = sites_at(state.surrogate, coef, likelihood.scale), coef - prior.coef_mean
+        sites = sites_at(state.surrogate, coef, likelihood.scale)
         seating = _seat_in_sequence(sites, *shared, labels, values, draw, stream)
-        return seating - gap @ prior.coef_precision @ gap / 2
+        return seating + prior.log_coef(coef)
 
     labels, values = point.labels.copy(), point.atoms[0].copy()
     before = log_weight(point.coef, draw=False) + state.cache.loglik.sum()

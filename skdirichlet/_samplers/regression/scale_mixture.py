@@ -69,12 +69,9 @@ class ScaleMixtureSampler:
         def log_target(log_factor: float) -> float:
             moved, precisions = coef * math.exp(log_factor), atoms * math.exp(-2 * log_factor)
             eta = model.fixed_part(moved) * np.sqrt(precisions)[state.scales.labels]
-            gap = moved - model.prior.coef_mean
-            prior = model.df * np.sum(np.log(precisions) - precisions)
-            prior -= np.einsum("i,ij,j", gap, model.prior.coef_precision, gap)
-            return (
-                model.family.terms(model.rows.y, eta)[0].sum() + prior / 2 + len(coef) * log_factor
-            )
+            prior = model.df / 2 * np.sum(np.log(precisions) - precisions)
+            prior += model.prior.log_coef(moved) + len(coef) * log_factor
+            return model.family.terms(model.rows.y, eta)[0].sum() + prior
 
         step = rng.standard_normal() * 1.7 / math.sqrt(model.df * count)
         if log_target(step) - log_target(0.0) > -rng.standard_exponential():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from skdirichlet._model.regression.families import Binary
 from skdirichlet._model.regression.model import Model
 from skdirichlet._samplers.regression import variances
 from skdirichlet._samplers.regression.candidates import log_linear_step
@@ -73,4 +74,6 @@ def make_sampler(model: Model, family: str, sampler: str, partition_sampler: str
         steps.append(variances.draw_tightness)
     if model.effects is not None:
         steps += [variances.draw_covariance, variances.stretch_effects]
+        if isinstance(model.family, Binary) and len(model.rows.y) < 3 * model.n_groups:
+            steps.append(variances.rescale_eta)
     return RegressionSampler(model, tuple(steps), opening)

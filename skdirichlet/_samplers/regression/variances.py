@@ -90,3 +90,25 @@ def stretch_effects(model: Model, state: State, rng: np.random.Generator) -> Non
         if accepted:
             state.adopt(position, trial)
             point.precision[:] = precision
+
+
+def rescale_eta(model: Model, state: State, rng: np.random.Generator) -> None:
+    """A Metropolis step that scales the coefficients, the effects and their covariance alike.
+
+    With few binary outcomes a group, the data fix little more than the ratios among them.
+    """
+    point, prior, trial = state.point, model.prior, state.trial()
+    amount = rng.standard_normal() * math.exp(-3 * rng.random())
+    position, precision = (
+        state.position() * math.exp(amount),
+        point.precision * math.exp(-2 * amount),
+    )
+    log_ratio = evaluate(model.rows, state.likelihood(model), position, point.labels, trial)
+    log_ratio += (
+        model.n_coef - model.n_terms * prior.effect_df
+    ) * amount - state.cache.loglik.sum()
+    log_ratio += prior.log_coef(position[: model.n_coef]) - prior.log_coef(point.coef)
+    log_ratio -= 0.5 * np.vdot(prior.effect_scale, precision - point.precision)
+    if log_ratio > -rng.standard_exponential():
+        state.adopt(position, trial)
+        point.precision[:] = precision
