@@ -23,7 +23,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "papers"))
 from rodriguez_dunson_gelfand import simulate  # noqa: E402
 
 SAMPLERS = ["auto", "blocked"]
-MOST_SWEEPS = 512
+MOST_SWEEPS = 256
 
 
 def timed(function, *arguments):

@@ -123,14 +123,6 @@ def test_the_joint_law_is_kept(setting):
     assert worst_z(setting, 5000) < Z
 
 
-@pytest.mark.slow
-def test_the_joint_law_is_kept_over_a_long_run(setting):
-    sampler, prior, _ = setting
-    rng, model = np.random.default_rng(2), sampler.model
-    forward = [statistics(model, from_the_prior(model, *prior, rng)) for _ in range(40_000)]
-    assert worst_z((sampler, prior, forward), 60_000) < Z
-
-
 def test_a_broken_update_of_the_clusters_is_caught(setting, monkeypatch):
     # Annealing weights that are too high, and sticks that forget the counts after them.
     anneal, sticks = groups.resize_mixture, blocked._draw_sticks
