@@ -34,10 +34,15 @@ def simulate(n_rows, n_groups):
     return X, rng.random(n_rows) < expit(eta)
 
 
-def seconds(function, *arguments):
-    start = time.perf_counter()
+def seconds(function, *arguments, clock=time.process_time):
+    """Processor time by default, which other work on the machine disturbs less."""
+    start = clock()
     function(*arguments)
-    return time.perf_counter() - start
+    return clock() - start
+
+
+def wall_seconds(function, *arguments):
+    return seconds(function, *arguments, clock=time.perf_counter)
 
 
 def peak_megabytes(function, *arguments):
@@ -62,7 +67,9 @@ def sweep_cost(name, X, y, group_column, n_sweeps):
         residual = y - expit(eta)
         return y @ eta - np.logaddexp(0, eta).sum(), residual @ design, np.bincount(group, residual)
 
-    once = np.median(timeit.repeat(evaluate, number=1, repeat=n_sweeps // 5))
+    once = np.median(
+        timeit.repeat(evaluate, timer=time.process_time, number=1, repeat=n_sweeps // 5)
+    )
     print(f"{name}: a sweep takes {sweep * 1e3:.3f} ms, or {sweep / once:.1f} NumPy evaluations")
 
 
@@ -100,7 +107,7 @@ def jobs():
     one, two = (DirichletLogitClassifier(group_column=10, random_state=0, n_jobs=n) for n in (1, 2))
     for model in (one, two):  # starts the workers, which later fits reuse
         model.fit(X, y)
-    ratios = [seconds(one.fit, X, y) / seconds(two.fit, X, y) for _ in range(3)]
+    ratios = [wall_seconds(one.fit, X, y) / wall_seconds(two.fit, X, y) for _ in range(3)]
     same = one.marginal_likelihood_ == two.marginal_likelihood_ and (one.coef_ == two.coef_).all()
     print(f"n_jobs=2 is {np.median(ratios):.2f} times as fast; identical results: {same}")
 
@@ -114,7 +121,7 @@ def start():
         return done.stdout
 
     pairs = [
-        [seconds(run, f"import {m}") for m in ("skdirichlet", "sklearn.linear_model")]
+        [wall_seconds(run, f"import {m}") for m in ("skdirichlet", "sklearn.linear_model")]
         for _ in range(7)
     ]
     print(
@@ -158,7 +165,8 @@ def million():
 
 def ungrouped():
     X, y = simulate(10**5, 10**5)
-    whole_fit("100,000 rows, no groups", DirichletLogitClassifier(random_state=0), X[:, :10], y)
+    model = DirichletLogitClassifier(n_chains=2, n_draws=300, random_state=0)
+    whole_fit("100,000 rows, no groups, 2 chains of 300", model, X[:, :10], y)
 
 
 if __name__ == "__main__":
