@@ -1,5 +1,6 @@
 """The code in the README, the manual and the quick examples runs."""
 
+import os
 import re
 import runpy
 import subprocess
@@ -59,6 +60,7 @@ def test_the_readme_picture_is_drawn(tmp_path, monkeypatch, capsys):
     assert (tmp_path / "effects.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_the_gallery_is_drawn(tmp_path, monkeypatch, capsys):
     run_example("plot_gallery.py", tmp_path / "gallery.png", monkeypatch=monkeypatch, capsys=capsys)
     assert (tmp_path / "gallery.png").stat().st_size > 10_000
@@ -66,7 +68,10 @@ def test_the_gallery_is_drawn(tmp_path, monkeypatch, capsys):
 
 def test_the_dask_example_gets_one_answer_in_both_places():
     script = [sys.executable, ROOT / "examples" / "dask_cluster.py"]
-    printed = subprocess.run(script, capture_output=True, text=True, check=True).stdout
+    checkout = os.environ | {"PYTHONPATH": str(ROOT)}  # whose kernels are compiled already
+    printed = subprocess.run(
+        script, capture_output=True, text=True, check=True, env=checkout
+    ).stdout
     on_the_cluster, here = re.findall(r"evidence is (\S+)", printed)
     assert on_the_cluster == here
 

@@ -102,7 +102,7 @@ def our_samplers():
         choices = [{"sampler": sampler} for sampler in ["auto", *others[problem.family]]]
         seaters = ["restaurant", "multinomial", "multinomial-metropolis"]
         for choice in choices + [{"partition_sampler": seater} for seater in seaters]:
-            rate = rates(*ours(problem, n_chains=1, n_draws=5000, **choice))["per second"]
+            rate = rates(*ours(problem, n_chains=1, n_draws=2000, **choice))["per second"]
             print(
                 f"{name}, {choice}: slowest coefficient {rate[problem.features].min():.1f}/s, "
                 f"slowest of all {rate.min():.1f}/s"
@@ -111,7 +111,7 @@ def our_samplers():
 
 STUDIES = {
     "dppackage": lambda: race(dppackage, 1000, 5000, 3),
-    "numpyro": lambda: race(numpyro_fit, 200, 300, 1),
+    "numpyro": lambda: race(numpyro_fit, 100, 150, 1),
     "lme4": against_lme4,
     "samplers": our_samplers,
 }
