@@ -78,7 +78,7 @@ def both_models(*arguments):
 
 
 if __name__ == "__main__":
-    count = int(sys.argv[1]) if len(sys.argv) > 1 else 50
+    count = int(sys.argv[1]) if len(sys.argv) > 1 else 30
     tasks = [(family, law) for family in FAMILIES for law in LAWS for _ in range(count)]
     results = Parallel(n_jobs=-1)(delayed(both_models)(*t, seed) for seed, t in enumerate(tasks))
     table = pd.DataFrame(sum(results, [])).groupby(["family", "truth", "model"], sort=False).mean()
