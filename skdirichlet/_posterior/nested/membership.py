@@ -34,7 +34,9 @@ def _overlaps(predictive: Predictive, summary: np.ndarray) -> sparse.csr_array:
     """How many of each mixture's groups are in each fitted cluster."""
     mixture = _mixture_of(predictive)
     places = mixture.ravel(), np.tile(summary, len(mixture))
-    return sparse.csr_array((np.ones(mixture.size), places))
+    overlap = sparse.csr_array((np.ones(mixture.size), places))
+    overlap.sum_duplicates()  # SciPy 1.13.0 leaves them, and `single_row_chances` reads the entries
+    return overlap
 
 
 def _seen_chances(
