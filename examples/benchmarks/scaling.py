@@ -2,7 +2,7 @@
 
 Usage: python examples/benchmarks/scaling.py [sweeps] [growth] [jobs] [start] [million] [ungrouped]
 
-Each ratio has both its sides measured here. `million` takes about ten minutes.
+Each ratio has both its sides measured here. `million` takes about twenty minutes.
 """
 
 import os
@@ -11,16 +11,18 @@ import subprocess
 import sys
 import tempfile
 import time
-import timeit
 import tracemalloc
 import warnings
+from unittest import mock
 
 import numpy as np
 from problems import reference_data
 from scipy.special import expit
 from sklearn.base import clone
+from threadpoolctl import threadpool_limits
 
 from skdirichlet import DirichletLogitClassifier
+from skdirichlet._samplers.regression.sampler import RegressionSampler
 
 BARE = {"compute_marginal_likelihood": False, "n_chains": 1, "random_state": 0}
 
@@ -54,23 +56,26 @@ def peak_megabytes(function, *arguments):
 
 
 def sweep_cost(name, X, y, group_column, n_sweeps):
-    """A sweep's time is the difference between a fit with more draws and one with fewer."""
-    model = DirichletLogitClassifier(group_column=group_column, n_warmup=100, **BARE)
-    times = [seconds(model.set_params(n_draws=n).fit, X, y) for n in (1, n_sweeps, 2 * n_sweeps)]
-    sweep = (times[2] - times[1]) / n_sweeps
+    """The sweeps of a fit take turns with NumPy, so that both meet the same drift."""
     group = np.unique(X[:, group_column], return_inverse=True)[1]
-    design, y = np.delete(X, group_column, axis=1), 1.0 * y
-    coef, effects = model.coef_[0], model.group_effects_[:, 0]
+    design, outcome = np.delete(X, group_column, axis=1), 1.0 * y
+    coef, effects = np.full(design.shape[1], 0.1), np.linspace(-1, 1, group.max() + 1)
+    sweep, pairs = RegressionSampler.sweep, []
 
     def evaluate():
         eta = design @ coef + effects[group]
-        residual = y - expit(eta)
-        return y @ eta - np.logaddexp(0, eta).sum(), residual @ design, np.bincount(group, residual)
+        residual = outcome - expit(eta)
+        loglik = outcome @ eta - np.logaddexp(0, eta).sum()
+        return loglik, residual @ design, np.bincount(group, residual)
 
-    once = np.median(
-        timeit.repeat(evaluate, timer=time.process_time, number=1, repeat=n_sweeps // 5)
-    )
-    print(f"{name}: a sweep takes {sweep * 1e3:.3f} ms, or {sweep / once:.1f} NumPy evaluations")
+    def timed_sweep(*arguments):
+        pairs.append([wall_seconds(sweep, *arguments), wall_seconds(evaluate)])
+
+    model = DirichletLogitClassifier(group_column=group_column, n_draws=n_sweeps, **BARE)
+    with mock.patch.object(RegressionSampler, "sweep", timed_sweep), threadpool_limits(1):
+        model.fit(X, y)
+    ours, once = np.mean(pairs[-n_sweeps:], axis=0)
+    print(f"{name}: a sweep takes {ours * 1e3:.3f} ms, or {ours / once:.1f} NumPy evaluations")
 
 
 def sweeps():
