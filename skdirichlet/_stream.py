@@ -68,12 +68,13 @@ def accept(stream: Stream, log_ratio: float) -> bool:
 
 @lean_kernel
 def normal(stream: Stream) -> float:
-    """Standard normal, by the polar method."""
+    """Standard normal, as a ratio of uniforms. Two ellipses spare the log (Leva 1992)."""
     while True:
-        u, v = 2.0 * uniform(stream) - 1.0, 2.0 * uniform(stream) - 1.0
-        radius = u * u + v * v
-        if 0.0 < radius < 1.0:
-            return u * math.sqrt(-2.0 * math.log(radius) / radius)
+        u, v = 1.0 - uniform(stream), 1.7156 * (uniform(stream) - 0.5)
+        across, up = u - 0.449871, abs(v) + 0.386595
+        radius = across * across + up * (0.196 * up - 0.25472 * across)
+        if radius < 0.27597 or (radius < 0.27846 and v * v < -4.0 * u * u * math.log(u)):
+            return v / u
 
 
 @lean_kernel
@@ -87,6 +88,8 @@ def gamma(stream: Stream, shape: float) -> float:
     while True:
         x = normal(stream)
         root = 1.0 + x / math.sqrt(9.0 * centre)
-        cube = root * root * root
-        if cube > 0.0 and accept(stream, 0.5 * x * x + centre * (1.0 - cube + math.log(cube))):
+        cube, square, u = root * root * root, x * x, uniform(stream)
+        if u < 1.0 - 0.0331 * square * square or (
+            cube > 0.0 and u < math.exp(0.5 * square + centre * (1.0 - cube + math.log(cube)))
+        ):
             return boost * centre * cube
