@@ -126,7 +126,8 @@ def test_the_sweep_keeps_the_joint_law(design, n_sweeps):
 @pytest.mark.parametrize("step", [leap, split_and_merge, reseat_and_wander])
 @pytest.mark.parametrize("design", [Design("logit"), Design("poisson", discount=0.4)], ids=str)
 def test_each_partition_move_keeps_it_alone(design, step, n_sweeps):
-    assert largest_z(design, n_sweeps, step) < Z
+    # One move mixes more slowly than all together, and a short chain understates its own error.
+    assert largest_z(design, 4 * n_sweeps, step) < Z
 
 
 def test_an_inflated_weight_for_new_clusters_is_caught(monkeypatch):
@@ -141,11 +142,11 @@ def test_an_inflated_weight_for_new_clusters_is_caught(monkeypatch):
 
 
 def test_a_trajectory_under_the_wrong_prior_is_caught(monkeypatch):
-    trajectory = hamiltonian._trajectory
+    transition = hamiltonian._transition
 
     def tightened(rows, likelihood, prior, *rest):
         tighter = prior._replace(coef_precision=2 * prior.coef_precision)
-        return trajectory(rows, likelihood, tighter, *rest)
+        return transition(rows, likelihood, tighter, *rest)
 
-    monkeypatch.setattr(hamiltonian, "_trajectory", tightened)
+    monkeypatch.setattr(hamiltonian, "_transition", tightened)
     assert largest_z(Design("logit", "normal"), 2000) > Z

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skdirichlet._compile import lean_kernel
 from skdirichlet._model.regression.model import Model, Rows
 
 _STEP = 1e-4  # of the difference that gives a row's curvature
@@ -63,7 +64,18 @@ def summarise(rows: Rows, weight: np.ndarray, pull: np.ndarray) -> Surrogate:
 
 def sites_at(surrogate: Surrogate, coef: np.ndarray, scale: float) -> Sites:
     """What the surrogate, times `scale`, says of each group's effect at these coefficients."""
-    pull = surrogate.pull - np.einsum("gaj,j->ga", surrogate.cross, coef)
-    if scale == 1:
-        return Sites(pull, surrogate.information)
-    return Sites(scale * pull, scale * surrogate.information)
+    pull = np.empty(surrogate.pull.shape)
+    _net_pull(surrogate.pull, surrogate.cross, coef, scale, pull)
+    return Sites(pull, surrogate.information if scale == 1 else scale * surrogate.information)
+
+
+@lean_kernel
+def _net_pull(
+    pull: np.ndarray, cross: np.ndarray, coef: np.ndarray, scale: float, out: np.ndarray
+) -> None:
+    for g in range(len(pull)):
+        for a in range(pull.shape[1]):
+            rest = pull[g, a]
+            for j in range(len(coef)):
+                rest -= cross[g, a, j] * coef[j]
+            out[g, a] = scale * rest

@@ -25,18 +25,24 @@ class Arrow(NamedTuple):
     coef: np.ndarray  # (1, coefficient, coefficient)
 
 
+def blank_arrow(surrogate: Surrogate, count: int) -> Arrow:
+    """Room for the factor with `count` clusters."""
+    _, q, p = surrogate.cross.shape
+    return Arrow(np.empty((count, q, q)), np.empty((count, q, p)), np.empty((1, p, p)))
+
+
 def factor(surrogate: Surrogate, scale: float, prior: Prior, point: Point) -> Arrow:
     """Factor the prior precision plus `scale` times the surrogate's."""
-    (_, q, p), count = surrogate.cross.shape, point.n_clusters[0]
-    arrow = Arrow(np.empty((count, q, q)), np.empty((count, q, p)), np.empty((1, p, p)))
-    _factor(surrogate, scale, prior.coef_precision, point, arrow)
+    arrow = blank_arrow(surrogate, point.n_clusters[0])
+    fill_arrow(surrogate, scale, prior.coef_precision, point, arrow)
     return arrow
 
 
 @lean_kernel
-def _factor(
+def fill_arrow(
     surrogate: Surrogate, scale: float, coef_precision: np.ndarray, point: Point, arrow: Arrow
 ) -> None:
+    """What `factor` does, into a blank."""
     (own, coupling, rest), (count, q, p) = arrow, arrow.coupling.shape
     for k in range(count):
         for a in range(q):

@@ -9,8 +9,9 @@ import numpy as np
 from skdirichlet._compile import inlined, lean_kernel
 from skdirichlet._model.regression.families import Likelihood
 from skdirichlet._model.regression.model import Model, Prior, Rows
-from skdirichlet._samplers.regression.arrow import Arrow, colour, factor, whiten
-from skdirichlet._samplers.regression.state import Cache, Point, State, evaluate
+from skdirichlet._model.regression.surrogate import Surrogate
+from skdirichlet._samplers.regression.arrow import Arrow, blank_arrow, colour, fill_arrow, whiten
+from skdirichlet._samplers.regression.state import Cache, Point, State, adopt, evaluate
 
 _MAX_STEPS = 32
 
@@ -20,18 +21,19 @@ def hamiltonian_step(model: Model, state: State, rng: np.random.Generator) -> No
     likelihood = state.likelihood(model)
     size, n_steps = state.tuning.angle, 1
     if not likelihood.exact:
+        # Whole steps fill the trajectory, since one cut short would lose its overshoot.
+        n_steps = max(round(size / state.tuning.step_size), 1)
+        size, n_steps = size / n_steps, min(n_steps, _MAX_STEPS)
         # An occasional short step frees a chain where the target is steeper than its surrogate.
-        size = state.tuning.step_size
-        n_steps = min(max(round(state.tuning.angle / size), 1), _MAX_STEPS)
         size *= 0.3 if rng.random() < 0.05 else rng.uniform(0.85, 1.15)
-    position, trial = state.position(), state.trial()
-    vectors = rng.standard_normal((1, len(position))).repeat(3, axis=0)
-    arrow = factor(state.surrogate, likelihood.scale, model.prior, state.point)
-    where = model.rows, likelihood, model.prior, state.point, state.cache, trial
-    log_ratio = _trajectory(*where, arrow, position, vectors, size, n_steps)
-    state.tuning.acceptance = 0.0 if math.isnan(log_ratio) else math.exp(min(log_ratio, 0.0))
-    if rng.random() < state.tuning.acceptance:
-        state.adopt(position, trial)
+    count = state.n_clusters
+    vectors = np.empty((4, model.n_coef + model.n_terms * count))
+    rng.standard_normal(out=vectors[1])
+    target = model.rows, likelihood, model.prior, state.surrogate
+    space = state.trial(), blank_arrow(state.surrogate, count), vectors
+    state.tuning.acceptance = _transition(
+        *target, state.point, state.cache, *space, size, n_steps, rng.random()
+    )
 
 
 @inlined
@@ -70,26 +72,31 @@ def _gradient(
 
 
 @lean_kernel
-def _trajectory(
+def _transition(
     rows: Rows,
     likelihood: Likelihood,
     prior: Prior,
+    surrogate: Surrogate,
     point: Point,
     cache: Cache,
     trial: Cache,
     arrow: Arrow,
-    position: np.ndarray,
     vectors: np.ndarray,
     size: float,
     n_steps: int,
+    u: float,
 ) -> float:
-    """Move `position` with the momentum in `vectors[0]`; return the log Metropolis ratio.
+    """Follow the momentum in `vectors[1]`, and move if `u` is below the chance that is returned.
 
     The mass matrix is the surrogate's precision, which does not depend on the values being moved.
     Kicks of tan(size / 2) and drifts of sin(size) keep the leapfrog reversible, and make it an
     exact rotation for a target that is as normal as the surrogate says.
     """
-    momentum, force, drift, length = vectors[0], vectors[1], vectors[2], len(position)
+    position, momentum, force, drift = vectors[0], vectors[1], vectors[2], vectors[3]
+    length, p, q = len(position), len(point.coef), len(point.atoms)
+    fill_arrow(surrogate, likelihood.scale, prior.coef_precision, point, arrow)
+    for j in range(length):
+        position[j] = point.coef[j] if j < p else point.atoms[(j - p) % q, (j - p) // q]
     kick, stride, log_ratio = math.tan(size / 2), math.sin(size), 0.0
     for step in range(n_steps + 1):
         target = evaluate(rows, likelihood, position, point.labels, trial if step else cache)
@@ -105,4 +112,7 @@ def _trajectory(
             colour(arrow, drift)
             for j in range(length):
                 position[j] += stride * drift[j]
-    return log_ratio
+    chance = 1.0 if log_ratio >= 0.0 else (math.exp(log_ratio) if log_ratio < 0.0 else 0.0)
+    if u < chance:
+        adopt(point, cache, position, trial)
+    return chance

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from scipy.linalg import lapack
 
 from skdirichlet._compile import lean_kernel
 from skdirichlet._model.regression.model import Model
@@ -23,9 +24,8 @@ def room_of(model: Model, state: State, rng: np.random.Generator) -> Room:
     likelihood, precision = state.likelihood(model), state.point.precision
     sites = sites_at(state.surrogate, state.point.coef, likelihood.scale)
     guide = Guide(*sites, *state.profiles, tuple(range(model.n_terms)))
-    peak = math.sqrt(
-        precision[0, 0] if model.n_terms == 1 else max(np.linalg.det(precision), 1e-300)
-    )
+    pivots = lapack.dgetrf(precision)[0].diagonal().tolist()  # np.linalg.det is slow to start
+    peak = math.sqrt(max(abs(math.prod(pivots)), 1e-300))
     urn = state.opening, model.urn.discount, peak
     return Room(
         model.rows, likelihood, guide, state.point, state.cache, state.scratch, *urn, stream_of(rng)

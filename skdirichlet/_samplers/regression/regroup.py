@@ -14,16 +14,16 @@ import math
 import numpy as np
 
 from skdirichlet._compile import lean_kernel
+from skdirichlet._even_points import even_points
 from skdirichlet._model.regression.model import Model
 from skdirichlet._model.regression.surrogate import Sites, sites_at
 from skdirichlet._samplers.regression.arrow import factor
 from skdirichlet._samplers.regression.seating import locate, weigh
-from skdirichlet._samplers.regression.state import Leaps, State, evaluate
+from skdirichlet._samplers.regression.state import Leaps, State, adopt, evaluate
 from skdirichlet._stream import Stream, normal, stream_of, uniform
 
 _PINNED = 6.0  # see `pinning`
 _MAX_GROUPS = 200
-_GOLDEN = (math.sqrt(5) - 1) / 2
 _LEAP = 1.4  # in posterior standard deviations
 _N_LEAPS = 3
 
@@ -55,7 +55,7 @@ def plan_leaps(
     )
     return Leaps(
         steps=pinned * _LEAP / math.sqrt(pinned.shape[1]),
-        order=np.argsort(ranks * _GOLDEN % 1.0),
+        order=np.argsort(even_points(ranks)),
         opening=float(state.opening[min(state.n_clusters, n_groups - 1)]),
     )
 
@@ -83,7 +83,7 @@ def regroup(model: Model, state: State, rng: np.random.Generator) -> None:
         if after - before > -rng.standard_exponential():
             point.labels[:], point.n_clusters[0], before = labels, labels.max() + 1, after
             point.sizes[:] = np.bincount(labels, minlength=len(point.sizes))
-            state.adopt(position, trial)
+            adopt(point, state.cache, position, trial)
 
 
 @lean_kernel

@@ -5,7 +5,7 @@ That keeps their weighted mean, so the likelihood hardly changes (Richardson and
 member then picks a side with odds u L1 : (1 - u) L2. A merge is the reverse, between clusters
 chosen for being near, with u drawn from Beta(n1, n2). The Metropolis ratio is tested in three
 factors, cheapest first (Christen and Fox 2005): priors and proposals, the guide's likelihood, and
-the guide's error.
+what depends on the sides, which is the guide's error and the discount.
 """
 
 from __future__ import annotations
@@ -19,6 +19,7 @@ from skdirichlet._samplers.regression.profiles import score_values
 from skdirichlet._samplers.regression.seating import Room, link_members, list_members, locate
 from skdirichlet._samplers.regression.state import group_loglik
 from skdirichlet._stream import accept, gamma, normal, uniform
+from skdirichlet._vector_math import exp, log
 
 _FIRST, _SECOND, _MERGED = 0, 1, 2
 _NEAR = 0.3  # a squared distance, in units of the base measure's covariance
@@ -92,61 +93,55 @@ def _weigh_partners(room: Room, first: int, second: int) -> float:
 
 
 @inlined
-def _deal(room: Room, first: int, second: int, split: bool, share: float) -> float:
-    """List the members, their sides (drawn, for a split) and the gain that the guide expects.
+def _weigh_sides(room: Room, size: int, share: float) -> float:
+    """The log of the guide's part in a split's ratio, summed over the listed members' choices.
 
-    Returns the log of the guide's and the discount's part in a split's ratio.
+    Leaves each one's gain from either side, and its chance of the first, in `numbers[:3]`.
     """
-    labels, scratch, discount = room.point.labels, room.scratch, room.discount
-    members, sides, gains, scores = (
-        scratch.indices[0],
-        scratch.indices[1],
-        scratch.numbers[0],
-        scratch.numbers[1],
-    )
-    size = list_members(scratch.indices, second, list_members(scratch.indices, first, ZERO))
-    log_ratio, product, n_second = 0.0, 1.0, 0
+    scratch, padded = room.scratch, (size + 7) & -8
+    ones, twos, stay = scratch.numbers[0], scratch.numbers[1], scratch.numbers[2]
     for m in range(size):
-        g = members[m]
-        score_values(room.guide, g, scratch.values, scores, as_index(3))
-        one, two = scores[_FIRST] - scores[_MERGED], scores[_SECOND] - scores[_MERGED]
-        weaker = math.exp(-abs(one - two))
-        stay = share * (1.0 if one > two else weaker)
-        total = stay + (1.0 - share) * (weaker if one > two else 1.0)
-        log_ratio += max(one, two)
-        product *= total
-        if product < 1e-200:
-            log_ratio, product = log_ratio + math.log(product), 1.0
-        sides[m] = uniform(room.stream) * total >= stay if split else labels[g] == second
-        gains[m] = two if sides[m] else one
+        score_values(room.guide, scratch.indices[0, m], scratch.values, stay, as_index(3))
+        ones[m], twos[m] = stay[_FIRST] - stay[_MERGED], stay[_SECOND] - stay[_MERGED]
+    log_ratio = 0.0
+    for m in range(padded):
+        one, two = ones[m], twos[m]
+        weaker = exp(-abs(one - two))
+        part = share * (1.0 if one > two else weaker)
+        total = part + (1.0 - share) * (weaker if one > two else 1.0)
+        stay[m] = part / total
+        log_ratio += (one if one > two else two) + log(total) if m < size else 0.0
+    return log_ratio
+
+
+@inlined
+def _survives_deal(room: Room, size: int, second: int, split: bool) -> bool:
+    """Settle the members' sides and test the last factor. On success the cache is up to date."""
+    scratch, cache, discount = room.scratch, room.cache, room.discount
+    members, sides, numbers = scratch.indices[0], scratch.indices[1], scratch.numbers
+    n_second, log_ratio, sign = 0, 0.0, 1.0 if split else -1.0
+    for m in range(size):
+        sides[m] = (
+            uniform(room.stream) >= numbers[2, m]
+            if split
+            else room.point.labels[members[m]] == second
+        )
         n_second += sides[m]
     if n_second == 0 or n_second == size:
-        return -math.inf
+        return False
     if discount:
         log_ratio -= math.lgamma(1.0 - discount) + math.lgamma(size - discount) - math.lgamma(size)
         for part in (n_second, size - n_second):
             log_ratio += math.lgamma(part - discount) - math.lgamma(part)
-    return log_ratio + math.log(product)
-
-
-@inlined
-def _survives_correction(room: Room, size: int, split: bool) -> bool:
-    """Test the offer against the real likelihood, and on success bring the cache up to date."""
-    scratch, cache, q = room.scratch, room.cache, as_index(len(room.guide.terms))
-    members, sides, gains, loglik = (
-        scratch.indices[0],
-        scratch.indices[1],
-        scratch.numbers[0],
-        scratch.numbers[1],
-    )
-    error = 0.0
-    for m in range(size):
+    log_ratio, loglik, q = sign * log_ratio, numbers[2], as_index(len(room.guide.terms))
+    n_checked = 0 if room.likelihood.exact else size
+    for m in range(n_checked):
         g, k = members[m], sides[m] if split else _MERGED
         loglik[m] = group_loglik(room.rows, room.likelihood, cache, g, scratch.values, k, q)
-        error += loglik[m] - cache.loglik[g] - (gains[m] if split else -gains[m])
-    if not accept(room.stream, error):
+        log_ratio += loglik[m] - cache.loglik[g] - sign * numbers[sides[m], m]
+    if not accept(room.stream, log_ratio):
         return False
-    for m in range(size):
+    for m in range(n_checked):
         cache.loglik[members[m]] = loglik[m]
     return True
 
@@ -176,14 +171,14 @@ def _commit(room: Room, first: int, second: int, split: bool) -> None:
 @inlined
 def split_merge(room: Room, n_attempts: int) -> None:
     """Leaves the law of the effects, given the rest, invariant."""
-    guide, point, stream = room.guide, room.point, room.stream
-    information = room.scratch.numbers[2]  # of an average group, by term
+    guide, point, stream, indices = room.guide, room.point, room.stream, room.scratch.indices
+    information = room.scratch.numbers[4]  # of an average group, by term
     for a in range(len(guide.terms)):
         total = 0.0
         for g in range(len(point.labels)):
             total += guide.information[g, a, a]
         information[a] = total / len(point.labels)
-    link_members(point.labels, room.scratch.indices)
+    link_members(point.labels, indices)
     for _ in range(n_attempts):
         count, split = point.n_clusters[0], uniform(stream) < 0.5
         first, sign = int(uniform(stream) * count), 1.0 if split else -1.0
@@ -202,11 +197,9 @@ def split_merge(room: Room, n_attempts: int) -> None:
             for a in range(len(guide.terms)):
                 point.atoms[a, second] = room.scratch.values[a, _SECOND]
             total = _weigh_partners(room, first, second)
-        log_ratio += math.log(partners[second] / total)
-        size = point.sizes[first] + point.sizes[second]
-        if (
-            accept(stream, sign * log_ratio)
-            and accept(stream, sign * _deal(room, first, second, split, share))
-            and (room.likelihood.exact or _survives_correction(room, size, split))
-        ):
+        if not accept(stream, sign * (log_ratio + math.log(partners[second] / total))):
+            continue
+        size = list_members(indices, second, list_members(indices, first, ZERO))
+        guided = accept(stream, sign * _weigh_sides(room, size, share))
+        if guided and _survives_deal(room, size, second, split):
             _commit(room, first, second, split)

@@ -109,17 +109,25 @@ class State:
         """The coefficients, then each cluster's value, as one vector."""
         return np.concatenate([self.point.coef, self.point.atoms[:, : self.n_clusters].T.ravel()])
 
-    def adopt(self, position: np.ndarray, trial: Cache) -> None:
-        """Take a vector laid out as `position` does, and the cache that it was evaluated in."""
-        point, count, cache = self.point, self.n_clusters, self.cache
-        point.coef[:] = position[: len(point.coef)]
-        point.atoms[:, :count] = position[len(point.coef) :].reshape(count, len(point.atoms)).T
-        cache.fixed[:], cache.loglik[:] = trial.fixed, trial.loglik[: len(cache.loglik)]
-
     def move_to(self, model: Model, position: np.ndarray) -> None:
         """Evaluate such a vector, and take it."""
         evaluate(model.rows, self.likelihood(model), position, self.point.labels, self.cache)
-        self.adopt(position, self.cache)
+        adopt(self.point, self.cache, position, self.cache)
+
+
+@lean_kernel
+def adopt(point: Point, cache: Cache, position: np.ndarray, trial: Cache) -> None:
+    """Take a vector laid out as `State.position` is, and the cache that it was evaluated in."""
+    p, q = len(point.coef), len(point.atoms)
+    for j in range(p):
+        point.coef[j] = position[j]
+    for a in range(q):
+        for k in range(point.n_clusters[0]):
+            point.atoms[a, k] = position[p + q * k + a]
+    for i in range(len(cache.fixed)):
+        cache.fixed[i] = trial.fixed[i]
+    for g in range(len(cache.loglik)):
+        cache.loglik[g] = trial.loglik[g]
 
 
 @lean_kernel

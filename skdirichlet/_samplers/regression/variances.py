@@ -8,7 +8,7 @@ import numpy as np
 
 from skdirichlet._compile import ZERO, lean_kernel
 from skdirichlet._model.regression.model import Model, Prior
-from skdirichlet._samplers.regression.state import Point, Scratch, State, evaluate
+from skdirichlet._samplers.regression.state import Point, Scratch, State, adopt, evaluate
 from skdirichlet._stream import Stream, gamma, normal, stream_of
 from skdirichlet._triangular import cholesky, solve_upper
 
@@ -54,14 +54,22 @@ def draw_tightness(model: Model, state: State, rng: np.random.Generator) -> None
 
 def draw_noise(model: Model, state: State, rng: np.random.Generator) -> None:
     """The Gibbs step for the noise variance. It must follow a step that fills the cache."""
-    assert model.noise_prior is not None
-    half_squares = -state.noise_variance * state.cache.loglik.sum()
-    draw = rng.standard_gamma(model.noise_prior.shape + len(model.rows.y) / 2)
-    previous, state.noise_variance = (
-        state.noise_variance,
-        (model.noise_prior.scale + half_squares) / draw,
-    )
-    state.cache.loglik[:] *= previous / state.noise_variance
+    prior, loglik = model.noise_prior, state.cache.loglik
+    assert prior is not None
+    draw = rng.standard_gamma(prior.shape + len(model.rows.y) / 2)
+    state.noise_variance = _rescale_noise(loglik, state.noise_variance, float(prior.scale), draw)
+
+
+@lean_kernel
+def _rescale_noise(loglik: np.ndarray, previous: float, prior_scale: float, draw: float) -> float:
+    """The variance that a standard gamma `draw` gives, to which `loglik` is then brought."""
+    total = 0.0
+    for g in range(len(loglik)):
+        total += loglik[g]
+    variance = (prior_scale - previous * total) / draw
+    for g in range(len(loglik)):
+        loglik[g] *= previous / variance
+    return variance
 
 
 def stretch_effects(model: Model, state: State, rng: np.random.Generator) -> None:
@@ -88,7 +96,7 @@ def stretch_effects(model: Model, state: State, rng: np.random.Generator) -> Non
         log_ratio -= 0.5 * np.vdot(prior.effect_scale, precision - point.precision)
         tuning.stretch_accepted[a, b] = accepted = log_ratio > -rng.standard_exponential()
         if accepted:
-            state.adopt(position, trial)
+            adopt(point, state.cache, position, trial)
             point.precision[:] = precision
 
 
@@ -110,5 +118,5 @@ def rescale_eta(model: Model, state: State, rng: np.random.Generator) -> None:
     log_ratio += prior.log_coef(position[: model.n_coef]) - prior.log_coef(point.coef)
     log_ratio -= 0.5 * np.vdot(prior.effect_scale, precision - point.precision)
     if log_ratio > -rng.standard_exponential():
-        state.adopt(position, trial)
+        adopt(point, state.cache, position, trial)
         point.precision[:] = precision

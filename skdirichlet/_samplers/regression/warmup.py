@@ -29,8 +29,9 @@ _ACCEPTANCE = 0.8
 # conditional mean. Elsewhere that would only slow the mixing of the tails.
 _HELD = 2.0
 _OVERSHOOT = 2.5
+_OVERSHOOT_ACCEPTANCE = 0.9  # a refusal there also halts the drift that earlier sweeps built up
 _STRETCH_ACCEPTANCE = 0.44
-_SPLIT_MERGES = 3  # attempts in a sweep, for each cluster
+_SPLIT_MERGES = 3  # attempts in a sweep for each cluster; twice that if none needs the rows
 
 
 def blank_state(model: Model, opening: np.ndarray) -> State:
@@ -101,13 +102,13 @@ def adapt(model: Model, state: State, done: int, n_warmup: int) -> None:
     """Tune the step sizes, and refit the surrogate over windows that double in length."""
     tuning = state.tuning
     gain = 2 / (done + 10) ** 0.6
-    size = tuning.step_size * math.exp(gain * (tuning.acceptance - _ACCEPTANCE))
+    aim = _OVERSHOOT_ACCEPTANCE if tuning.angle == _OVERSHOOT else _ACCEPTANCE
+    size = tuning.step_size * math.exp(gain * (tuning.acceptance - aim))
     tuning.step_size = min(max(size, 1e-4), tuning.angle)
     tuning.stretch *= np.exp(gain * (tuning.stretch_accepted - _STRETCH_ACCEPTANCE))
     tuning.stretch = np.minimum(tuning.stretch, 2.0)
-    tuning.n_split_merge += round(
-        (_SPLIT_MERGES * state.n_clusters - tuning.n_split_merge) / min(done, 5)
-    )
+    attempts = _SPLIT_MERGES * state.n_clusters * (2 if model.family.has_noise else 1)
+    tuning.n_split_merge += round((attempts - tuning.n_split_merge) / min(done, 5))
     last = int(0.8 * n_warmup)
     if done > last:
         return
