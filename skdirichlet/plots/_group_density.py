@@ -8,6 +8,7 @@ import pandas as pd
 
 from skdirichlet._base import check_choice
 from skdirichlet._pipelines import final_estimator, final_input
+from skdirichlet._posterior.nested.marginals import marginal_densities
 from skdirichlet._table import warn
 from skdirichlet._table.labels import match_labels
 from skdirichlet._table.messages import listing, which_rows
@@ -21,7 +22,6 @@ from skdirichlet.plots._display import (
     open_frame,
     shorten,
 )
-from skdirichlet.plots._marginals import marginal_densities
 
 _MAX_SHOWN = 20
 _N_POINTS = 401

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from skdirichlet._even_points import even_points
 from skdirichlet._evidence.regression import clusters
 from skdirichlet._evidence.regression.integrals import Conditional, integrate, lattice
 from skdirichlet._evidence.regression.normal_laws import empty_laws
@@ -18,7 +19,6 @@ from skdirichlet._model.regression.model import Model
 from skdirichlet._model.regression.surrogate import Surrogate, sites_at
 from skdirichlet._stream import stream_of
 
-_GOLDEN = (math.sqrt(5) - 1) / 2
 _MAX_GRID = 4096
 _MAX_TABLE = 4e8  # row evaluations for one grid
 _MAX_MASS = 1e8  # numbers held by the nodes of one swarm
@@ -40,7 +40,7 @@ class Plan:
 
     def order(self, rng: np.random.Generator) -> np.ndarray:
         """The units, interleaved so that every first part of them is typical of the whole."""
-        return np.argsort((self.ranks * _GOLDEN + rng.random()) % 1.0)
+        return np.argsort(even_points(self.ranks, rng.random()))
 
     def swarm(self, theta: Theta, traced: bool = False) -> Swarm:
         assert self.model.urn is not None

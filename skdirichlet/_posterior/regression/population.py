@@ -6,15 +6,14 @@ process about the base measure (Pitman 1996). Normal and student effects are the
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
+from skdirichlet._even_points import even_points
 from skdirichlet._samplers.regression.records import Draws
 
-_GOLDEN = (math.sqrt(5) - 1) / 2
 _N_STICKS = 200
 _N_STICKS_FOR_MEAN = 24
 
@@ -82,7 +81,7 @@ class Population:
 
     def _strata(self, count: int) -> np.ndarray:
         """(stratum, draw) quantiles, evenly spread within each draw and across the draws."""
-        shifts = (np.arange(self.values.shape[2]) * _GOLDEN + 0.5) % 1.0
+        shifts = even_points(np.arange(self.values.shape[2]), 0.5)
         return (np.arange(count)[:, None] + shifts) / count
 
     def unseen(self, count: int, rng: np.random.Generator) -> np.ndarray:
