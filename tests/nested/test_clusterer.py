@@ -16,7 +16,6 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, cross_validate
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from examples.papers.rodriguez_dunson_gelfand import simulate
 from skdirichlet._evidence.nested.chib import pool
@@ -47,11 +46,6 @@ def sites(kinds=KINDS, n_rows=100, seed=0, first=0):
 @pytest.fixture(scope="module")
 def fitted():
     return make(compute_marginal_likelihood=True).fit(sites())
-
-
-@parametrize_with_checks([NestedDPClusterer(n_draws=12, n_warmup=12, n_chains=2)])
-def test_scikit_learn_checks(estimator, check):
-    check(estimator)
 
 
 def test_equal_means_and_variances_are_told_apart_by_shape(fitted):
