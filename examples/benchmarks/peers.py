@@ -111,7 +111,7 @@ def our_samplers():
 
 STUDIES = {
     "dppackage": lambda: race(dppackage, 1000, 5000, 3),
-    "numpyro": lambda: race(numpyro_fit, 100, 150, 1),
+    "numpyro": lambda: race(numpyro_fit, 300, 1000, 1),
     "lme4": against_lme4,
     "samplers": our_samplers,
 }

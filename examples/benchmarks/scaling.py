@@ -2,7 +2,7 @@
 
 Usage: python examples/benchmarks/scaling.py [sweeps] [growth] [jobs] [start] [million] [ungrouped]
 
-Each ratio has both its sides measured here. `million` takes about twenty minutes.
+Each ratio has both its sides measured here. `million` takes a quarter of an hour.
 """
 
 import os
@@ -21,7 +21,11 @@ from scipy.special import expit
 from sklearn.base import clone
 from threadpoolctl import threadpool_limits
 
-from skdirichlet import DirichletLogitClassifier
+from skdirichlet import (
+    DirichletLinearRegressor,
+    DirichletLogitClassifier,
+    DirichletPoissonRegressor,
+)
 from skdirichlet._samplers.regression.sampler import RegressionSampler
 
 BARE = {"compute_marginal_likelihood": False, "n_chains": 1, "random_state": 0}
@@ -150,16 +154,16 @@ def whole_fit(name, model, X, y):
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
         1e9 if sys.platform == "darwin" else 1e6
     )
-    summary = model.summary()
+    r_hat = model.summary()["r_hat"]
     print(
         f"{name}: {took:.0f} s, peak {peak:.2f} GB; coefficients' R-hat at most "
-        f"{summary.loc[['intercept', *model.coef_names_], 'r_hat'].max():.3f}, the cluster count's "
-        f"{summary.loc['n_clusters', 'r_hat']:.3f}; "
+        f"{r_hat[model.coef_names_].max():.3f}, the intercept's {r_hat['intercept']:.3f}, "
+        f"the cluster count's {r_hat['n_clusters']:.3f}; "
         f"evidence error {model.marginal_likelihood_se_:.2f}"
     )
     print(
-        f"predicting every row: {seconds(model.predict_proba, X):.0f} s, "
-        f"{peak_megabytes(model.predict_proba, X):.0f} MB extra"
+        f"predicting every row: {seconds(model.predict, X):.0f} s, "
+        f"{peak_megabytes(model.predict, X):.0f} MB extra"
     )
 
 
@@ -169,9 +173,18 @@ def million():
 
 
 def ungrouped():
-    X, y = simulate(10**5, 10**5)
-    model = DirichletLogitClassifier(n_chains=2, n_draws=300, random_state=0)
-    whole_fit("100,000 rows, no groups, 2 chains of 300", model, X[:, :10], y)
+    """Each row has an effect of its own, from a law with two humps."""
+    rng, n_rows = np.random.default_rng(0), 10**5
+    X = rng.normal(size=(n_rows, 10))
+    eta = X @ np.linspace(-0.5, 0.5, 10) + rng.normal(rng.choice([-1, 1], n_rows), 0.3)
+    outcomes = {
+        DirichletLinearRegressor: rng.normal(eta, 0.5),
+        DirichletPoissonRegressor: rng.poisson(np.exp(eta)),
+        DirichletLogitClassifier: rng.random(n_rows) < expit(eta),
+    }
+    for estimator, y in outcomes.items():
+        model = estimator(n_chains=2, n_draws=300, random_state=0)
+        whole_fit(f"{estimator.__name__}, 100,000 rows, no groups, 2 chains of 300", model, X, y)
 
 
 if __name__ == "__main__":
