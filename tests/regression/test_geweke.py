@@ -98,7 +98,7 @@ def largest_z(design, n_sweeps, partition_step=None):
         state.tuning.leaps = None
         if partition_step is leap:
             state.tuning.leaps = Leaps(
-                np.array([[0.1], [0.0], [0.5]]), np.array([3, 0, 4, 1, 2]), 1.2
+                np.array([[0.1], [0.0], [0.5]]), np.array([3, 0, 4, 1, 2]), 1.2, 3
             )
         state.move_to(model, state.position())
         sampler.sweep(whole, rng)

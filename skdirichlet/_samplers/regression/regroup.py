@@ -10,22 +10,25 @@ number of groups, so the step is for a modest number, and for a random intercept
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from skdirichlet._compile import lean_kernel
+from skdirichlet._compile import inlined, lean_kernel
 from skdirichlet._even_points import even_points
-from skdirichlet._model.regression.model import Model
-from skdirichlet._model.regression.surrogate import Sites, sites_at
+from skdirichlet._model.regression.families import Likelihood
+from skdirichlet._model.regression.model import Model, Prior, Rows
+from skdirichlet._model.regression.surrogate import Surrogate, sites_at
 from skdirichlet._samplers.regression.arrow import factor
 from skdirichlet._samplers.regression.seating import locate, weigh
-from skdirichlet._samplers.regression.state import Leaps, State, adopt, evaluate
-from skdirichlet._stream import Stream, normal, stream_of, uniform
+from skdirichlet._samplers.regression.state import Cache, Leaps, Point, State, adopt, evaluate
+from skdirichlet._stream import Stream, accept, normal, stream_of, uniform
 
 _PINNED = 6.0  # see `pinning`
 _MAX_GROUPS = 200
 _LEAP = 1.4  # in posterior standard deviations
-_N_LEAPS = 3
+# Leaps in a sweep. Each reads every row, so a small table can afford more.
+_FEWEST_LEAPS, _MOST_LEAPS, _LEAPS_TIMES_ROWS = 3, 10, 5000
 
 
 def pinning(model: Model, state: State) -> tuple[np.ndarray, np.ndarray]:
@@ -57,52 +60,87 @@ def plan_leaps(
         steps=pinned * _LEAP / math.sqrt(pinned.shape[1]),
         order=np.argsort(even_points(ranks)),
         opening=float(state.opening[min(state.n_clusters, n_groups - 1)]),
+        count=min(max(_LEAPS_TIMES_ROWS // len(model.rows.y), _FEWEST_LEAPS), _MOST_LEAPS),
     )
+
+
+class _Hall(NamedTuple):
+    """What a seating in sequence reads and writes."""
+
+    surrogate: Surrogate
+    scale: float
+    leaps: Leaps
+    opening: np.ndarray
+    discount: float
+    base: float  # the base measure's precision
+    numbers: np.ndarray
+    labels: np.ndarray
+    position: np.ndarray  # as `State.position`, with room for every group to be alone
+    stream: Stream
 
 
 def regroup(model: Model, state: State, rng: np.random.Generator) -> None:
     """Leaves the law of the coefficients and effects, given the rest, invariant."""
-    leaps, point, prior = state.tuning.leaps, state.point, model.prior
+    leaps, point = state.tuning.leaps, state.point
     if leaps is None or model.urn is None:
         return
-    likelihood, stream = state.likelihood(model), stream_of(rng)
-    shared = leaps, state.opening, model.urn.discount, point.precision[0, 0], state.scratch.numbers
-
-    def log_weight(coef: np.ndarray, draw: bool) -> float:
-        sites = sites_at(state.surrogate, coef, likelihood.scale)
-        seating = _seat_in_sequence(sites, *shared, labels, values, draw, stream)
-        return seating + prior.log_coef(coef)
-
-    labels, values = point.labels.copy(), point.atoms[0].copy()
-    before = log_weight(point.coef, draw=False) + state.cache.loglik.sum()
-    for _ in range(_N_LEAPS):
-        coef = point.coef + leaps.steps @ rng.standard_normal(leaps.steps.shape[1])
-        after, trial = log_weight(coef, draw=True), state.trial()
-        position = np.concatenate([coef, values[: labels.max() + 1]])
-        after += evaluate(model.rows, likelihood, position, labels, trial)
-        if after - before > -rng.standard_exponential():
-            point.labels[:], point.n_clusters[0], before = labels, labels.max() + 1, after
-            point.sizes[:] = np.bincount(labels, minlength=len(point.sizes))
-            adopt(point, state.cache, position, trial)
+    likelihood = state.likelihood(model)
+    urn = state.opening, model.urn.discount, point.precision[0, 0]
+    space = state.scratch.numbers, point.labels.copy(), np.empty(model.n_coef + model.n_groups)
+    hall = _Hall(state.surrogate, likelihood.scale, leaps, *urn, *space, stream_of(rng))
+    _leap(model.rows, likelihood, model.prior, point, state.cache, state.trial(), hall)
 
 
 @lean_kernel
-def _seat_in_sequence(
-    sites: Sites,
-    leaps: Leaps,
-    opening: np.ndarray,
-    discount: float,
-    base: float,
-    numbers: np.ndarray,
-    labels: np.ndarray,
-    values: np.ndarray,
-    draw: bool,
-    stream: Stream,
-) -> float:
-    """Draw `labels` and `values` under the surrogate or, unless `draw`, retrace the ones given.
+def _leap(
+    rows: Rows,
+    likelihood: Likelihood,
+    prior: Prior,
+    point: Point,
+    cache: Cache,
+    trial: Cache,
+    hall: _Hall,
+) -> None:
+    """The first round retraces the present seating, and each later one proposes another."""
+    labels, position, steps, p = hall.labels, hall.position, hall.leaps.steps, len(point.coef)
+    for k in range(point.n_clusters[0]):
+        position[p + k] = point.atoms[0, k]
+    before = 0.0
+    for leap in range(1 + hall.leaps.count):
+        for j in range(p):
+            position[j] = point.coef[j]
+        for direction in range(steps.shape[1] if leap else 0):
+            length = normal(hall.stream)
+            for j in range(p):
+                position[j] += length * steps[j, direction]
+        log_weight, count = _seat_in_sequence(hall, leap > 0)
+        for j in range(p):
+            for i in range(p):
+                square = (position[j] - prior.coef_mean[j]) * (position[i] - prior.coef_mean[i])
+                log_weight -= 0.5 * prior.coef_precision[j, i] * square
+        if not leap:
+            before = log_weight
+            for g in range(len(labels)):
+                before += cache.loglik[g]
+            continue
+        log_weight += evaluate(rows, likelihood, position, labels, trial)
+        if accept(hall.stream, log_weight - before):
+            before, point.n_clusters[0] = log_weight, count
+            for g in range(len(labels)):
+                point.labels[g], point.sizes[g] = labels[g], 0
+            for g in range(len(labels)):
+                point.sizes[labels[g]] += 1
+            adopt(point, cache, position, trial)
 
-    Returns the log of their prior density over their proposal density. `base` is a precision.
+
+@inlined
+def _seat_in_sequence(hall: _Hall, draw: bool) -> tuple[float, int]:
+    """Draw the labels and values under the surrogate or, unless `draw`, retrace the ones given.
+
+    Returns the log of their prior density over their proposal density, and the cluster count.
     """
+    surrogate, scale, leaps, opening, discount, base, numbers, labels, position, stream = hall
+    p = len(surrogate.coef_pull)
     scores, mass, weights = numbers[0], numbers[1], numbers[2]
     sizes, precision, pull = numbers[3], numbers[4], numbers[5]
     extent = 0 if draw else labels[0]
@@ -112,7 +150,10 @@ def _seat_in_sequence(
         extent = max(extent, labels[g] + 1)
     count, log_weight = 0, 0.0
     for g in leaps.order:
-        own_pull, information = sites.pull[g, 0], sites.information[g, 0, 0]
+        own_pull, information = surrogate.pull[g, 0], scale * surrogate.information[g, 0, 0]
+        for j in range(p):
+            own_pull -= surrogate.cross[g, 0, j] * position[j]
+        own_pull *= scale
         # A retraced cluster keeps its number, so the one on offer is then not always the next.
         new = extent if draw or sizes[labels[g]] else labels[g]
         padded = (extent + 8) & -8
@@ -123,8 +164,8 @@ def _seat_in_sequence(
             gain = precision[k] * own_pull * (2.0 * pull[k] + own_pull) - information * pull[k] ** 2
             scores[k] = 0.5 * shrink * gain
         total = weigh(scores, mass, weights, padded)
-        k = locate(weights, padded, uniform(stream) * total)
-        k = labels[g] = (new if k < 0 else k) if draw else labels[g]
+        k = locate(weights, padded, uniform(stream) * total) if draw else labels[g]
+        k = labels[g] = new if k < 0 else k
         log_weight += math.log(
             (sizes[k] - discount if sizes[k] else opening[count]) * total / weights[k]
         )
@@ -138,7 +179,8 @@ def _seat_in_sequence(
     for k in range(count):
         mean, root = pull[k] / precision[k], math.sqrt(precision[k])
         if draw:
-            values[k] = mean + normal(stream) / root
-        log_weight += 0.5 * (precision[k] * (values[k] - mean) ** 2 - base * values[k] ** 2)
+            position[p + k] = mean + normal(stream) / root
+        value = position[p + k]
+        log_weight += 0.5 * (precision[k] * (value - mean) ** 2 - base * value**2)
         log_weight += math.log(math.sqrt(base) / root)
-    return log_weight
+    return log_weight, count
