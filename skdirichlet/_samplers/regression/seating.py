@@ -17,6 +17,7 @@ from skdirichlet._triangular import cholesky
 from skdirichlet._vector_math import exp, greater
 
 _WIDTH = 1.1  # of a new cluster's student candidate, in surrogate posterior standard deviations
+_MOST_GAIN = 500.0
 SPARE = 16  # columns of `atoms` past the number of groups, so that loops can run in whole vectors
 
 
@@ -77,15 +78,29 @@ def offer_alone(room: Room, g: int, k: int, fresh: bool) -> tuple[float, float]:
 
 
 @inlined
-def weigh(scores: np.ndarray, mass: np.ndarray, weights: np.ndarray, count: int) -> float:
-    """Put mass exp(score), to a common factor, in the first `count` weights; return their sum."""
-    top, total = -1e300, 0.0
+def _weigh_from(
+    scores: np.ndarray, level: float, mass: np.ndarray, weights: np.ndarray, count: int
+) -> float:
+    """Put mass exp(score - level) in the first `count` weights; return their sum.
+
+    The exponent is capped, so that the sum is finite. With the present seat's score as the level,
+    that touches only states whose own chance rounds to nothing.
+    """
+    total = 0.0
     for k in range(count):
-        top = greater(top, scores[k] if mass[k] > 0.0 else -1e300)
-    for k in range(count):
-        weights[k] = mass[k] * exp(scores[k] - top)
+        gain = scores[k] - level
+        weights[k] = mass[k] * exp(gain if gain < _MOST_GAIN else _MOST_GAIN)
         total += weights[k]
     return total
+
+
+@inlined
+def weigh(scores: np.ndarray, mass: np.ndarray, weights: np.ndarray, count: int) -> float:
+    """The same, from the highest score that has any mass."""
+    top = -1e300
+    for k in range(count):
+        top = greater(top, scores[k] if mass[k] > 0.0 else -1e300)
+    return _weigh_from(scores, top, mass, weights, count)
 
 
 @inlined
@@ -190,18 +205,20 @@ def reseat(room: Room) -> None:
     scores, mass, weights = numbers[0], numbers[1], numbers[2]
     for k in range(count):
         _renumber(point, k, _rank(point, k))
+    renumbered = True
     for g in range(len(labels)):
         old, padded = labels[g], (count + 8) & -8
+        for k in range(padded if renumbered else 0):
+            mass[k] = sizes[k] - room.discount if sizes[k] else 0.0
         alone = sizes[old] == 1
         own = old if alone else count
         exponent, factor = offer_alone(room, g, own, not alone)
         sizes[old] -= 1
-        for k in range(padded):
-            mass[k] = sizes[k] - room.discount if sizes[k] else 0.0
+        mass[old], mass[count] = sizes[old] - room.discount, 0.0
         mass[own] = room.opening[count - alone] * factor
         score_values(room.guide, g, point.atoms, scores, padded)
         scores[own] += exponent
-        total = weigh(scores, mass, weights, padded)
+        total = _weigh_from(scores, scores[old], mass, weights, padded)
         scores[own] -= exponent
         target, standing = uniform(stream) * total, total - weights[own]
         if not alone and target < standing:
@@ -218,6 +235,7 @@ def reseat(room: Room) -> None:
             new = old
         labels[g] = new
         sizes[new] += 1
+        mass[new], renumbered = sizes[new] - room.discount, new == count or alone
         if new == count:
             _renumber(point, count, _rank(point, count))
             count += 1
