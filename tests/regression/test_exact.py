@@ -132,6 +132,44 @@ def test_a_fit_matches_brute_force_sampling_from_the_prior(design):
         assert draws.mean() == pytest.approx(mean, abs=Z * np.hypot(error, mc_error(draws)))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "design",
+    [
+        *(Design(family, options={"sampler": sampler}) for family, sampler in SAMPLERS),
+        *(Design("logit", options={"partition_sampler": one}) for one in PARTITION_SAMPLERS[1:]),
+        Design("student", options={"sampler": "gibbs"}),
+        Design("dirichlet", None),
+        Design("cloglog", "student"),
+        Design("logit", slopes=True, discount=0.3),
+    ],
+    ids=str,
+)
+def test_a_long_run_gets_the_variances_right_to_a_few_percent(design):
+    y, rng = outcomes(design.family), np.random.default_rng(1)
+
+    def statistics(coef, counts, variance):
+        return [*coef.T, *coef.T**2, counts, np.log(variance)][: 6 if design.effects else 5]
+
+    log_weights, values = [], []
+    for _ in range(10):
+        prior = design.draw_prior(300_000, rng)
+        log_weights.append(design.log_likelihood(y, prior["eta"], prior["noise"]).sum(axis=1))
+        counts = prior["labels"].max(axis=1) + 1
+        values.append(statistics(prior["coef"], counts, prior["covariance"][:, -1, -1]))
+    weights, values = special.softmax(np.concatenate(log_weights)), np.hstack(values)
+    options = {"n_chains": 1, "n_draws": 100_000, "compute_marginal_likelihood": False}
+    posterior = design.estimator(random_state=0, **options).fit(design.table(), y).posterior_
+    ones = np.ones((1, 100_000))
+    variance = posterior.get("effect_variance", ones).reshape(100_000, -1)[:, -1]
+    counts = posterior.get("n_clusters", len(design.sizes) * ones)[0]
+    chain = statistics(posterior["coef"][0], counts, variance)
+    for draws, brute in zip(chain, values, strict=True):
+        mean = weights @ brute
+        error = np.hypot(np.sqrt(weights**2 @ (brute - mean) ** 2), mc_error(draws))
+        assert draws.mean() == pytest.approx(mean, abs=Z * error + 1e-9)
+
+
 @pytest.mark.parametrize("partition_sampler", PARTITION_SAMPLERS)
 def test_with_no_data_each_partition_sampler_gives_the_restaurant_law(partition_sampler):
     # An exposure of almost nothing makes the likelihood flat.

@@ -74,7 +74,7 @@ def _kolmogorov_ratio(variance: float) -> float:
         else:
             square = ((2 * j - 1) * math.pi) ** 2
             term = (square - variance) * math.exp(0.5 * variance - 0.5 * square / variance)
-            total += term * math.sqrt(0.5 * math.pi / variance) / variance**2
+            total += term * math.sqrt(2.0 * math.pi / variance) / variance**2
     return total
 
 
