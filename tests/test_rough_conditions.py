@@ -18,6 +18,7 @@ from sklearn.exceptions import NotFittedError
 
 from skdirichlet import _parallel
 from skdirichlet._posterior import diagnostics
+from skdirichlet._samplers.nested import collapsed
 from tests.estimators import ESTIMATORS, QUIET, answers, assert_same_fit, problem
 
 pytestmark = pytest.mark.filterwarnings(*QUIET)
@@ -106,6 +107,13 @@ def test_ctrl_c_stops_a_fit_that_would_take_hours(n_jobs):
         assert "KeyboardInterrupt" in child.communicate(timeout=60)[1]
     finally:
         child.kill()
+
+
+def test_pausing_for_ctrl_c_in_a_large_table_changes_no_draw(monkeypatch):
+    model, X, y = problem("NestedDPClusterer")
+    model.fit(X, y)
+    monkeypatch.setattr(collapsed, "_ONE_CALL", 0)
+    assert_same_fit(clone(model).fit(X, y), model, X)
 
 
 @pytest.mark.parametrize("name", TWO)

@@ -32,6 +32,7 @@ _SPARE_SLOTS = 12
 # Tries at a split or merge in each sweep. They cost more, and are needed less, with many rows.
 _FEWEST_TRIES, _MOST_TRIES, _TRIES_TIMES_ROWS = 2, 6, 20_000
 _ROW_UPDATES = 4
+_ONE_CALL = 200_000  # rows times outcomes, past which each update returns to Python, to hear Ctrl-C
 
 
 def update_rows(model: NestedModel, state: State, rng: np.random.Generator) -> None:
@@ -39,9 +40,13 @@ def update_rows(model: NestedModel, state: State, rng: np.random.Generator) -> N
     cluster = state.cluster_of.astype(np.min_scalar_type(len(state.tables)))[model.group]
     members = np.argsort(cluster, kind="stable")  # a radix sort, for small integers
     ends = np.searchsorted(cluster[members], np.arange(len(state.tables) + 1))
-    standstill = Path(np.full(2, model.n_rows), np.array([_ROW_UPDATES, 0]))
-    unused = np.zeros(len(state.tables))
-    anneal(model.base, state.tables, state.rows, members, ends, standstill, unused, rng)
+    n_tables, at_once = len(state.tables), model.outcomes.size <= _ONE_CALL
+    width, repeats = (n_tables, _ROW_UPDATES) if at_once else (1, 1)
+    standstill, unused = Path(np.full(2, model.n_rows), np.array([repeats, 0])), np.zeros(width)
+    for k in range(0, n_tables, width):
+        for _ in range(_ROW_UPDATES // repeats):
+            tables = state.tables[k : k + width]
+            anneal(model.base, tables, state.rows, members, ends[k:], standstill, unused, rng)
 
 
 @dataclass(frozen=True, eq=False)
