@@ -149,7 +149,8 @@ def test_a_long_run_gets_the_variances_right_to_a_few_percent(design):
     y, rng = outcomes(design.family), np.random.default_rng(1)
 
     def statistics(coef, counts, variance):
-        return [*coef.T, *coef.T**2, counts, np.log(variance)][: 6 if design.effects else 5]
+        coef = coef[:, int(design.slopes) :]  # a fit adds the mean of G to a random slope's
+        return [*coef.T, *coef.T**2, counts, *([np.log(variance)] if design.effects else [])]
 
     log_weights, values = [], []
     for _ in range(10):
