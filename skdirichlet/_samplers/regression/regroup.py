@@ -60,7 +60,7 @@ def plan_leaps(
         steps=pinned * _LEAP / math.sqrt(pinned.shape[1]),
         order=np.argsort(even_points(ranks)),
         opening=float(state.opening[min(state.n_clusters, n_groups - 1)]),
-        count=min(max(_LEAPS_TIMES_ROWS // len(model.rows.y), _FEWEST_LEAPS), _MOST_LEAPS),
+        n_tries=min(max(_LEAPS_TIMES_ROWS // len(model.rows.y), _FEWEST_LEAPS), _MOST_LEAPS),
     )
 
 
@@ -106,7 +106,7 @@ def _leap(
     for k in range(point.n_clusters[0]):
         position[p + k] = point.atoms[0, k]
     before = 0.0
-    for leap in range(1 + hall.leaps.count):
+    for leap in range(1 + hall.leaps.n_tries):
         for j in range(p):
             position[j] = point.coef[j]
         for direction in range(steps.shape[1] if leap else 0):

@@ -56,7 +56,7 @@ class Leaps(NamedTuple):
     steps: np.ndarray  # (coefficient, direction)
     order: np.ndarray  # of the groups, such that every first part is typical of the whole
     opening: float  # the weight that it gives a new cluster
-    count: int  # of tries in a sweep
+    n_tries: int  # in a sweep
 
 
 @dataclass
