@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
@@ -39,10 +40,9 @@ _bits = _reinterpret(types.float64, types.int64)
 _from_bits = _reinterpret(types.int64, types.float64)
 
 
-def _multiply_add(builder: Any, *values: Any) -> Any:
-    double = values[0].type
-    kind = ir.FunctionType(double, [double] * 3)
-    return builder.call(builder.module.declare_intrinsic("llvm.fmuladd", [double], kind), values)
+def _multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    # Numba lets the compiler reorder every call, and every operation that has no flags of its own.
+    return builder.fadd(builder.fmul(a, b, flags=["contract"]), c, flags=["contract"])
 
 
 def _fused(typing_context: Any, a: Any, b: Any, c: Any) -> Any:
@@ -52,7 +52,7 @@ def _fused(typing_context: Any, a: Any, b: Any, c: Any) -> Any:
     return types.float64(types.float64, types.float64, types.float64), generate
 
 
-# a * b + c, which the compiler may not reorder with its neighbours.
+# a * b + c, fused where the processor can, and never reordered with its neighbours.
 multiply_add: Any = intrinsic(_fused)
 
 
@@ -66,7 +66,8 @@ def _maximum(typing_context: Any, a: Any, b: Any) -> Any:
     return types.float64(types.float64, types.float64), generate
 
 
-# max(a, b) for numbers that are not NaN, in a form that a loop can reduce in vectors.
+# max(a, b) in a form that a loop can reduce in vectors. Given a NaN it may return either number, so
+# it serves only to find a level for `exp(value - level)`, through which that NaN comes out anyway.
 greater: Any = intrinsic(_maximum)
 
 
@@ -93,7 +94,7 @@ def exp(x: float) -> float:
     clipped = -700.0 if x < -700.0 else (700.0 if x > 700.0 else x)
     # Adding 1.5 * 2^52 rounds to a whole number, and leaves it in the low bits.
     shifted = multiply_add(clipped, 1.0 / _LOG2, 6755399441055744.0)
-    power = multiply_add(shifted, 1.0, -6755399441055744.0)
+    power = float(np.int32(_bits(shifted)))
     rest = multiply_add(power, -_LOG2_TAIL, multiply_add(power, -_LOG2_HEAD, clipped))
     value = polynomial(_EXP_SERIES, rest) * _from_bits((_bits(shifted) + 1023) << 52)
     return 0.0 if x < -700.0 else value
@@ -101,8 +102,9 @@ def exp(x: float) -> float:
 
 @inlined
 def log(x: float) -> float:
-    """log(x), for a positive, finite and normal x."""
+    """log(x), for a positive and normal x. It is NaN for NaN and for infinity."""
     bits = _bits(x) - _ROOT_HALF
     mantissa = _from_bits((bits & _MANTISSA) + _ROOT_HALF)
     ratio = (mantissa - 1.0) / (mantissa + 1.0)
-    return multiply_add(float(bits >> 52), _LOG2, ratio * polynomial(_ATANH_SERIES, ratio * ratio))
+    rest = multiply_add(x, 0.0, ratio * polynomial(_ATANH_SERIES, ratio * ratio))
+    return multiply_add(float(np.int32(bits >> 52)), _LOG2, rest)
