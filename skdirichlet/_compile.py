@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import sys
+import threading
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from numba.core import event
+
+from skdirichlet._cache import cache_folder
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -19,6 +22,7 @@ _OPTIONS: dict[str, Any] = {
 }
 _KERNEL = _OPTIONS | {"nogil": True, "no_cfunc_wrapper": True}
 _LEAN = _KERNEL | {"_nrt": False}
+_placing = threading.RLock()
 
 # Numba compiles a function again for each literal integer that it is given, but not for these.
 as_index = cast(Callable[[Any], int], np.intp)
@@ -26,12 +30,19 @@ ZERO = as_index(0)
 
 
 def _cached(compiler: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:
-    try:
-        return compiler(cache=True, **options)(function)
-    except RuntimeError as error:
-        if "cannot cache" not in str(error):
-            raise
-        return compiler(**options)(function)  # no writable folder: compile in each process
+    folder = cache_folder()
+    if folder is None:  # nowhere to write: compile in each process
+        return compiler(**options)(function)
+    with _placing:  # Numba settles a function's place as it decorates it
+        usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
+        try:
+            return compiler(cache=True, **options)(function)
+        except RuntimeError as error:
+            if "cannot cache" not in str(error):
+                raise
+            return compiler(**options)(function)
+        finally:
+            numba.config.CACHE_DIR = usual
 
 
 def kernel(function: Function) -> Function:
