@@ -62,11 +62,11 @@ def _estimates(
     rng = np.random.default_rng(seed)
     vectors, log_ordinate = ordinate.draw(count, rng)
     points, log_prior = unpack(plan.model, vectors)
-    with np.errstate(all="ignore"):  # a point far in the tails may overflow: it has no weight
+    with np.errstate(all="ignore"):  # a point far in the tails may overflow: `pool` counts those
         estimates = (
             [log_likelihood(plan, theta, rng) for theta in points] + log_prior - log_ordinate
         )
-    return np.where(np.isfinite(estimates), estimates, -np.inf)
+    return np.where(log_prior > -np.inf, estimates, -np.inf)
 
 
 def pool(estimates: np.ndarray) -> tuple[float, float]:
@@ -75,7 +75,12 @@ def pool(estimates: np.ndarray) -> tuple[float, float]:
     The usual error from the runs' spread cannot exceed 1, and is far too small when one run holds
     most of the weight. So it is never put below the error, bias included, of as many lognormal runs
     with the spread that the upper half of these have.
+
+    A run that failed (NaN or +inf) has an unknown weight. It counts as 0, and the error grows by
+    the most that is seen in the others: as if each failed run had been the heaviest.
     """
+    failed = ~(estimates < np.inf)
+    estimates = np.where(failed, -np.inf, estimates)
     top, count = estimates.max(), len(estimates)
     if top == -np.inf:
         return -np.inf, np.inf
@@ -85,7 +90,8 @@ def pool(estimates: np.ndarray) -> tuple[float, float]:
     spread = (upper - middle) / 1.39  # the gap between those quantiles of a standard normal
     noise = spread * np.random.default_rng(0).standard_normal((100, count))
     errors = np.logaddexp.reduce(noise, axis=1) - math.log(count) - spread**2 / 2
-    return float(top + math.log(weights.mean())), max(se, math.sqrt(np.mean(errors**2)))
+    se = math.hypot(max(se, math.sqrt(np.mean(errors**2))), np.log1p(failed.sum() / weights.sum()))
+    return float(top + math.log(weights.mean())), se
 
 
 def _plan(model: Model, draws: Draws, method: str) -> Plan:

@@ -58,7 +58,7 @@ def seat_on_grid(
             weights[node] = weight
         total += top + seat_next(swarm, weights, True, stream)
         if not total > -math.inf:
-            return -math.inf
+            return total
         for birth in range(swarm.clock[BORN]):
             parent, child = swarm.births[0, birth], swarm.births[1, birth]
             low, high = np.intp(spans[parent, 0]), np.intp(spans[parent, 1])
@@ -96,7 +96,7 @@ def seat_normal(
             weights[node] = exp(weights[node] - top) * laws[0, q, node] / joined[0, q, node]
         total += top + seat_next(swarm, weights, True, stream)
         if not total > -math.inf:
-            return -math.inf
+            return total
         for birth in range(swarm.clock[BORN]):
             parent, child = swarm.births[0, birth], swarm.births[1, birth]
             adopt(sites, g, laws, joined, parent, child)
@@ -135,7 +135,7 @@ def seat_values(
             weights[node] = exp(weights[node] - top)
         total += top + seat_next(swarm, weights, False, stream)
         if not total > -math.inf:
-            return -math.inf
+            return total
         for birth in range(swarm.clock[BORN]):
             parent, child = swarm.births[0, birth], swarm.births[1, birth]
             r, target = 0, 0.0 if parent else uniform(stream)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -14,7 +14,7 @@ from skdirichlet._evidence.regression import clusters
 from skdirichlet._evidence.regression.integrals import Conditional, integrate, lattice
 from skdirichlet._evidence.regression.normal_laws import empty_laws
 from skdirichlet._evidence.regression.parameters import Theta
-from skdirichlet._evidence.regression.swarm import Swarm, new_swarm, trace_back
+from skdirichlet._evidence.regression.swarm import Full, Swarm, new_swarm, trace_back
 from skdirichlet._model.regression.model import Model
 from skdirichlet._model.regression.surrogate import Surrogate, sites_at
 from skdirichlet._stream import stream_of
@@ -22,6 +22,7 @@ from skdirichlet._stream import stream_of
 _MAX_GRID = 4096
 _MAX_TABLE = 4e8  # row evaluations for one grid
 _MAX_MASS = 1e8  # numbers held by the nodes of one swarm
+_MAX_SLOTS = 1.6e7  # clusters that its particles may hold, when they outgrow the plan
 _CHUNK = 2e7  # work between returns to Python, where Ctrl-C is heard
 _N_CORRECTIONS = 4
 
@@ -33,7 +34,7 @@ class Plan:
     model: Model
     surrogate: Surrogate
     ranks: np.ndarray  # of the units, by their posterior mean
-    max_clusters: int  # more than any partition with posterior mass has
+    max_clusters: int  # slots in a particle, at first
     spacing: float  # of a grid that resolves the sharpest cluster
     n_particles: int
     method: str
@@ -65,7 +66,23 @@ class Plan:
 
 
 def log_likelihood(plan: Plan, theta: Theta, rng: np.random.Generator) -> float:
-    """The log of one estimate, without `Family.log_constant`."""
+    """The log of one estimate, without `Family.log_constant`; NaN if it cannot be had.
+
+    A run that outgrows its slots is replayed from the same random numbers with more, so the result
+    is that of a run with no cap.
+    """
+    beginning = rng.bit_generator.state
+    while True:
+        try:
+            return _estimate(plan, theta, rng)
+        except Full:
+            if 2 * plan.max_clusters * plan.n_particles > _MAX_SLOTS:
+                return math.nan
+            plan = replace(plan, max_clusters=min(2 * plan.max_clusters, len(plan.ranks)))
+            rng.bit_generator.state = beginning
+
+
+def _estimate(plan: Plan, theta: Theta, rng: np.random.Generator) -> float:
     model = plan.model
     fixed = model.fixed_part(theta.coef)
     if model.mixes_scales:
@@ -142,7 +159,7 @@ def _under_surrogate(
     laws = empty_laws(theta.precision, len(swarm.sizes))
     chunks = plan.chunks(order, 0)
     total = sum(clusters.seat_normal(swarm, given.sites, units, laws, stream) for units in chunks)
-    if exact or total == -math.inf:
+    if exact or not math.isfinite(total):
         return total
     picks = (np.arange(_N_CORRECTIONS) + rng.random()) / _N_CORRECTIONS * plan.n_particles
     labels = np.empty((_N_CORRECTIONS, len(order)), np.intp)

@@ -19,6 +19,10 @@ from skdirichlet._stream import Stream, uniform
 STEP, EXTENT, BORN = 0, 1, 2
 
 
+class Full(Exception):
+    """A particle has no slot for another cluster, so the estimate would lack that mass."""
+
+
 class Swarm(NamedTuple):
     """The first axis of `held` and `counts` alternates between this step and the next."""
 
@@ -77,13 +81,15 @@ def seat_next(swarm: Swarm, weights: np.ndarray, share: bool, stream: Stream) ->
     totals, grand = swarm.totals, 0.0
     for i in range(n_particles):
         count = counts[now, i]
-        total = alone * (swarm.concentration + count * swarm.discount) if count < room else 0.0
+        if count == room:
+            raise Full
+        total = alone * (swarm.concentration + count * swarm.discount)
         for slot in range(count):
             total += weights[held[now, i, slot]]
         totals[i] = total
         grand += total
     if not 0.0 < grand < math.inf:
-        return -math.inf
+        return -math.inf if grand == 0.0 else math.nan
     stride, start = grand / n_particles, uniform(stream)
     i, passed, free, born = 0, 0.0, 1, 0
     for new in range(n_particles):
@@ -98,7 +104,6 @@ def seat_next(swarm: Swarm, weights: np.ndarray, share: bool, stream: Stream) ->
             target -= weights[node]
             chosen += target >= 0.0
             used[node] = step + 1
-        chosen = min(chosen, room - 1)
         parent = np.intp(held[now, i, chosen]) if chosen < count else 0
         if not child[parent] or not (parent or share):
             while used[free] >= step:

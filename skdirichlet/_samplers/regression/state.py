@@ -68,6 +68,7 @@ class Tuning:
     acceptance: float = 1.0  # of the latest Hamiltonian step
     n_split_merge: int = 10
     stretch: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+    # By the latest sweep; NaN where it did not try.
     stretch_accepted: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
     leaps: Leaps | None = None
     expansions: np.ndarray | float = 0.0  # their sum since the surrogate was last refitted

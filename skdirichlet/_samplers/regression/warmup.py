@@ -51,7 +51,7 @@ def blank_state(model: Model, opening: np.ndarray) -> State:
     lines = np.zeros((7, room + q)), np.zeros((4, room), np.intp)
     scratch = Scratch(*lines, np.empty((1, q, q)), np.empty((q, 3)))
     surrogate = summarise(model.rows, *expand(model, model.family.rough_eta(model.rows.y))[:2])
-    tuning = Tuning(stretch=np.full((q, q), 0.2), stretch_accepted=np.zeros((q, q)))
+    tuning = Tuning(stretch=np.full((q, q), 0.2), stretch_accepted=np.full((q, q), np.nan))
     return State(point, cache, scratch, surrogate, no_profiles(n_groups), tuning, opening)
 
 
@@ -105,7 +105,8 @@ def adapt(model: Model, state: State, done: int, n_warmup: int) -> None:
     aim = _OVERSHOOT_ACCEPTANCE if tuning.angle == _OVERSHOOT else _ACCEPTANCE
     size = tuning.step_size * math.exp(gain * (tuning.acceptance - aim))
     tuning.step_size = min(max(size, 1e-4), tuning.angle)
-    tuning.stretch *= np.exp(gain * (tuning.stretch_accepted - _STRETCH_ACCEPTANCE))
+    tuning.stretch *= np.exp(gain * np.nan_to_num(tuning.stretch_accepted - _STRETCH_ACCEPTANCE))
+    tuning.stretch_accepted[:] = np.nan
     tuning.stretch = np.minimum(tuning.stretch, 2.0)
     attempts = _SPLIT_MERGES * state.n_clusters * (2 if model.family.has_noise else 1)
     tuning.n_split_merge += round((attempts - tuning.n_split_merge) / min(done, 5))
