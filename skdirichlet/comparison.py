@@ -10,7 +10,7 @@ from sklearn.base import is_classifier
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.utils import get_tags
 
-from skdirichlet._pipelines import layers, name_models
+from skdirichlet._core.pipelines import layers, name_models
 from skdirichlet._table import match_fingerprints, warn
 
 __all__ = ["bayes_factor", "compare_models"]

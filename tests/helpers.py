@@ -13,7 +13,11 @@ from skdirichlet import priors
 
 # A correct sampler strays this many standard errors once in 150,000 comparisons.
 Z = 4.5
-CASES = {c["name"]: c for c in json.loads((Path(__file__).parent / "exact.json").read_text())}
+CASES = {
+    case["name"]: case
+    for file in ("exact.json", "exact-next.json")
+    for case in json.loads((Path(__file__).parent / file).read_text())
+}
 
 
 def estimator_for(case, **overrides):

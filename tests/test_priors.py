@@ -3,7 +3,7 @@ import pytest
 from scipy import integrate, stats
 
 from skdirichlet import priors
-from skdirichlet._model.concentration import Urn
+from skdirichlet._core.urn import Urn
 
 
 @pytest.mark.parametrize(

@@ -16,9 +16,8 @@ from joblib import Parallel, delayed, parallel_config
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 
-from skdirichlet import _parallel
-from skdirichlet._posterior import diagnostics
-from skdirichlet._samplers.nested import collapsed
+from skdirichlet._core import diagnostics, parallel
+from skdirichlet.cluster._sampler import collapsed
 from tests.estimators import ESTIMATORS, QUIET, answers, assert_same_fit, problem
 
 pytestmark = pytest.mark.filterwarnings(*QUIET)
@@ -139,7 +138,7 @@ def test_forked_workers_fit_after_their_parent_has(name):
 
 
 def where_tasks_run():
-    return threading.get_ident(), set(_parallel.run_tasks(threading.get_ident, [()] * 8, n_jobs=2))
+    return threading.get_ident(), set(parallel.run_tasks(threading.get_ident, [()] * 8, n_jobs=2))
 
 
 def test_chains_start_no_workers_of_their_own_inside_a_parallel_search():

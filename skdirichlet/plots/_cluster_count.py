@@ -6,8 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from skdirichlet._model.concentration import Urn
-from skdirichlet._pipelines import final_estimator
+from skdirichlet._core.pipelines import final_estimator
+from skdirichlet._core.urn import Urn
 from skdirichlet.plots._display import COLOURS, Display, add_legend, open_frame
 from skdirichlet.plots._terms import clustered_unit
 

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.cluster import hierarchy
 from scipy.spatial.distance import squareform
 
-from skdirichlet._pipelines import final_estimator
+from skdirichlet._core.pipelines import final_estimator
 from skdirichlet.plots._display import MAX_LABELS, Display, label_inches, label_ticks
 from skdirichlet.plots._terms import clustered_unit
 

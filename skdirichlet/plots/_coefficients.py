@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from skdirichlet._pipelines import final_estimator, name_models
+from skdirichlet._core.pipelines import final_estimator, name_models
 from skdirichlet._table.messages import listing
 from skdirichlet.plots._display import (
     COLOURS,

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import ndimage, stats
 
-from skdirichlet._pipelines import final_estimator
+from skdirichlet._core.pipelines import final_estimator
 from skdirichlet.plots._display import (
     COLOURS,
     GREY,

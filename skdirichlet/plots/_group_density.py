@@ -6,12 +6,12 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from skdirichlet._base import check_choice
-from skdirichlet._pipelines import final_estimator, final_input
-from skdirichlet._posterior.nested.marginals import marginal_densities
+from skdirichlet._core.base import check_choice
+from skdirichlet._core.pipelines import final_estimator, final_input
 from skdirichlet._table import warn
 from skdirichlet._table.labels import match_labels
 from skdirichlet._table.messages import listing, which_rows
+from skdirichlet.cluster._posterior.marginals import marginal_densities
 from skdirichlet.plots._display import (
     COLOURS,
     GREY,

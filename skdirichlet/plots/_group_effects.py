@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from skdirichlet._pipelines import final_estimator
+from skdirichlet._core.pipelines import final_estimator
 from skdirichlet.plots._display import (
     COLOURS,
     GREY,

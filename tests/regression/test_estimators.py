@@ -15,8 +15,8 @@ from skdirichlet import (
     DirichletProbitRegressor,
     datasets,
 )
-from skdirichlet._evidence.regression.chib import pool
 from skdirichlet.priors import Gamma, InverseGamma, Normal
+from skdirichlet.regression._evidence.chib import pool
 from tests.estimators import QUIET, REGRESSIONS, answers, problem
 from tests.helpers import Z, assert_mean, from_the_papers
 from tests.regression.simulation import Design

@@ -18,7 +18,9 @@ from tests.helpers import CASES, Z, assert_mean, estimator_for, from_the_papers,
 from tests.regression.simulation import PARTITION_SAMPLERS, SAMPLERS, Design
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-REGRESSIONS = [name for name, case in CASES.items() if "y" in case]
+REGRESSIONS = [
+    name for name, case in CASES.items() if "y" in case and name.startswith(("core", "papers"))
+]
 
 
 def expected_outcome(model, X):

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from skdirichlet._model.regression.families import FAMILIES
-from skdirichlet._stream import gamma, normal, stream_of
+from skdirichlet._numerics.stream import gamma, normal, stream_of
+from skdirichlet.regression._model.families import FAMILIES
 
 ETA = np.linspace(-30, 30, 1201)
 LOG_PROBABILITY = {

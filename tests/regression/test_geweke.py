@@ -5,15 +5,15 @@ import dataclasses
 import numpy as np
 import pytest
 
-from skdirichlet._model.regression.build import build_model
-from skdirichlet._model.regression.families import FAMILIES
-from skdirichlet._model.regression.model import Rows
-from skdirichlet._model.regression.surrogate import expand
-from skdirichlet._model.regression.units import Units
-from skdirichlet._samplers.regression import hamiltonian, partition, warmup
-from skdirichlet._samplers.regression.regroup import regroup
-from skdirichlet._samplers.regression.schemes import make_sampler
-from skdirichlet._samplers.regression.state import Leaps
+from skdirichlet.regression._model.build import build_model
+from skdirichlet.regression._model.families import FAMILIES
+from skdirichlet.regression._model.model import Rows
+from skdirichlet.regression._model.surrogate import expand
+from skdirichlet.regression._model.units import Units
+from skdirichlet.regression._sampler import hamiltonian, partition, warmup
+from skdirichlet.regression._sampler.joint_partition import regroup
+from skdirichlet.regression._sampler.schemes import make_sampler
+from skdirichlet.regression._sampler.state import Leaps
 from tests.helpers import Z, geweke_z
 from tests.regression.simulation import PARTITION_SAMPLERS, SAMPLERS, Design
 

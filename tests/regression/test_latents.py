@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from skdirichlet._samplers.regression import latents
-from skdirichlet._stream import stream_of
+from skdirichlet._numerics.stream import stream_of
+from skdirichlet.regression._sampler.papers import latents
 
 
 @pytest.mark.parametrize("variance", [0.3, 1.0, 2.99, 3.01, 8.0, 30.0])

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from skdirichlet._evidence.regression.ordinate import Ordinate
+from skdirichlet.regression._evidence.ordinate import Ordinate
 from tests.helpers import Z
 
 

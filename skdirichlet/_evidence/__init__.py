@@ -1,1 +1,0 @@
-"""The marginal likelihood: Chib's identity and sequential importance sampling."""

@@ -1,1 +1,0 @@
-"""What is assumed: families, laws of the effects, mixture components."""

@@ -1,0 +1,1 @@
+"""Compiling, vector arithmetic, random streams and triangular solves."""

@@ -1,1 +1,0 @@
-"""What draws give: diagnostics, partitions, predictions."""

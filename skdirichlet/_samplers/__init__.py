@@ -1,1 +1,0 @@
-"""How it is sampled: strategy objects, and one runner for all chains."""

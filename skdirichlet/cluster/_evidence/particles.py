@@ -1,0 +1,110 @@
+"""The marginal likelihood of one Dirichlet process mixture, by sequential Monte Carlo.
+
+Particles take in the rows by collapsed sequential importance sampling (Basu and Chib 2003). On its
+own that cannot undo a label chosen when few rows had been seen, so as the rows accumulate the
+particles are resampled and their labels updated, with splits and merges.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from skdirichlet.cluster._model.components import Base, Crowded, empty_tables, record_width
+from skdirichlet.cluster._sampler.annealing import Path, anneal, plan
+from skdirichlet.cluster._sampler.rows import Rows
+from skdirichlet.cluster._sampler.state import within_cells
+
+_EFFORT = 12  # row updates for each row, in each particle
+_FIRST_SLOTS = 16
+_TABLE_NUMBERS = 1_000_000  # in all particles' tables, unless that leaves too few particles
+_STRETCH = 2_000_000  # row updates in one compiled call, times the outcomes squared
+
+
+class Sample(NamedTuple):
+    """Whitened rows in a stratified order, and the values that the shared parameters may take.
+
+    `slopes` is (value, outcome, covariate) and `concentrations` is (value,). The marginal
+    likelihood is averaged over the values.
+    """
+
+    outcomes: np.ndarray
+    covariates: np.ndarray
+    steps: np.ndarray
+    slopes: np.ndarray
+    concentrations: np.ndarray
+
+    def residuals(self, value: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
+        """(particle, row, outcome), for particles that hold the given values."""
+        return self.outcomes[rows] - np.einsum(
+            "np,kdp->knd", self.covariates[rows], self.slopes[value]
+        )
+
+
+def advance(
+    base: Base,
+    tables: np.ndarray,
+    rows: Rows,
+    path: Path,
+    log_weights: np.ndarray,
+    rng: np.random.Generator,
+) -> None:
+    """`anneal` for particles whose `rows` have a leading axis, a few particles at a time."""
+    n_particles, n, d = rows.values.shape
+    step = max(1, _STRETCH // (n * d * d * (1 + int(path.repeats.sum()))))
+    flat = Rows(
+        rows.values.reshape(-1, d), rows.centres.reshape(-1, d), rows.labels.ravel(), rows.steps
+    )
+    members, ends = np.arange(n_particles * n), n * np.arange(n_particles + 1)
+    for at in range(0, n_particles, step):
+        some = slice(at, at + step)
+        anneal(base, tables[some], flat, members, ends[at:], path, log_weights[some], rng)
+
+
+def _log_mean(log_weights: np.ndarray) -> float:
+    top = log_weights.max()
+    return float(top + math.log(np.exp(log_weights - top).mean()))
+
+
+def _filter(
+    base: Base, sample: Sample, n_particles: int, n_slots: int, rng: np.random.Generator
+) -> float:
+    n, d = sample.outcomes.shape
+    sizes, repeats = plan(0, n, _EFFORT)
+    # Early stages are cheap and hold most of the variance, so they get more particles.
+    most = max(n_particles, _TABLE_NUMBERS // (n_slots * record_width(d)))
+    wanted = np.minimum(n_particles * np.sqrt(n / sizes[1:]), most).astype(int)
+
+    value = rng.integers(len(sample.concentrations), size=wanted[0])
+    tables = empty_tables(base, wanted[0], n_slots, sample.concentrations[value])
+    values, centres = np.empty((2, wanted[0], 0, d))
+    labels, log_weights, total = np.empty((wanted[0], 0), np.int64), np.zeros(wanted[0]), 0.0
+    for t, count in enumerate(wanted):
+        weights = np.exp(log_weights - log_weights.max())
+        if len(weights) > 1.2 * count or weights.sum() ** 2 < 0.7 * len(weights) * sum(weights**2):
+            total += _log_mean(log_weights)
+            marks = (np.arange(count) + rng.random()) / count * weights.sum()
+            kept = np.searchsorted(np.cumsum(weights)[:-1], marks, side="right")
+            value, tables, log_weights = value[kept], tables[kept], np.zeros(count)
+            values, centres, labels = values[kept], centres[kept], labels[kept]
+        new = sample.residuals(value, slice(sizes[t], sizes[t + 1]))
+        values = np.concatenate([values, within_cells(new, sample.steps, rng)], axis=1)
+        centres = np.concatenate([centres, new], axis=1) if len(sample.steps) else centres
+        labels = np.concatenate([labels, np.zeros(new.shape[:2], np.int64)], axis=1)
+        rows = Rows(values, centres, labels, sample.steps)
+        advance(base, tables, rows, Path(sizes[t : t + 2], repeats[t : t + 1]), log_weights, rng)
+    return total + _log_mean(log_weights)
+
+
+def log_likelihood(
+    base: Base, sample: Sample, n_particles: int, seed: np.random.SeedSequence
+) -> float:
+    """The log of an unbiased estimate. `n_particles` is their number at the last row."""
+    n_slots = _FIRST_SLOTS
+    while True:
+        try:
+            return _filter(base, sample, n_particles, n_slots, np.random.default_rng(seed))
+        except Crowded:
+            n_slots *= 2

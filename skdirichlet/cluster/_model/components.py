@@ -1,0 +1,283 @@
+"""Normal components under a normal-inverse-Wishart prior, as records in a table.
+
+Outcomes are whitened, so that the prior has mean 0 and an identity scale. A mixture is a table with
+one record a row. Record 0 holds no data: it stands for every component not yet used, its `WEIGHT`
+is the concentration, and its `END` is the first record past those in use. Any other record with a
+`COUNT` of 0 is a free slot.
+
+After its named fields a record has two d by (d + 1) blocks, lower triangular but for the last
+column. The first holds the sums of products and the sums of its rows. The second holds a matrix R
+and a vector c, and with q = |R y - c|^2 the record's log density at y is
+
+    LEVEL - POWER * log(1 + SHRINK * q)    after `refresh`: the predictive law, a Student t;
+    LEVEL - q / 2                          after `draw_atom`: one normal drawn from the posterior.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from skdirichlet._numerics.compile import inlined, kernel
+from skdirichlet._numerics.vector_math import exp, log
+
+COUNT, WEIGHT, LEVEL, POWER, SHRINK, MARGINAL, SCRATCH, END, HEAD = range(9)
+BLOCK = 128  # rows whose densities are computed together
+_STRETCH = 100_000_000  # rows times records times record width, in one compiled call
+
+
+class Crowded(Exception):
+    """A table has no free slot. The caller repeats the step, from its seed, with a larger one."""
+
+
+class Base(NamedTuple):
+    """The prior of a component in d dimensions.
+
+    `constants[n]` is the part of the log marginal likelihood of n rows that depends on n alone.
+    """
+
+    d: int
+    kappa: float
+    df: float
+    constants: np.ndarray
+
+
+def make_base(d: int, kappa: float, df: float, n_rows: int) -> Base:
+    """The prior, ready for components of up to `n_rows` rows."""
+    n = np.arange(n_rows + 32.0)  # proposals use a few imaginary rows
+    constants = -d / 2 * (n * np.log(np.pi) + np.log1p(n / kappa))
+    for a in range(d):
+        constants += special.gammaln((df + n - a) / 2) - special.gammaln((df - a) / 2)
+    return Base(d, float(kappa), float(df), constants)
+
+
+def record_width(d: int) -> int:
+    """The numbers in a record."""
+    return HEAD + 2 * d * (d + 1)
+
+
+def empty_tables(
+    base: Base, n_tables: int, n_slots: int, concentration: np.ndarray | float
+) -> np.ndarray:
+    """Mixtures with no rows."""
+    tables = np.zeros((n_tables, n_slots, record_width(base.d)))
+    refresh(base, tables[0], 0)
+    tables[:, 0] = tables[0, 0]
+    tables[:, 0, WEIGHT], tables[:, 0, END] = concentration, 1
+    return tables
+
+
+@inlined
+def add_moments(
+    d: int, table: np.ndarray, slot: int, values: np.ndarray, row: int, sign: float
+) -> None:
+    """Add a row to a record's sums, or take it out."""
+    for a in range(d):
+        at, value = HEAD + a * (d + 1), sign * values[row, a]
+        table[slot, at + d] += value
+        for b in range(a + 1):
+            table[slot, at + b] += value * values[row, b]
+
+
+@inlined
+def clear_moments(d: int, table: np.ndarray, slot: int) -> None:
+    """Set a record's sums to 0."""
+    for at in range(d * (d + 1)):
+        table[slot, HEAD + at] = 0.0
+
+
+@inlined
+def free_slot(d: int, table: np.ndarray) -> int:
+    """The first record not in use, cleared. The caller gives it a count."""
+    slot, end = 1, int(table[0, END])
+    while slot < end and table[slot, COUNT] > 0:
+        slot += 1
+    if slot == len(table):
+        raise Crowded
+    table[0, END], table[slot, COUNT] = max(end, slot + 1), 0.0
+    clear_moments(d, table, slot)
+    return slot
+
+
+@inlined
+def copy_record(table: np.ndarray, source: int, target: int) -> None:
+    """Copy a record within a table."""
+    for field in range(table.shape[1]):
+        table[target, field] = table[source, field]
+
+
+@kernel
+def factorise(d: int, table: np.ndarray, slot: int, per_row: float, ridge: float) -> float:
+    """Set R and c so that R'R inverts a scatter matrix and c = R mean; return its log determinant.
+
+    From a record's sums S and s, the mean is s * per_row and the matrix is ridge * I + S - s mean'.
+    With no ridge, the result is not finite unless that is positive definite.
+    """
+    width, log_det = d + 1, 0.0
+    root = HEAD + d * width
+    for a in range(d):  # Cholesky's factor, with its diagonal inverted
+        mean = table[slot, HEAD + a * width + d] * per_row
+        for b in range(a + 1):
+            entry = table[slot, HEAD + a * width + b] - mean * table[slot, HEAD + b * width + d]
+            for c in range(b):
+                entry -= table[slot, root + a * width + c] * table[slot, root + b * width + c]
+            if b < a:
+                table[slot, root + a * width + b] = entry * table[slot, root + b * width + b]
+            else:
+                pivot = ridge + max(entry, 0.0)
+                log_det += math.log(pivot)
+                table[slot, root + a * width + a] = 1 / math.sqrt(pivot)
+    for a in range(d):  # its inverse
+        at, shift = root + a * width, 0.0
+        for b in range(a + 1):
+            if b < a:
+                entry = 0.0
+                for c in range(b, a):
+                    entry += table[slot, at + c] * table[slot, root + c * width + b]
+                table[slot, at + b] = -entry * table[slot, at + a]
+            shift += table[slot, at + b] * table[slot, HEAD + b * width + d]
+        table[slot, at + d] = shift * per_row
+    return log_det
+
+
+@kernel
+def refresh(base: Base, table: np.ndarray, slot: int) -> None:
+    """Turn a record's count and sums into its predictive law and log marginal likelihood."""
+    n = table[slot, COUNT]
+    per_row, constant = 1 / (base.kappa + n), base.constants[int(n)]
+    log_det = factorise(base.d, table, slot, per_row, 1.0)
+    table[slot, WEIGHT] = n
+    table[slot, LEVEL] = base.constants[int(n) + 1] - constant - log_det / 2
+    table[slot, POWER] = (base.df + n + 1) / 2
+    table[slot, SHRINK] = 1 / (1 + per_row)
+    table[slot, MARGINAL] = constant - (base.df + n) / 2 * log_det
+
+
+@kernel
+def draw_atom(base: Base, table: np.ndarray, slot: int, rng: np.random.Generator) -> None:
+    """Replace a refreshed record's law by a normal from its posterior, by Bartlett's factor."""
+    d, n = base.d, table[slot, COUNT]
+    root, level = HEAD + d * (d + 1), -d / 2 * math.log(2 * math.pi)
+    for a in range(d - 1, -1, -1):
+        at = root + a * (d + 1)
+        scale = math.sqrt(2 * rng.standard_gamma((base.df + n - d + 1 + a) / 2) + 1e-300)
+        for c in range(d + 1):
+            table[slot, at + c] *= scale
+        for b in range(a + 1):
+            noise, above = rng.standard_normal(), root + b * (d + 1)
+            if b == a:
+                table[slot, at + d] += noise / math.sqrt(base.kappa + n)
+            else:
+                table[slot, at + d] += noise * table[slot, above + d]
+                for c in range(b + 1):
+                    table[slot, at + c] += noise * table[slot, above + c]
+        level += math.log(table[slot, at + a])
+    table[slot, LEVEL], table[slot, POWER] = level, 0.0
+
+
+@kernel
+def draw_atoms(base: Base, table: np.ndarray, rng: np.random.Generator) -> None:
+    """`draw_atom` for every record."""
+    for slot in range(len(table)):
+        draw_atom(base, table, slot, rng)
+
+
+@inlined
+def distance(d: int, table: np.ndarray, slot: int, values: np.ndarray, row: int) -> float:
+    """q, at one row."""
+    total = 0.0
+    for a in range(d):
+        at = HEAD + (d + a) * (d + 1)
+        term = -table[slot, at + d]
+        for b in range(a + 1):
+            term += table[slot, at + b] * values[row, b]
+        total += term * term
+    return total
+
+
+@inlined
+def log_predictive(d: int, table: np.ndarray, slot: int, values: np.ndarray, row: int) -> float:
+    """A refreshed record's log density at one row."""
+    spread = 1 + table[slot, SHRINK] * distance(d, table, slot, values, row)
+    return table[slot, LEVEL] - table[slot, POWER] * log(spread)
+
+
+@kernel
+def block_log_density(
+    d: int, table: np.ndarray, slot: int, work: np.ndarray, into: int, size: int
+) -> None:
+    """Fill `work[into]` with a record's log density at the `size` points in `work[:d]`.
+
+    `work[d]` is overwritten.
+    """
+    for i in range(size):
+        work[into, i] = 0.0
+    for a in range(d):
+        at = HEAD + (d + a) * (d + 1)
+        shift, diagonal = table[slot, at + d], table[slot, at + a]
+        for i in range(size):
+            work[d, i] = diagonal * work[a, i] - shift
+        for b in range(a):
+            entry = table[slot, at + b]
+            for i in range(size):
+                work[d, i] += entry * work[b, i]
+        for i in range(size):
+            work[into, i] += work[d, i] * work[d, i]
+    level, power, shrink = table[slot, LEVEL], table[slot, POWER], table[slot, SHRINK]
+    if power == 0.0:
+        for i in range(size):
+            work[into, i] = level - 0.5 * work[into, i]
+    else:
+        for i in range(size):
+            work[into, i] = level - power * log(1 + shrink * work[into, i])
+
+
+@kernel
+def _log_mixture(table: np.ndarray, values: np.ndarray, result: np.ndarray) -> None:
+    d = values.shape[1]
+    work = np.empty((d + 2, BLOCK))
+    peak, total = np.empty(BLOCK), np.empty(BLOCK)
+    for start in range(0, len(values), BLOCK):
+        size = min(BLOCK, len(values) - start)
+        for i in range(size):
+            peak[i], total[i] = -1e300, 0.0
+            for a in range(d):
+                work[a, i] = values[start + i, a]
+        for slot in range(len(table)):
+            if table[slot, WEIGHT] > 0:
+                block_log_density(d, table, slot, work, d + 1, size)
+                log_weight = math.log(table[slot, WEIGHT])
+                for i in range(size):
+                    term, old = work[d + 1, i] + log_weight, peak[i]
+                    ratio = exp(-abs(term - old))
+                    total[i] = total[i] * ratio + 1 if term > old else total[i] + ratio
+                    peak[i] = term if term > old else old
+        for i in range(size):
+            result[start + i] = peak[i] + math.log(total[i])
+
+
+def log_mixture(table: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """At each row, the log of the sum over all records of `WEIGHT` times the density."""
+    result, step = np.empty(len(values)), max(BLOCK, _STRETCH // table.size)
+    for at in range(0, len(values), step):
+        _log_mixture(table, values[at : at + step], result[at : at + step])
+    return result
+
+
+def draw_mixture(base: Base, table: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """One distribution from the posterior of a mixture, as a table of atoms whose weights sum to 1.
+
+    The unused components are broken off the stick until about exp(-20) of it is left.
+    """
+    used, concentration = table[table[:, COUNT] > 0], table[0, WEIGHT]
+    n_unused = min(int(20 * concentration) + 5, 5000)
+    atoms = np.concatenate([used, np.repeat(table[:1], n_unused, axis=0)])
+    left = np.exp(-np.cumsum(rng.standard_exponential(n_unused - 1)) / concentration)
+    unused = -np.diff(left, prepend=1.0, append=0.0) * rng.standard_gamma(concentration)
+    weights = np.concatenate([rng.standard_gamma(used[:, COUNT]), unused])
+    atoms[:, WEIGHT] = weights / weights.sum()
+    draw_atoms(base, atoms, rng)
+    return atoms

@@ -1,0 +1,151 @@
+"""From the chains' output to what a fitted clusterer keeps, and to its warnings."""
+
+from __future__ import annotations
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from skdirichlet._core.partitions import co_clustering, summary_partition
+from skdirichlet._core.runner import Chains
+from skdirichlet._table import warn
+from skdirichlet.cluster._model.components import WEIGHT
+from skdirichlet.cluster._model.model import NestedModel
+from skdirichlet.cluster._posterior.densities import Predictive, Voters
+from skdirichlet.cluster._sampler import state
+from skdirichlet.cluster._sampler.blocked import CLUSTER_LIMIT, COMPONENT_LIMIT, BlockedSampler
+from skdirichlet.priors import Gamma
+
+# Draws kept for densities: a quarter of all, or fewer when many rows make them much alike.
+_DRAWS_TIMES_ROWS, _FEWEST_DRAWS, _RECORD_NUMBERS = 2_000_000, 200, 4_000_000
+_VOTING_DRAWS = 40
+_COMPARED_UNITS = 200
+_MOST_MEAN_GAP, _MOST_PAIR_GAP = 0.1, 0.9  # between two chains' co-clustering
+_MOST_AT_LIMIT = 0.01  # of a chain's draws; the full model itself goes that far now and then
+
+
+def named_draws(model: NestedModel, chains: Chains, grouped: bool) -> dict[str, np.ndarray]:
+    """The arrays of `posterior_`."""
+    trace, (d, p) = chains.trace, model.first_coef.shape
+    counts = trace[:, :, state.N_CLUSTERS if grouped else state.N_COMPONENTS]
+    draws = {"n_clusters": counts.astype(np.int64)}
+    for name, entry in (
+        ("group_concentration", state.GROUP_CONCENTRATION),
+        ("observation_concentration", state.OBSERVATION_CONCENTRATION),
+    ):
+        if isinstance(model.priors.get(name), Gamma):
+            draws[name] = trace[:, :, entry].copy()
+    if p:
+        shape = (*trace.shape[:2], p) if d == 1 else (*trace.shape[:2], d, p)
+        draws["coef"] = trace[:, :, state.COEF :].reshape(shape).copy()
+    return draws
+
+
+def group_partitions(chains: Chains) -> np.ndarray:
+    """(chain, draw, group)."""
+    return np.array([[snapshot.cluster_of for snapshot in chain] for chain in chains.snapshots])
+
+
+def row_partitions(model: NestedModel, chains: Chains) -> np.ndarray:
+    """(chain, draw, row), in the user's order: components, numbered across all clusters."""
+    kept = [[s.components for s in chain if s.components is not None] for chain in chains.snapshots]
+    return np.array(kept)[:, :, np.argsort(model.source)]
+
+
+def labels_within(components: np.ndarray, cluster_of_row: np.ndarray) -> np.ndarray:
+    """A summary partition of each cluster's rows, from their components (chain, draw, row)."""
+    labels = np.empty(len(cluster_of_row), np.int64)
+    for cluster in range(cluster_of_row.max() + 1):
+        rows = np.flatnonzero(cluster_of_row == cluster)
+        labels[rows] = summary_partition(np.concatenate(components[:, :, rows]))
+    return labels
+
+
+def _offsets(lengths: object) -> np.ndarray:
+    return np.append(0, np.cumsum(np.asarray(lengths)))
+
+
+def _coef(model: NestedModel, trace: np.ndarray) -> np.ndarray:
+    return trace[:, state.COEF :].reshape(len(trace), *model.first_coef.shape).copy()
+
+
+def make_predictive(model: NestedModel, chains: Chains, grouped: bool) -> Predictive:
+    """The mixtures of evenly spaced draws."""
+    n_chains, n_draws = chains.trace.shape[:2]
+    total = max(min(n_chains * n_draws // 4, _DRAWS_TIMES_ROWS // model.n_rows), _FEWEST_DRAWS)
+    total = min(total, max(_RECORD_NUMBERS // chains.snapshots[0][-1].records.size, _VOTING_DRAWS))
+    n_kept = len(chains.kept)
+    places = np.linspace(0, n_kept - 1, min(-(-total // n_chains), n_kept)).round().astype(int)
+    snapshots = [chain[place] for chain in chains.snapshots for place in places]
+    trace = np.concatenate(chains.trace[:, chains.kept[places]])
+    return {
+        "frame": model.frame,
+        "records": np.concatenate([s.records for s in snapshots]),
+        "starts": _offsets(np.concatenate([s.lengths for s in snapshots])),
+        "first": _offsets([len(s.lengths) for s in snapshots]),
+        "coef": _coef(model, trace),
+        "cluster_of": np.array([s.cluster_of for s in snapshots]),
+        "group_concentration": trace[:, state.GROUP_CONCENTRATION] * grouped,
+        "kept": chains.kept[places],
+    }
+
+
+def make_voters(model: NestedModel, chains: Chains, labels: np.ndarray) -> Voters:
+    """Some draws' components, each shared among the summary clusters that its rows are in."""
+    draws = [
+        (snapshot.records, snapshot.components, trace)
+        for chain, traces in zip(chains.snapshots, chains.trace[:, chains.kept], strict=True)
+        for snapshot, trace in zip(chain, traces, strict=True)
+        if snapshot.components is not None
+    ]
+    draws = draws[:: -(-len(draws) // _VOTING_DRAWS)]
+    tables, owners, lengths = [], [], []
+    for records, components, _ in draws:
+        keys = labels[model.source] * len(records) + components
+        pairs, counts = np.unique(keys, return_counts=True)
+        tables.append(records[pairs % len(records)])
+        tables[-1][:, WEIGHT] = counts
+        owner, length = np.unique(pairs // len(records), return_counts=True)
+        owners.append(owner)
+        lengths.append(length)
+    return {
+        "frame": model.frame,
+        "records": np.concatenate(tables),
+        "starts": _offsets(np.concatenate(lengths)),
+        "first": _offsets([len(owner) for owner in owners]),
+        "coef": _coef(model, np.array([trace for *_, trace in draws])),
+        "label": np.concatenate(owners),
+    }
+
+
+def warn_if_chains_disagree(partitions: np.ndarray, units: str, advice: str) -> None:
+    """Compare the chains' co-clustering, from `partitions` (chain, draw, unit), on some units."""
+    n_chains, _, n_units = partitions.shape
+    if n_chains < 2 or n_units < 2:
+        return
+    some = np.linspace(0, n_units - 1, min(n_units, _COMPARED_UNITS)).astype(int)
+    pairs = np.triu_indices(len(some), 1)
+    together = np.array([co_clustering(chain[:, some])[pairs] for chain in partitions])
+    mean_gap = max(np.abs(together - one).mean(axis=1).max() for one in together)
+    pair_gap = np.ptp(together, axis=0).max()
+    if mean_gap > _MOST_MEAN_GAP or pair_gap > _MOST_PAIR_GAP:
+        warn(
+            f"The chains disagree on which {units} cluster together: two chains' co-clustering "
+            f"probabilities differ by {mean_gap:.2f} on average, and by up to {pair_gap:.2f} for "
+            f"one pair. So the clusters depend on where a chain started. Raise n_warmup and "
+            f"n_draws{advice}.",
+            ConvergenceWarning,
+        )
+
+
+def warn_if_truncated(sampler: BlockedSampler, chains: Chains) -> None:
+    """Say when a chain used the last cluster or component that the truncation allows."""
+    levels = sampler.n_clusters, sampler.n_components
+    flags = chains.trace[:, :, state.AT_LIMIT].astype(int)
+    for flag, what in ((CLUSTER_LIMIT, "cluster (K)"), (COMPONENT_LIMIT, "component (L)")):
+        share = ((flags & flag) > 0).mean(axis=1).max()
+        if share > _MOST_AT_LIMIT:
+            warn(
+                f"A chain reached the limit of truncation={levels}: it used the last {what} in "
+                f"{share:.0%} of its draws, so the data may need more. Raise `truncation`, or use "
+                "sampler='auto', which truncates nothing."
+            )

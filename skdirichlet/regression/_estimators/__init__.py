@@ -1,0 +1,1 @@
+"""Thin public classes over one base."""

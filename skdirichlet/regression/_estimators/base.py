@@ -1,0 +1,216 @@
+"""What the four regressions share: their parameters, and `fit`."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+
+from skdirichlet._core import diagnostics
+from skdirichlet._core.base import check_choice
+from skdirichlet._core.parallel import seed_sequence
+from skdirichlet._core.partitions import summary_partition
+from skdirichlet._core.runner import Run, run_chains
+from skdirichlet._core.urn import resolve_concentration
+from skdirichlet._table import (
+    check_memory,
+    fingerprint,
+    positions_of,
+    read_training,
+    warn,
+)
+from skdirichlet.priors import Gamma, InverseGamma, InverseWishart, Normal
+from skdirichlet.regression._estimators.fitted import FittedRegression
+from skdirichlet.regression._evidence.chib import weigh_evidence
+from skdirichlet.regression._evidence.concentration import estimate_concentration, exploring_prior
+from skdirichlet.regression._evidence.likelihood import IMPORTANCE_SAMPLERS
+from skdirichlet.regression._model.build import arrange, build_model
+from skdirichlet.regression._model.families import FAMILIES
+from skdirichlet.regression._model.model import Model
+from skdirichlet.regression._model.prior import choose_priors
+from skdirichlet.regression._model.units import Units, measure
+from skdirichlet.regression._posterior.report import report, snapshots_per_chain
+from skdirichlet.regression._posterior.sensitivity import warn_if_prior_decides
+from skdirichlet.regression._sampler.records import Draws, gather
+from skdirichlet.regression._sampler.schemes import choices_for, make_sampler
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class MixedModel(FittedRegression):
+    """A regression with group effects. A subclass names the family and reads the outcome."""
+
+    random_slopes: Any = None
+    offset_column: Any = None
+    random_effects: str | None = "dirichlet"
+    concentration: Gamma | float | None = None
+    concentration_method: str = "sample"
+    discount: float = 0.0
+    df: float = 10.0
+    fit_intercept: bool = True
+    intercept_prior: Normal | None = None
+    coef_prior: Normal | None = None
+    effect_prior: InverseGamma | InverseWishart | None = None
+    sampler: str = "auto"
+    partition_sampler: str = "auto"
+    importance_sampler: str = "collapsed"
+
+    def _family_name(self) -> str:
+        """A key of `FAMILIES`."""
+        raise NotImplementedError
+
+    def _shape_coefficients(self, coef: np.ndarray, intercept: float) -> tuple[Any, Any]:
+        return coef, intercept
+
+    def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
+        """Draw from the posterior, and weigh the evidence.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n_rows, n_columns)
+            The features, and the columns that ``group_column`` and the like name.
+        y : array-like of shape (n_rows,)
+            The outcome.
+        groups : array-like of shape (n_rows,), optional
+            Group labels, in place of ``group_column``.
+
+        Returns
+        -------
+        self
+        """
+        with self._all_or_nothing() as twin:
+            twin._fit(X, y, groups)
+        return self
+
+    def _fit(self, X: Any, y: Any, groups: Any) -> None:
+        run = self._run()
+        self._check_parameters()
+        pilot_seed, chain_seed, report_seed, evidence_seed = seed_sequence(self.random_state).spawn(
+            4
+        )
+        model, units = self._build(X, y, groups)
+        check_memory(
+            8 * run.n_chains * run.n_draws * 4 * (model.n_coef + model.n_terms**2 + 30),
+            f"Keeping {run.n_chains:,} chains of {run.n_draws:,} draws",
+            "Lower n_draws or n_chains.",
+        )
+        if model.urn is not None and self.concentration_method != "sample":
+            model = self._fix_concentration(model, run, pilot_seed)
+        draws = self._sample(model, run, chain_seed)
+        self._summarise(model, units, draws, np.random.default_rng(report_seed))
+        warn_if_prior_decides(model, list(self.coef_names_), draws.coef, self.coef_prior is None)
+        advice = "" if self.sampler == "auto" else ", or sampler='auto', which mixes faster"
+        diagnostics.warn_if_unconverged(self.summary(), run.n_draws, run.n_warmup, advice)
+        if self.compute_marginal_likelihood:
+            method = self.importance_sampler
+            value, se = weigh_evidence(model, draws, run, method, self.n_particles, evidence_seed)
+            self.marginal_likelihood_ = value - len(model.rows.y) * math.log(units.y_scale)
+            self.marginal_likelihood_se_ = se
+            remedy = "Raise n_draws" + (" or n_particles" if model.urn else "")
+            diagnostics.warn_if_evidence_is_rough(se, remedy)
+
+    def _check_parameters(self) -> None:
+        family = self._family_name()
+        samplers, partition_samplers = choices_for(family)
+        weighers = ["collapsed"] if family == "dirichlet" else list(IMPORTANCE_SAMPLERS)
+        context = f" for link={family!r}" if hasattr(self, "link") else f" for a {family} model"
+        laws = [None] if family == "dirichlet" else ["dirichlet", "normal", "student", None]
+        check_choice(self.random_effects, "random_effects", laws, context)
+        check_choice(self.sampler, "sampler", samplers, context)
+        check_choice(self.partition_sampler, "partition_sampler", partition_samplers, context)
+        check_choice(self.importance_sampler, "importance_sampler", weighers, context)
+        check_choice(self.concentration_method, "concentration_method", ["sample", "mode", "mle"])
+        check_choice(self.fit_intercept, "fit_intercept", [True, False])
+        if not (isinstance(self.discount, Real) and 0 <= self.discount < 1):
+            raise ValueError(f"`discount` must be at least 0 and below 1; got {self.discount!r}.")
+        if not (isinstance(self.df, Real) and 0 < self.df < math.inf):
+            raise ValueError(f"`df` must be a finite number above 0; got {self.df!r}.")
+        fixed = not isinstance(resolve_concentration(self.concentration, "concentration"), Gamma)
+        if fixed and self.concentration_method != "sample":
+            raise ValueError(
+                f"concentration_method={self.concentration_method!r} estimates the concentration, "
+                f"but concentration={self.concentration!r} fixes it. Give None or a Gamma prior."
+            )
+
+    def _build(self, X: Any, y: Any, groups: Any) -> tuple[Model, Units]:
+        """Read the table and settle the priors."""
+        table, layout = read_training(
+            X,
+            group_column=self.group_column,
+            groups=groups,
+            offset_column=self.offset_column,
+            exposure_column=getattr(self, "exposure_column", None),
+        )
+        outcome = self._read_outcome(y, table.n_rows, fitting=True)
+        self._keep_layout(layout)
+        self._fingerprint = fingerprint(outcome, table)
+        names, slopes = layout["names"], []
+        check_memory(
+            8 * 8 * len(names) ** 2,
+            f"A model of {len(names):,} coefficients",
+            "Select or combine features first.",
+        )
+        if self.random_slopes is not None:
+            slopes = positions_of(layout, self.random_slopes, "random_slopes")
+        self.coef_names_ = np.array(names, dtype=object)
+        self._effect_names = ["intercept", *(names[j] for j in slopes)]
+        family = FAMILIES[self._family_name()](float(self.df))
+        continuous = outcome - table.offset if family.has_noise else None
+        units = measure(table.values, continuous, bool(self.fit_intercept), slopes)
+        rows = arrange(table, outcome, family, units)
+        kinds = ("intercept_prior", "coef_prior", "effect_prior", "noise_prior")
+        given = {kind: getattr(self, kind, None) for kind in kinds}
+        self.priors_ = choose_priors(given, rows, family, units, names)
+        if "dirichlet" in (self.random_effects, self._family_name()):
+            self.priors_["concentration"] = resolve_concentration(
+                self.concentration, "concentration"
+            )
+        law = self.random_effects, float(self.df), float(self.discount)
+        return build_model(rows, family, units, self.priors_, *law), units
+
+    def _sample(self, model: Model, run: Run, seed: np.random.SeedSequence) -> Draws:
+        sampler = make_sampler(model, self._family_name(), self.sampler, self.partition_sampler)
+        chains = run_chains(sampler, run, seed, snapshots_per_chain(model, run.n_chains))
+        return gather(model, chains, np.random.default_rng(seed))
+
+    def _fix_concentration(self, model: Model, run: Run, seed: np.random.SeedSequence) -> Model:
+        """The model with its concentration held at the estimate from a first run."""
+        assert model.urn is not None
+        urn, mode = model.urn, self.concentration_method == "mode"
+        if not mode:
+            urn = replace(urn, concentration=exploring_prior(urn.n_units))
+        counts = self._sample(replace(model, urn=urn), run, seed).n_clusters
+        value, self._concentration_se, peak_at = estimate_concentration(urn, counts, mode)
+        if peak_at:
+            warn(
+                f"The concentration's {'posterior' if mode else 'likelihood'} peaks at {peak_at}, "
+                f"so it is held at the bound {value:g}. Use concentration_method='sample', which "
+                "needs no estimate."
+            )
+        return replace(model, urn=replace(urn, concentration=value))
+
+    def _summarise(
+        self, model: Model, units: Units, draws: Draws, rng: np.random.Generator
+    ) -> None:
+        self.posterior_, predictive = report(model, units, self._family_name(), draws, rng)
+        self._predictive = predictive.stored()
+        self.coef_, self.intercept_ = self._shape_coefficients(
+            self.posterior_["coef"].mean(axis=(0, 1)), float(self.posterior_["intercept"].mean())
+        )
+        if model.urn is not None:
+            fixed = model.urn.concentration
+            self.concentration_ = (
+                fixed if isinstance(fixed, float) else float(draws.concentration.mean())
+            )
+        if self._layout["groups"] is not None:
+            self.groups_ = self._layout["groups"]
+        elif model.effects is not None:
+            self.groups_ = np.arange(model.n_groups)
+        if model.effects is not None:
+            self._group_sizes = np.diff(model.rows.starts)
+            self.group_effects_ = predictive.averaged().group_effects()[..., 0]
+        if model.effects is not None and draws.labels is not None:
+            self._partitions = draws.labels
+            self.group_labels_ = summary_partition(draws.labels)

@@ -1,0 +1,188 @@
+"""What a fitted regression gives: summaries, predictions and draws."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+from sklearn.utils.validation import check_is_fitted
+
+from skdirichlet._core import diagnostics, export
+from skdirichlet._core.base import BayesianEstimator, check_choice, check_whole
+from skdirichlet._core.parallel import seed_sequence
+from skdirichlet._table import (
+    Table,
+    check_memory,
+    read_new,
+)
+from skdirichlet.regression._posterior.predictive import Predictive
+from skdirichlet.regression._posterior.report import name_draws
+
+_N_LAWS = 400  # draws of G that a plot is made from
+
+
+class FittedRegression(BayesianEstimator):
+    """The methods that read what `MixedModel.fit` leaves."""
+
+    def _read_outcome(self, y: Any, n_rows: int, fitting: bool) -> np.ndarray:
+        raise NotImplementedError
+
+    def _named_draws(self) -> list[tuple[str, np.ndarray]]:
+        has_intercept = self._predictive["units"]["has_intercept"]
+        return name_draws(
+            self.posterior_, list(self.coef_names_), self._effect_names, has_intercept
+        )
+
+    def summary(self, level: float = 0.9) -> pd.DataFrame:
+        table = super().summary(level)
+        if hasattr(self, "_concentration_se"):  # an estimate, with a Wald interval on its log
+            value, se = self.concentration_, self._concentration_se
+            bounds = value * np.exp(ndtri(diagnostics.tail_probabilities(level)) * se / value)
+            table.loc["concentration", ["mean", "sd", "lower", "upper"]] = [value, se, *bounds]
+        return table
+
+    def _fitted_effects(self, method: str) -> Predictive:
+        check_is_fitted(self)
+        predictive = Predictive.restore(self._predictive)
+        if not predictive.has_effects:
+            raise ValueError(f"{method} needs group effects, but random_effects was None.")
+        return predictive
+
+    def group_summary(self, level: float = 0.9) -> pd.DataFrame:
+        """Each group's effect, about the population's mean, on the scale of the linear predictor.
+
+        Parameters
+        ----------
+        level : float, default=0.9
+            The probability inside the central interval.
+
+        Returns
+        -------
+        DataFrame
+            A row per group (per group and term, with random slopes), with ``mean``, ``sd``,
+            ``lower``, ``upper``, ``size`` and, under Dirichlet effects, ``cluster``.
+        """
+        effects = self._fitted_effects("group_summary").group_effects()
+        n_terms = effects.shape[1]
+        effects = effects.reshape(-1, effects.shape[2])
+        lower, upper = np.quantile(effects, diagnostics.tail_probabilities(level), axis=1)
+        columns = {"mean": effects.mean(axis=1), "sd": effects.std(axis=1)}
+        columns |= {"lower": lower, "upper": upper, "size": self._group_sizes.repeat(n_terms)}
+        if hasattr(self, "group_labels_"):
+            columns["cluster"] = self.group_labels_.repeat(n_terms)
+        index = pd.Index(self.groups_, name="group")
+        if n_terms > 1:
+            index = pd.MultiIndex.from_product([index, self._effect_names], names=["group", "term"])
+        return pd.DataFrame(columns, index=index)
+
+    def _effect_law(self, term: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        """Draws of one term's law about its mean, as (draw, atom) values and weights."""
+        predictive, rng = self._fitted_effects("This plot"), np.random.default_rng(0)
+        picks = np.unique(np.linspace(0, predictive.coef.shape[1] - 1, _N_LAWS).astype(int))
+        atoms, weights = map(
+            np.array, zip(*(predictive.population.law(s, 400, rng) for s in picks), strict=True)
+        )
+        values = atoms @ predictive.units.effect_map()[term]
+        return values - np.sum(values * weights, axis=1, keepdims=True), weights
+
+    def _read(self, X: Any, groups: Any) -> tuple[Predictive, Table]:
+        check_is_fitted(self)
+        predictive = Predictive.restore(self._predictive)
+        return predictive, read_new(X, self._layout, groups=groups, owner=type(self).__name__)
+
+    def _mean(self, X: Any, groups: Any) -> np.ndarray:
+        predictive, table = self._read(X, groups)
+        return predictive.mean(table)
+
+    def predict_interval(
+        self, X: Any, level: float = 0.9, kind: str = "mean", groups: Any = None
+    ) -> np.ndarray:
+        """A central interval for each row, from the full predictive law.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n_rows, n_columns)
+            Rows of seen or unseen groups. An unseen group's interval covers its unknown effect.
+        level : float, default=0.9
+            The probability inside the interval.
+        kind : {"mean", "outcome"}, default="mean"
+            The row's expected outcome (a probability, for classifiers), or a new outcome.
+            Classifiers give outcomes as 0 and 1, the positions in ``classes_``.
+        groups : array-like of shape (n_rows,), optional
+            Group labels, in place of ``group_column``.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, 2)
+        """
+        check_choice(kind, "kind", ["mean", "outcome"])
+        tails = diagnostics.tail_probabilities(level)
+        predictive, table = self._read(X, groups)
+        return predictive.interval(table, tails, kind == "outcome")
+
+    def sample_y(
+        self, X: Any, n_samples: int = 1, random_state: Any = 0, groups: Any = None
+    ) -> np.ndarray:
+        """Draw outcomes from the posterior predictive law.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n_rows, n_columns)
+            Within a sample, the rows of one unseen group share one new effect.
+        n_samples : int, default=1
+        random_state : int, Generator, RandomState or None, default=0
+        groups : array-like of shape (n_rows,), optional
+            Group labels, in place of ``group_column``.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_samples)
+            For classifiers, entries of ``classes_``.
+        """
+        predictive, table = self._read(X, groups)
+        n_samples = check_whole(n_samples, "n_samples", 1)
+        check_memory(
+            8 * table.n_rows * n_samples,
+            f"{n_samples:,} samples of {table.n_rows:,} rows",
+            "Lower n_samples, or pass fewer rows at a time.",
+        )
+        rng = np.random.default_rng(seed_sequence(random_state))
+        outcomes = predictive.sample(table, n_samples, rng)
+        return self.classes_[outcomes.astype(np.intp)] if hasattr(self, "classes_") else outcomes
+
+    def to_arviz(self, X: Any = None, y: Any = None, groups: Any = None) -> Any:
+        """The draws, for ArviZ.
+
+        Parameters
+        ----------
+        X, y, groups : optional
+            The training data, which the estimator does not keep. With them, the result has the
+            pointwise log-likelihood, given each group's effect. It then holds only the draws whose
+            effects were kept, which is all of them unless there are thousands of groups.
+
+        Returns
+        -------
+        arviz.InferenceData
+        """
+        check_is_fitted(self)
+        if (X is None) != (y is None):
+            raise ValueError("to_arviz needs both X and y for the log-likelihood, or neither.")
+        posterior, log_likelihood, outcome = dict(self.posterior_), None, None
+        if X is not None:
+            predictive, table = self._read(X, groups)
+            check_memory(
+                8 * table.n_rows * predictive.coef.shape[1],
+                f"The log-likelihood of {table.n_rows:,} rows at every draw",
+                "Pass a subset of the rows.",
+            )
+            outcome = self._read_outcome(y, table.n_rows, fitting=False)
+            posterior = {name: draws[:, predictive.kept] for name, draws in posterior.items()}
+            log_likelihood = predictive.log_likelihood(table, outcome)
+            log_likelihood = log_likelihood.reshape(-1, len(predictive.kept), table.n_rows)
+        dims, coords = {"coef": ["feature"]}, {"feature": list(self.coef_names_)}
+        if "effect_variance" in posterior and len(self._effect_names) > 1:
+            dims["effect_variance"] = ["term", "other_term"]
+            coords |= {"term": self._effect_names, "other_term": self._effect_names}
+        return export.to_arviz(posterior, dims, coords, log_likelihood, outcome)

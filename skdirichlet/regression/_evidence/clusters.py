@@ -1,0 +1,147 @@
+"""What a node of the swarm holds: a cluster's posterior on a grid, as a normal law, or a value.
+
+Each kernel seats the given units in turn, and returns the sum of their log predictive densities.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from skdirichlet._numerics.compile import kernel
+from skdirichlet._numerics.stream import Stream, uniform
+from skdirichlet._numerics.vector_math import exp, greater
+from skdirichlet.regression._evidence.integrals import (
+    Conditional,
+    add_loglik,
+    approximate,
+    weigh_nodes,
+)
+from skdirichlet.regression._evidence.normal_laws import absorb, adopt
+from skdirichlet.regression._evidence.sequential import BORN, EXTENT, STEP, Swarm, seat_next
+from skdirichlet.regression._model.surrogate import Sites
+
+_NEGLIGIBLE = 1e-9  # posterior mass at a grid point, below which a cluster's tails are trimmed
+
+
+@kernel
+def tabulate(given: Conditional, groups: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """The log-likelihood of each group at each point of a (1, point) grid."""
+    count = grid.shape[1]
+    table, work = np.empty((len(groups), count)), np.empty((4, count))
+    for at in range(len(groups)):
+        for m in range(count):
+            table[at, m] = 0.0
+        add_loglik(given, groups[at], grid, count, table[at], work)
+    return table
+
+
+@kernel
+def seat_on_grid(
+    swarm: Swarm, table: np.ndarray, mass: np.ndarray, spans: np.ndarray, stream: Stream
+) -> float:
+    """Collapsed, for a scalar effect. `mass[node]` is a posterior, zero outside `spans[node]`."""
+    size, total = table.shape[1], 0.0
+    weights, likelihood = np.empty(len(mass)), np.empty(size)
+    for unit in range(len(table)):
+        top = -math.inf
+        for m in range(size):
+            top = greater(top, table[unit, m])
+        for m in range(size):
+            likelihood[m] = exp(table[unit, m] - top)
+        for node in range(swarm.clock[EXTENT]):
+            weight = 0.0
+            if node == 0 or swarm.used[node] == swarm.clock[STEP]:
+                for m in range(spans[node, 0], spans[node, 1]):
+                    weight += mass[node, m] * likelihood[m]
+            weights[node] = weight
+        total += top + seat_next(swarm, weights, True, stream)
+        if not total > -math.inf:
+            return total
+        for birth in range(swarm.clock[BORN]):
+            parent, child = swarm.births[0, birth], swarm.births[1, birth]
+            low, high = np.intp(spans[parent, 0]), np.intp(spans[parent, 1])
+            scale = (swarm.sizes[parent] - swarm.discount if parent else 1.0) / weights[parent]
+            source, target = mass[parent], mass[child]
+            for m in range(spans[parent, 0], spans[parent, 1]):
+                target[m] = scale * source[m] * likelihood[m]
+            # Trimmed in eights, so that the loops over a span run in whole vectors.
+            while high - low > 8 and target[low] + target[low + 7] < _NEGLIGIBLE:
+                if target[low + 8] < target[low + 7] or target[low + 7] < target[low]:
+                    break
+                low += 8
+            while high - low > 8 and target[high - 1] + target[high - 8] < _NEGLIGIBLE:
+                if target[high - 9] < target[high - 8] or target[high - 8] < target[high - 1]:
+                    break
+                high -= 8
+            spans[child, 0], spans[child, 1] = low, high
+    return total
+
+
+@kernel
+def seat_normal(
+    swarm: Swarm, sites: Sites, groups: np.ndarray, laws: np.ndarray, stream: Stream
+) -> float:
+    """Collapsed, under the surrogate. See `normal_laws` for the layout of `laws`."""
+    q, total = len(laws) - 1, 0.0
+    weights, joined = np.empty(laws.shape[2]), np.empty(laws.shape)
+    for g in groups:
+        count, top = swarm.clock[EXTENT], -math.inf
+        absorb(sites, g, laws, count, joined)
+        for node in range(count):
+            gain = weights[node] = joined[q, q, node] - laws[q, q, node]
+            top = greater(top, gain)
+        for node in range(count):
+            weights[node] = exp(weights[node] - top) * laws[0, q, node] / joined[0, q, node]
+        total += top + seat_next(swarm, weights, True, stream)
+        if not total > -math.inf:
+            return total
+        for birth in range(swarm.clock[BORN]):
+            parent, child = swarm.births[0, birth], swarm.births[1, birth]
+            adopt(sites, g, laws, joined, parent, child)
+    return total
+
+
+@kernel
+def seat_values(
+    swarm: Swarm,
+    given: Conditional,
+    groups: np.ndarray,
+    atoms: np.ndarray,
+    nodes: np.ndarray,
+    stream: Stream,
+) -> float:
+    """Not collapsed: a cluster keeps the value drawn for its first group (eq. 22 and 23)."""
+    (q, size), room, total = nodes.shape, atoms.shape[1], 0.0
+    lower, mode, values, shares = (
+        np.empty((1, q, q)),
+        np.empty(q),
+        np.empty((q, size)),
+        np.empty(size),
+    )
+    weights, work = np.empty(room), np.empty((4, max(room, size)))
+    for at in range(len(groups)):
+        count, group = swarm.clock[EXTENT], groups[at : at + 1]
+        for node in range(count):
+            weights[node] = 0.0
+        add_loglik(given, groups[at], atoms, count, weights, work)
+        approximate(given, group, lower, mode)
+        weights[0] = weigh_nodes(given, group, lower, mode, nodes, values, shares, work, stream)
+        top = -math.inf
+        for node in range(count):
+            top = greater(top, weights[node])
+        for node in range(count):
+            weights[node] = exp(weights[node] - top)
+        total += top + seat_next(swarm, weights, False, stream)
+        if not total > -math.inf:
+            return total
+        for birth in range(swarm.clock[BORN]):
+            parent, child = swarm.births[0, birth], swarm.births[1, birth]
+            r, target = 0, 0.0 if parent else uniform(stream)
+            while not parent and r < size - 1 and target >= shares[r]:
+                target -= shares[r]
+                r += 1
+            for a in range(q):
+                atoms[a, child] = atoms[a, parent] if parent else values[a, r]
+    return total

@@ -1,0 +1,92 @@
+"""The parameters theta that remain once the effects are integrated out, as one free vector.
+
+It holds the coefficients, the Cholesky factor of the covariance (its diagonal as logs), the log
+noise variance and the log concentration, each where the model has it.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from skdirichlet._core.urn import log_gamma_density
+from skdirichlet.priors import Gamma
+from skdirichlet.regression._model.model import Model
+from skdirichlet.regression._sampler.records import Draws
+
+
+class Theta(NamedTuple):
+    """One point."""
+
+    coef: np.ndarray
+    precision: np.ndarray
+    noise_variance: float
+    concentration: float
+
+
+def _concentration_prior(model: Model) -> Gamma | None:
+    prior = model.urn and model.urn.concentration
+    return prior if isinstance(prior, Gamma) else None
+
+
+def pack(model: Model, draws: Draws) -> np.ndarray:
+    """The (draw, entry) matrix of the chains' thetas."""
+    lower = np.linalg.cholesky(draws.covariance)
+    rows, columns = np.tril_indices(model.n_terms)
+    entries = lower[..., rows, columns]
+    entries[..., rows == columns] = np.log(entries[..., rows == columns])
+    parts = [draws.coef, entries]
+    if model.noise_prior:
+        parts.append(np.log(draws.noise_variance)[..., None])
+    if _concentration_prior(model):
+        parts.append(np.log(draws.concentration)[..., None])
+    packed = np.concatenate(parts, axis=-1)
+    return packed.reshape(draws.n_clusters.size, packed.shape[-1])
+
+
+def unpack(model: Model, vectors: np.ndarray) -> tuple[list[Theta], np.ndarray]:
+    """The points that the rows of `vectors` stand for, and their log prior densities."""
+    p, q, prior, count = model.n_coef, model.n_terms, model.prior, len(vectors)
+    coef = np.ascontiguousarray(vectors[:, :p])
+    gap = coef - prior.coef_mean
+    log_prior = (np.linalg.slogdet(prior.coef_precision)[1] - p * math.log(2 * math.pi)) / 2
+    log_prior -= np.einsum("si,si->s", np.einsum("si,ij->sj", gap, prior.coef_precision), gap) / 2
+    # A heavy-tailed draw this far out has no weight, and would overflow.
+    rest = np.clip(vectors[:, p:], -690.0, 100.0)
+    precision, log_density = _unpack_covariance(model, rest[:, : q * (q + 1) // 2])
+    log_prior += log_density
+    noise, concentration = np.ones(count), np.full(count, np.nan)
+    if model.noise_prior:
+        log_noise = np.maximum(rest[:, q * (q + 1) // 2], -100.0)
+        noise, on_precision = (
+            np.exp(log_noise),
+            Gamma(model.noise_prior.shape, model.noise_prior.scale),
+        )
+        log_prior += log_gamma_density(-log_noise, on_precision)
+    if gamma := _concentration_prior(model):
+        concentration = np.exp(rest[:, -1])
+        log_prior += log_gamma_density(vectors[:, -1].clip(max=100.0), gamma)
+    elif model.urn is not None:
+        concentration[:] = model.urn.concentration
+    points = zip(coef, precision, noise.tolist(), concentration.tolist(), strict=True)
+    return [Theta(*point) for point in points], log_prior
+
+
+def _unpack_covariance(model: Model, entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The precisions, and the inverse-Wishart log density of the entries that give them."""
+    q, df, scale = model.n_terms, model.prior.effect_df, model.prior.effect_scale
+    if not q:
+        return np.empty((len(entries), 0, 0)), np.zeros(len(entries))
+    lower, diagonal = np.zeros((len(entries), q, q)), np.arange(q)
+    lower[:, *np.tril_indices(q)] = entries
+    logs = np.maximum(lower[:, diagonal, diagonal], -50.0)
+    lower[:, diagonal, diagonal] = np.exp(logs)
+    inverse = np.linalg.inv(lower)
+    precision = np.ascontiguousarray(np.einsum("ska,skb->sab", inverse, inverse))
+    constant = df / 2 * np.linalg.slogdet(scale / 2)[1] - special.multigammaln(df / 2, q)
+    # The Jacobian is 2^q times the product of L_aa^(q + 1 - a), for a from 0.
+    powers = np.einsum("sa,a->s", logs, df + diagonal)
+    return precision, constant + q * math.log(2) - powers - np.sum(scale * precision, (1, 2)) / 2

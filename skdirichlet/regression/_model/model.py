@@ -1,0 +1,80 @@
+"""A mixed regression in standardised units, as the samplers and the evidence see it.
+
+    eta = offset + x.coef + z.b[group],   b ~ G,   G centred on Normal(0, covariance)
+
+`coef` begins with the intercept, when there is one. Rows are sorted by group.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from skdirichlet._core.urn import Urn
+from skdirichlet.priors import InverseGamma
+from skdirichlet.regression._model.families import Family
+
+
+class Rows(NamedTuple):
+    """The data. With no effects, `z` has no terms and all rows are one group."""
+
+    y: np.ndarray
+    offset: np.ndarray
+    x: np.ndarray  # (coefficient, row)
+    z: np.ndarray  # (random term, row)
+    starts: np.ndarray  # group g holds rows starts[g] to starts[g + 1]
+
+
+class Prior(NamedTuple):
+    """A normal prior on the coefficients, and an inverse-Wishart one on the covariance."""
+
+    coef_mean: np.ndarray
+    coef_precision: np.ndarray
+    effect_df: float
+    effect_scale: np.ndarray
+
+    def log_coef(self, coef: np.ndarray) -> float:
+        """The coefficients' log prior density, less a constant."""
+        gap = coef - self.coef_mean
+        return -0.5 * float(np.einsum("i,ij,j", gap, self.coef_precision, gap))
+
+
+@dataclass(frozen=True)
+class Model:
+    """Everything that is assumed, with the data."""
+
+    rows: Rows
+    family: Family
+    prior: Prior
+    noise_prior: InverseGamma | None
+    effects: str | None  # "dirichlet", "normal", "student" or None
+    df: float
+    urn: Urn | None  # of the groups under Dirichlet effects, or of the rows under that link
+
+    @property
+    def n_coef(self) -> int:
+        return len(self.rows.x)
+
+    @property
+    def n_terms(self) -> int:
+        return len(self.rows.z)
+
+    @property
+    def n_groups(self) -> int:
+        return len(self.rows.starts) - 1
+
+    @property
+    def mixes_scales(self) -> bool:
+        """Whether the link is the Dirichlet scale mixture of Basu and Chib (2003)."""
+        return self.urn is not None and self.effects is None
+
+    def fixed_part(self, coef: np.ndarray) -> np.ndarray:
+        """offset + x.coef. Not by BLAS, whose rounding can depend on its thread count."""
+        return self.rows.offset + np.einsum("j,ji->i", coef, self.rows.x)
+
+    def random_part(self, effects: np.ndarray) -> np.ndarray:
+        """z.b[group], for effects of shape (term, group)."""
+        by_row = np.repeat(effects, np.diff(self.rows.starts), axis=1)
+        return np.einsum("ai,ai->i", by_row, self.rows.z)

@@ -1,0 +1,81 @@
+"""A quadratic stand-in for the log-likelihood, through which a group enters by a few sums.
+
+Each row's log-likelihood is replaced by `pull * eta - weight * eta^2 / 2`: a weighted linear model.
+For the linear family that is exact. For the others it only shapes proposals, and every use is
+corrected against the real likelihood, so a poor fit costs time and never accuracy.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skdirichlet._numerics.compile import lean_kernel
+from skdirichlet.regression._model.model import Model, Rows
+
+_STEP = 1e-4  # of the difference that gives a row's curvature
+
+
+class Surrogate(NamedTuple):
+    """Sums over rows, with W the weights and r the pulls net of the offset."""
+
+    gram: np.ndarray  # x'Wx
+    coef_pull: np.ndarray  # x'r
+    cross: np.ndarray  # z'Wx, by group
+    information: np.ndarray  # z'Wz, by group
+    pull: np.ndarray  # z'r, by group
+
+
+class Sites(NamedTuple):
+    """Each group's surrogate at fixed coefficients: `pull.b - b'information b / 2`."""
+
+    pull: np.ndarray
+    information: np.ndarray
+
+
+def expand(model: Model, eta: np.ndarray) -> np.ndarray:
+    """Each row's weight and pull, from the second-order expansion about eta, and then eta.
+
+    Their averages over posterior draws give the quadratic that fits best over that posterior.
+    """
+    y = model.rows.y
+    if model.family.has_noise:
+        return np.array([np.ones(len(y)), y, eta])
+    score = model.family.terms(y, eta)[1]
+    weight = np.maximum((score - model.family.terms(y, eta + _STEP)[1]) / _STEP, 1e-10)
+    return np.array([weight, score + weight * eta, eta])
+
+
+def summarise(rows: Rows, weight: np.ndarray, pull: np.ndarray) -> Surrogate:
+    """The surrogate with these weights and pulls."""
+    x, z, firsts, pull = rows.x, rows.z, rows.starts[:-1], pull - weight * rows.offset
+    gram = np.empty((len(x), len(x)))
+    cross, information = (np.empty((len(firsts), len(z), len(by))) for by in (x, z))
+    for j, column in enumerate(x):  # a column at a time, so that no copy of x is made
+        weighted = weight * column
+        gram[j, : j + 1] = gram[: j + 1, j] = np.einsum("ki,i->k", x[: j + 1], weighted)
+        cross[:, :, j] = np.add.reduceat(z * weighted, firsts, axis=1).T
+    for a, column in enumerate(z):
+        information[:, a] = np.add.reduceat(z * (weight * column), firsts, axis=1).T
+    by_group = np.ascontiguousarray(np.add.reduceat(z * pull, firsts, axis=1).T)
+    return Surrogate(gram, np.einsum("ji,i->j", x, pull), cross, information, by_group)
+
+
+def sites_at(surrogate: Surrogate, coef: np.ndarray, scale: float) -> Sites:
+    """What the surrogate, times `scale`, says of each group's effect at these coefficients."""
+    pull = np.empty(surrogate.pull.shape)
+    _net_pull(surrogate.pull, surrogate.cross, coef, scale, pull)
+    return Sites(pull, surrogate.information if scale == 1 else scale * surrogate.information)
+
+
+@lean_kernel
+def _net_pull(
+    pull: np.ndarray, cross: np.ndarray, coef: np.ndarray, scale: float, out: np.ndarray
+) -> None:
+    for g in range(len(pull)):
+        for a in range(pull.shape[1]):
+            rest = pull[g, a]
+            for j in range(len(coef)):
+                rest -= cross[g, a, j] * coef[j]
+            out[g, a] = scale * rest

@@ -1,0 +1,54 @@
+"""Warn where the prior, and not the data, decides a coefficient."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from skdirichlet._table import warn
+from skdirichlet.regression._model.families import Counts
+from skdirichlet.regression._model.model import Model
+
+_MAX_PULL = 0.5  # posterior standard deviations that a default prior may move a coefficient
+
+
+def warn_if_prior_decides(
+    model: Model, names: list[str], coef: np.ndarray, default_prior: bool
+) -> None:
+    """`coef` holds the (chain, draw, coefficient) draws in the model's units."""
+    first = model.n_coef - len(names)
+    if isinstance(model.family, Counts) and not model.rows.y.any():
+        warn(
+            "Every count in y is 0, so the data only say that the rate is small, and the prior "
+            "decides how small. Check y, or state what you know through intercept_prior."
+        )
+    elif tangled := _collinear(model.rows.x, names):
+        warn(
+            f"The data cannot tell apart the coefficients of {tangled}: these columns are constant "
+            "or collinear, or outnumber the rows, so the prior decides them. Drop the redundant "
+            "columns, or state what you know through coef_prior."
+        )
+    elif default_prior and coef.shape[1] >= 100:
+        # To first order, widening the prior moves the mean by covariance x precision x (mean - m0).
+        draws = coef.reshape(-1, model.n_coef)[:, first:]
+        precision = np.diag(model.prior.coef_precision)[first:]
+        mean, sd = draws.mean(axis=0), draws.std(axis=0)
+        pull = sd * precision * np.abs(mean - model.prior.coef_mean[first:])
+        if swayed := _listed(names, pull > _MAX_PULL):
+            warn(
+                f"The default prior is what limits the coefficients of {swayed}. This happens when "
+                "features separate the outcomes, perfectly or nearly, when their effects are very "
+                "large, or when each group has one binary outcome. "
+                "Trust their signs more than their sizes, or state what you know in coef_prior."
+            )
+
+
+def _collinear(x: np.ndarray, names: list[str]) -> str:
+    """The features that take part in an exact linear dependence."""
+    values, vectors = np.linalg.eigh(np.einsum("ji,ki->jk", x, x) / x.shape[1])
+    involved = np.sum(vectors[:, values < 1e-10] ** 2, axis=1) > 1e-6
+    return _listed(names, involved[len(x) - len(names) :])
+
+
+def _listed(names: list[str], flagged: np.ndarray) -> str:
+    chosen = [repr(name) for name, flag in zip(names, flagged, strict=True) if flag]
+    return ", ".join(chosen[:6]) + (f" and {len(chosen) - 6} more" if len(chosen) > 6 else "")

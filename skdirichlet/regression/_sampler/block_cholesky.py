@@ -1,0 +1,123 @@
+"""The surrogate posterior of the coefficients and cluster values together, given the partition.
+
+Its precision is arrow-shaped, since clusters meet only through the coefficients, so it factors in
+time linear in their number. Vectors are laid out as `State.position` is.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skdirichlet._numerics.compile import ZERO, lean_kernel
+from skdirichlet._numerics.triangular import cholesky, solve_lower, solve_upper
+from skdirichlet.regression._model.model import Model, Prior
+from skdirichlet.regression._model.surrogate import Surrogate
+from skdirichlet.regression._sampler.state import Point
+
+
+class Arrow(NamedTuple):
+    """The Cholesky factor L of the precision, with the clusters eliminated first."""
+
+    clusters: np.ndarray  # (cluster, term, term)
+    coupling: np.ndarray  # (cluster, term, coefficient)
+    coef: np.ndarray  # (1, coefficient, coefficient)
+
+
+def blank_arrow(surrogate: Surrogate, count: int) -> Arrow:
+    """Room for the factor with `count` clusters."""
+    _, q, p = surrogate.cross.shape
+    return Arrow(np.empty((count, q, q)), np.empty((count, q, p)), np.empty((1, p, p)))
+
+
+def factor(surrogate: Surrogate, scale: float, prior: Prior, point: Point) -> Arrow:
+    """Factor the prior precision plus `scale` times the surrogate's."""
+    arrow = blank_arrow(surrogate, point.n_clusters[0])
+    fill_arrow(surrogate, scale, prior.coef_precision, point, arrow)
+    return arrow
+
+
+@lean_kernel
+def fill_arrow(
+    surrogate: Surrogate, scale: float, coef_precision: np.ndarray, point: Point, arrow: Arrow
+) -> None:
+    """What `factor` does, into a blank."""
+    (own, coupling, rest), (count, q, p) = arrow, arrow.coupling.shape
+    for k in range(count):
+        for a in range(q):
+            for b in range(q):
+                own[k, a, b] = point.tightness[k] * point.precision[a, b]
+            for j in range(p):
+                coupling[k, a, j] = 0.0
+    for g in range(len(point.labels)):
+        k = point.labels[g]
+        for a in range(q):
+            for b in range(a + 1):
+                own[k, a, b] += scale * surrogate.information[g, a, b]
+            for j in range(p):
+                coupling[k, a, j] += scale * surrogate.cross[g, a, j]
+    for i in range(p):
+        for j in range(p):
+            rest[0, i, j] = scale * surrogate.gram[i, j] + coef_precision[i, j]
+    for k in range(count):
+        cholesky(own, k, q)
+        for a in range(q):
+            for i in range(p):
+                value = coupling[k, a, i]
+                for b in range(a):
+                    value -= own[k, a, b] * coupling[k, b, i]
+                value = coupling[k, a, i] = value / own[k, a, a]
+                for j in range(i + 1):
+                    rest[0, i, j] -= value * coupling[k, a, j]
+    cholesky(rest, ZERO, p)
+
+
+@lean_kernel
+def whiten(arrow: Arrow, vector: np.ndarray) -> None:
+    """v <- inverse(L) v: a gradient, in coordinates where the surrogate is standard normal."""
+    count, q, p = arrow.coupling.shape
+    for k in range(count):
+        solve_lower(arrow.clusters, k, vector, p + q * k)
+        for a in range(q):
+            value = vector[p + q * k + a]
+            for j in range(p):
+                vector[j] -= arrow.coupling[k, a, j] * value
+    solve_lower(arrow.coef, ZERO, vector, ZERO)
+
+
+@lean_kernel
+def colour(arrow: Arrow, vector: np.ndarray) -> None:
+    """v <- inverse(L') v: a step in those coordinates, taken back to the model's."""
+    count, q, p = arrow.coupling.shape
+    solve_upper(arrow.coef, ZERO, vector, ZERO)
+    for k in range(count):
+        for a in range(q):
+            shift = 0.0
+            for j in range(p):
+                shift += arrow.coupling[k, a, j] * vector[j]
+            vector[p + q * k + a] -= shift
+        solve_upper(arrow.clusters, k, vector, p + q * k)
+
+
+def whitened_mean(
+    model: Model, surrogate: Surrogate, scale: float, point: Point
+) -> tuple[Arrow, np.ndarray]:
+    """The factor, and L' times the surrogate posterior's mean."""
+    arrow = factor(surrogate, scale, model.prior, point)
+    by_cluster = np.zeros(arrow.coupling.shape[:2])
+    np.add.at(by_cluster, point.labels, surrogate.pull)
+    from_prior = np.einsum("ij,j->i", model.prior.coef_precision, model.prior.coef_mean)
+    mean = np.concatenate([scale * surrogate.coef_pull + from_prior, scale * by_cluster.ravel()])
+    whiten(arrow, mean)
+    return arrow, mean
+
+
+def draw_position(
+    model: Model, surrogate: Surrogate, scale: float, point: Point, noise: np.ndarray | float
+) -> np.ndarray:
+    """The surrogate posterior's mean, plus `noise` on its whitened scale."""
+    arrow, position = whitened_mean(model, surrogate, scale, point)
+    position += noise
+    colour(arrow, position)
+    return position

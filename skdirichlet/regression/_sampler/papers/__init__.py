@@ -1,0 +1,1 @@
+"""The published schemes, each of which swaps one step of the default sweep."""

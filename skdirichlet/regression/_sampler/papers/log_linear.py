@@ -1,0 +1,66 @@
+"""Kyung, Gill and Casella's Metropolis step for counts, with candidates from a log-linear model.
+
+The printed candidate regresses log(y), which has no value at 0. Here the linear model is the
+surrogate: it starts as the weighted regression of log(y + 1/2), and the warm-up refits its working
+response. Candidates are student, because a Poisson likelihood has a heavy left tail.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from skdirichlet.regression._model.model import Model
+from skdirichlet.regression._sampler.block_cholesky import Arrow, colour, whitened_mean
+from skdirichlet.regression._sampler.state import State
+
+_DF = 8.0
+
+
+def log_linear_step(model: Model, state: State, rng: np.random.Generator) -> None:
+    """Leaves the law of the coefficients and cluster values, given the rest, invariant.
+
+    It works on the scale where the linear model's posterior is standard normal: first the
+    coefficients, which carry the cluster values along, and then each cluster on its own.
+    """
+    p, q, count = model.n_coef, model.n_terms, state.n_clusters
+    arrow, mean = whitened_mean(model, state.surrogate, 1.0, state.point)
+
+    def weigh(noise: np.ndarray) -> tuple[float, np.ndarray]:
+        """Move there; return log(target / candidate) for the coefficients and for each cluster."""
+        position = mean + noise
+        colour(arrow, position)
+        state.move_to(model, position)
+        point = state.point
+        atoms = point.atoms[:, :count]
+        clusters = np.bincount(point.labels, state.cache.loglik, count)
+        clusters -= point.tightness[:count] * np.sum(atoms * (point.precision @ atoms), axis=0) / 2
+        whole = clusters.sum() + model.prior.log_coef(point.coef)
+        return whole - _log_student(noise[:p]), clusters - _log_student(noise[p:].reshape(count, q))
+
+    current = _whitened(arrow, state.position()) - mean
+    before, offer = weigh(current), np.append(_student((p,), rng), current[p:])
+    after = weigh(offer)
+    if after[0] - before[0] > -rng.standard_exponential():
+        current, before = offer, after
+    offer = np.append(current[:p], _student((count, q), rng))
+    accepted = weigh(offer)[1] - before[1] > -rng.standard_exponential(count)
+    current[p:] = np.where(np.repeat(accepted, q), offer[p:], current[p:])
+    weigh(current)
+
+
+def _whitened(arrow: Arrow, position: np.ndarray) -> np.ndarray:
+    """The inverse of `colour`."""
+    count, q, p = arrow.coupling.shape
+    coef, values = position[:p], position[p:].reshape(count, q)
+    clusters = np.einsum("kab,ka->kb", np.tril(arrow.clusters), values)
+    clusters += np.einsum("kaj,j->ka", arrow.coupling, coef)
+    return np.append(np.einsum("ij,i->j", np.tril(arrow.coef[0]), coef), clusters)
+
+
+def _student(shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+    """Multivariate student vectors along the last axis."""
+    return rng.standard_normal(shape) * np.sqrt(_DF / rng.chisquare(_DF, (*shape[:-1], 1)))
+
+
+def _log_student(vectors: np.ndarray) -> np.ndarray:
+    return -(_DF + vectors.shape[-1]) / 2 * np.log1p(np.sum(vectors**2, axis=-1) / _DF)

@@ -1,0 +1,65 @@
+"""Long random-walk steps for cluster values that their groups hardly hold.
+
+A cluster whose outcomes are all 0 can lie anywhere below some point. The Hamiltonian step takes its
+curvature from the average over all the clusters that those groups visit, and so barely moves it.
+"""
+
+from __future__ import annotations
+
+import math
+
+from skdirichlet._numerics.compile import ZERO, as_index, inlined
+from skdirichlet._numerics.stream import accept, normal, uniform
+from skdirichlet.regression._sampler.loglik_tables import score_values
+from skdirichlet.regression._sampler.restaurant import Room, link_members, list_members
+from skdirichlet.regression._sampler.state import group_loglik
+
+_N_STEPS = 4
+
+
+@inlined
+def wander(room: Room) -> None:
+    """Leaves the law of each cluster's intercept, given the rest, invariant.
+
+    Each takes a few Metropolis steps under the guide, and the whole walk is then corrected.
+    """
+    point, scratch, guide, stream = room.point, room.scratch, room.guide, room.stream
+    atoms, precision, values, q = point.atoms, point.precision, scratch.values, len(guide.terms)
+    members, scores, loglik = scratch.indices[0], scratch.numbers[0], scratch.numbers[1]
+    link_members(point.labels, scratch.indices)
+    for k in range(point.n_clusters[0]):
+        size, held = list_members(scratch.indices, k, ZERO), False
+        for m in range(size):
+            held |= guide.slot[members[m]] < 0
+        if held:  # by a well observed group
+            continue
+        slope = 0.0  # of minus the log prior, at the present value
+        for a in range(q):
+            values[a, 0] = atoms[a, k]
+            slope += precision[0, a] * atoms[a, k]
+        walked = start = height = 0.0
+        for attempt in range(_N_STEPS + 1):
+            step = (0.2 + uniform(stream)) * normal(stream) / math.sqrt(precision[0, 0])
+            offer, score = walked + step if attempt else 0.0, 0.0
+            values[0, 0] = atoms[0, k] + offer
+            for m in range(size):
+                score_values(guide, members[m], values, scores, as_index(1))
+                score += scores[0]
+            prior = -step * (slope + precision[0, 0] * (walked + 0.5 * step))
+            if not attempt:
+                start = height = score
+            elif accept(stream, score - height + prior):
+                walked, height = offer, score
+        if not walked:
+            continue
+        values[0, 0], error = atoms[0, k] + walked, start - height
+        for m in range(size):
+            g = members[m]
+            loglik[m] = group_loglik(
+                room.rows, room.likelihood, room.cache, g, values, ZERO, as_index(q)
+            )
+            error += loglik[m] - room.cache.loglik[g]
+        if accept(stream, error):
+            atoms[0, k] = values[0, 0]
+            for m in range(size):
+                room.cache.loglik[members[m]] = loglik[m]

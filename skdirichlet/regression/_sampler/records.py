@@ -1,0 +1,109 @@
+"""What a regression chain records."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from skdirichlet._core.runner import Chains
+from skdirichlet._numerics.compile import lean_kernel
+from skdirichlet._numerics.stream import Stream, gamma
+from skdirichlet.regression._model.model import Model
+from skdirichlet.regression._sampler.state import Point
+
+
+class Snapshot(NamedTuple):
+    """The units' values and clusters at one kept draw. Units are rows under the Dirichlet link."""
+
+    values: np.ndarray  # (term, unit)
+    labels: np.ndarray | None
+
+
+def snapshot_of(values: np.ndarray, labels: np.ndarray | None) -> Snapshot:
+    """A compact copy."""
+    if labels is not None:
+        labels = labels.astype(np.int16 if len(labels) < 2**15 else np.int32)
+    return Snapshot(values.astype(np.float32), labels)
+
+
+def trace_of(
+    point: Point, noise: float, concentration: float, discount: float, stream: Stream
+) -> np.ndarray:
+    """The vector that `gather` reads.
+
+    Unless `discount` is NaN, it holds a draw of the weights that G gives the occupied clusters, as
+    their unnormalised sum and the weighted sum of the values.
+    """
+    q = len(point.atoms)
+    out = np.empty(4 + q + len(point.coef) + q * q)
+    _fill_trace(point, noise, concentration, discount, stream, out)
+    return out
+
+
+@lean_kernel
+def _fill_trace(
+    point: Point,
+    noise: float,
+    concentration: float,
+    discount: float,
+    stream: Stream,
+    out: np.ndarray,
+) -> None:
+    p, q, count = len(point.coef), len(point.atoms), point.n_clusters[0]
+    out[0], out[1], out[2], out[3] = count, noise, concentration, 0.0
+    for a in range(q):
+        out[4 + a] = 0.0
+        for b in range(q):
+            out[4 + q + p + q * a + b] = point.precision[a, b]
+    for j in range(p):
+        out[4 + q + j] = point.coef[j]
+    for k in range(count if discount >= 0.0 else 0):
+        weight = gamma(stream, point.sizes[k] - discount)
+        out[3] += weight
+        for a in range(q):
+            out[4 + a] += weight * point.atoms[a, k]
+
+
+@dataclass(frozen=True)
+class Draws:
+    """A run in the model's units. The first axes are (chain, draw), except where noted."""
+
+    coef: np.ndarray  # these do not include the mean of G
+    covariance: np.ndarray
+    noise_variance: np.ndarray
+    n_clusters: np.ndarray
+    concentration: np.ndarray
+    occupied_weight: np.ndarray
+    occupied_sum: np.ndarray
+    kept: np.ndarray  # the draws of each chain that have a snapshot
+    values: np.ndarray  # (snapshot, term, unit), chain after chain
+    labels: np.ndarray | None  # (snapshot, unit)
+
+    def at_snapshots(self, draws: np.ndarray) -> np.ndarray:
+        """The entries of a (chain, draw, ...) array that go with the snapshots."""
+        return draws[:, self.kept].reshape(len(self.values), *draws.shape[2:])
+
+
+def gather(model: Model, chains: Chains, rng: np.random.Generator) -> Draws:
+    """Unpack the chains, and draw the concentration if they had it integrated out."""
+    p, q = model.n_coef, model.n_terms
+    head, occupied_sum, coef, precision = np.split(chains.trace, np.cumsum([4, q, p]), axis=2)
+    counts, noise, concentration, weight = np.moveaxis(head, 2, 0)
+    counts = counts.astype(int)
+    if model.urn is not None and np.isnan(concentration).any():
+        concentration = model.urn.draw_concentration(counts, rng)
+    snapshots = [snapshot for chain in chains.snapshots for snapshot in chain]
+    return Draws(
+        coef=coef,
+        covariance=np.linalg.inv(precision.reshape(*counts.shape, q, q)),
+        noise_variance=noise,
+        n_clusters=counts,
+        concentration=concentration,
+        occupied_weight=weight,
+        occupied_sum=occupied_sum,
+        kept=chains.kept,
+        values=np.array([snapshot.values for snapshot in snapshots]),
+        labels=None if model.urn is None else np.array([s.labels for s in snapshots]),
+    )

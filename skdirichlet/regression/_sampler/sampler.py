@@ -1,0 +1,43 @@
+"""The sweep of a mixed regression: a short list of named steps."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from skdirichlet._numerics.stream import stream_of
+from skdirichlet.regression._model.model import Model
+from skdirichlet.regression._sampler import warmup
+from skdirichlet.regression._sampler.records import Snapshot, snapshot_of, trace_of
+from skdirichlet.regression._sampler.state import State
+
+Step = Callable[[Model, State, np.random.Generator], None]
+
+
+@dataclass(frozen=True)
+class RegressionSampler:
+    """Every scheme is this, with other steps."""
+
+    model: Model
+    steps: tuple[Step, ...]
+    opening: np.ndarray
+
+    def start(self, chain: int, rng: np.random.Generator) -> State:
+        return warmup.start(self.model, self.opening, chain, rng)
+
+    def sweep(self, state: State, rng: np.random.Generator) -> None:
+        for step in self.steps:
+            step(self.model, state, rng)
+
+    def adapt(self, state: State, done: int, n_warmup: int) -> None:
+        warmup.adapt(self.model, state, done, n_warmup)
+
+    def trace(self, state: State, rng: np.random.Generator) -> np.ndarray:
+        discount = np.nan if self.model.urn is None else self.model.urn.discount
+        noise, concentration = state.noise_variance, state.concentration
+        return trace_of(state.point, noise, concentration, discount, stream_of(rng))
+
+    def snapshot(self, state: State, rng: np.random.Generator) -> Snapshot:
+        return snapshot_of(state.effects(), None if self.model.urn is None else state.point.labels)

@@ -1,0 +1,79 @@
+"""A fitted estimator stored by any release opens in every later one.
+
+`python -m tests.core.test_pickles` adds the sample for a new format. Never rewrite an old one.
+"""
+
+import gzip
+import io
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from skdirichlet._core import formats
+from tests.estimators import ESTIMATORS, QUIET, answers, problem
+
+pytestmark = pytest.mark.filterwarnings(
+    *QUIET, "ignore::sklearn.exceptions.InconsistentVersionWarning"
+)
+STORED = Path(__file__).parents[1] / "stored"
+
+
+def with_a_stranger(X):
+    return X.assign(site=["new", *X["site"][1:]])
+
+
+def results(model, X):
+    X = with_a_stranger(X)
+    found = [answers(model, X), model.summary(), model.co_clustering(), model.marginal_likelihood_]
+    if hasattr(model, "predict_interval"):
+        found += [model.predict_interval(X), model.group_summary()]
+    else:
+        found.append(model.predict_groups(X))
+    return [np.asarray(result, dtype=float) for result in found]
+
+
+@pytest.mark.parametrize("name", ESTIMATORS)
+@pytest.mark.parametrize(
+    "version", sorted(int(path.name.split(".")[0]) for path in STORED.iterdir())
+)
+def test_a_stored_estimator_gives_what_it_gave_when_it_was_saved(version, name):
+    model, expected = pickle.loads(gzip.decompress((STORED / f"{version}.pickle.gz").read_bytes()))[
+        name
+    ]
+    for found, then in zip(results(model, problem(name)[1]), expected, strict=True):
+        np.testing.assert_allclose(found, then, rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_a_pickle_names_only_public_classes_and_numpy(name):
+    model, X, y = problem(name)
+    modules = set()
+
+    class Recorder(pickle.Unpickler):
+        def find_class(self, module, name):
+            modules.add(module)
+            return super().find_class(module, name)
+
+    copy = Recorder(io.BytesIO(pickle.dumps(model.fit(X, y)))).load()
+    np.testing.assert_array_equal(answers(copy, X), answers(model, X))
+    public = {"skdirichlet.regression", "skdirichlet.cluster", "skdirichlet.priors"}
+    assert {module for module in modules if not module.startswith("numpy")} <= public
+
+
+def test_a_newer_format_is_refused(monkeypatch):
+    with monkeypatch.context() as later:
+        later.setattr(formats, "FORMAT_VERSION", formats.FORMAT_VERSION + 1)
+        stored = pickle.dumps(problem("DirichletLinearRegressor")[0])
+    with pytest.raises(ValueError, match="Upgrade skdirichlet"):
+        pickle.loads(stored)
+
+
+if __name__ == "__main__":
+    samples = {}
+    for name in ESTIMATORS:
+        model, X, y = problem(name, n_draws=20)
+        samples[name] = model.fit(X, y), results(model, X)
+    with open(STORED / f"{formats.FORMAT_VERSION}.pickle.gz", "xb") as file:
+        file.write(gzip.compress(pickle.dumps(samples, protocol=4), mtime=0))
