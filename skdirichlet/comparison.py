@@ -33,6 +33,15 @@ _MISMATCHES = {
         "and their features and groups do not show the rows to be the same. Fit both to the "
         "same rows in the same order."
     ),
+    "weights": (
+        "were fitted to different data, once each row is counted as often as its sample_weight "
+        "says. Give both the same rows, outcome and sample_weight. A collapsed table can be "
+        "compared with the long one if the two models share a feature or the groups."
+    ),
+    "trials": (
+        "were fitted to successes out of different numbers of trials. Give both the same "
+        "trials_column."
+    ),
 }
 
 

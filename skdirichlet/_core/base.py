@@ -18,7 +18,7 @@ from skdirichlet._core import formats
 from skdirichlet._core.diagnostics import summarise
 from skdirichlet._core.partitions import co_clustering
 from skdirichlet._core.runner import Run
-from skdirichlet._table import Layout, check_memory
+from skdirichlet._table import Layout, check_memory, upgrade_layout
 
 
 def publish(module: str, classes: list[type]) -> None:
@@ -161,3 +161,5 @@ class BayesianEstimator(BaseEstimator):
 
     def _upgrade(self, version: int) -> None:
         """Bring what a fit stored in an older format up to date. Subclasses call this first."""
+        if version < 2:
+            self._layout = upgrade_layout(self._layout)

@@ -1,7 +1,7 @@
 """What reading a table gives: its arrays, and how to read the next one alike."""
 
-from dataclasses import dataclass
-from typing import TypedDict
+from dataclasses import dataclass, field
+from typing import Any, TypedDict
 
 import numpy as np
 
@@ -21,12 +21,22 @@ class Table:
         Each row's own group label, with None for a missing one.
     offset : ndarray of shape (n_rows,)
         The offset plus the log of the exposure.
+    trials, noise_sd : ndarray of shape (n_rows,) or None
+        Each row's number of trials, and the known sd of its noise.
+    other_codes : ndarray of shape (n_other, n_rows)
+        As `codes`, for each further grouping factor.
+    other_labels : list of ndarray of shape (n_rows,)
+        As `labels`, for each further grouping factor.
     """
 
     values: np.ndarray
     codes: np.ndarray
     labels: np.ndarray | None
     offset: np.ndarray
+    trials: np.ndarray | None = None
+    noise_sd: np.ndarray | None = None
+    other_codes: np.ndarray = field(default_factory=lambda: np.empty((0, 0), dtype=np.intp))
+    other_labels: list[np.ndarray] = field(default_factory=list)
 
     @property
     def n_rows(self) -> int:
@@ -39,6 +49,16 @@ class Feature(TypedDict):
 
     position: int  # in X
     levels: np.ndarray | None  # of a category, the reference first; None for a number
+    keeps_reference: bool  # whether the reference has a column too, in place of an intercept
+    absent: np.ndarray | None  # levels that were declared, but that no row had
+
+
+class Factor(TypedDict):
+    """A further grouping factor."""
+
+    name: str  # "a:b" for a combination of columns
+    levels: np.ndarray  # the labels seen, sorted
+    columns: list[int]  # positions in X
 
 
 class Layout(TypedDict):
@@ -55,4 +75,33 @@ class Layout(TypedDict):
     n_features_in: int
     feature_names_in: np.ndarray | None
     column_labels: list[str | int] | None  # None for an array
-    roles: dict[str, int]  # the position in X of "group_column", "offset_column", ...
+    roles: dict[str, int]  # the position in X of "offset_column", "trials_column", ...
+    group_columns: list[int]  # the positions in X of the main factor; none under `groups=`
+    group_name: str | None
+    others: list[Factor]
+    formula: dict[str, Any] | None
+
+
+def upgrade_layout(stored: Any) -> Layout:
+    """Complete a layout of format 1, so that tables are read as they were then."""
+    roles = dict(stored["roles"])
+    columns = [roles.pop("group_column")] if "group_column" in roles else []
+    labels = stored["column_labels"] or range(stored["n_features_in"])
+    label = labels[columns[0]] if columns else None
+    features = [{"keeps_reference": False, "absent": None} | f for f in stored["features"]]
+    layout: Layout = stored | {
+        "features": features,
+        "roles": roles,
+        "group_columns": columns,
+        "group_name": f"x{label}" if isinstance(label, int) else label,
+        "others": [],
+        "formula": None,
+    }
+    return layout
+
+
+def reserved_columns(layout: Layout) -> dict[int, str]:
+    """Map the position of each column of X that has a role to the parameter that gave it."""
+    reserved = {j: "other_groups" for factor in layout["others"] for j in factor["columns"]}
+    reserved |= dict.fromkeys(layout["group_columns"], "group_column")
+    return reserved | {position: role for role, position in layout["roles"].items()}

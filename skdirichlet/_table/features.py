@@ -9,6 +9,7 @@ from skdirichlet._table.containers import Feature
 from skdirichlet._table.labels import (
     check_one_kind,
     comparable,
+    declared_levels,
     factorize_labels,
     match_labels,
     warn_of_lookalikes,
@@ -21,25 +22,25 @@ from skdirichlet._table.sources import Source
 
 
 def learn_features(
-    source: Source, positions: Iterable[int]
+    source: Source, positions: Iterable[int], has_intercept: bool = True
 ) -> tuple[list[Feature], list[str], list[bool]]:
     """Decide how to code each column.
 
-    Returns the features, then for each coded column its name and whether it comes
-    from a category or a boolean.
+    With no intercept, the first category has a column for every level. Returns the features,
+    then for each coded column its name and whether it comes from a category or a boolean.
     """
     features: list[Feature] = []
     names: list[str] = []
     categorical: list[bool] = []
     for position in positions:
-        column = source.column(position)
-        name, title = source.name(position), source.title(position)
-        kind = column_kind(column, title)
-        levels = _learn_levels(column, kind, title)
-        if kind == "number" and source.feature_names is not None:
-            screen_integers(column, name, title)
-        coded = [name] if levels is None else [f"{name}[{v}]" for v in levels[1:]]
-        features.append({"position": position, "levels": levels})
+        column, name = source.column(position), source.name(position)
+        kind = column_kind(column, source.title(position))
+        feature = learn_feature(source, position, keeps_reference=not has_intercept)
+        has_intercept |= feature["keeps_reference"]
+        coded = [name]
+        if (levels := feature["levels"]) is not None:
+            coded = [f"{name}[{v}]" for v in levels[len(levels) - width(feature) :]]
+        features.append(feature)
         names += coded
         categorical += [kind != "number"] * len(coded)
     if len(set(names)) < len(names):
@@ -51,9 +52,34 @@ def learn_features(
     return features, names, categorical
 
 
+def learn_feature(source: Source, position: int, keeps_reference: bool = False) -> Feature:
+    """Screen one column, and find its levels if it has any."""
+    column, title = source.column(position), source.title(position)
+    kind = column_kind(column, title)
+    levels, absent = _learn_levels(column, kind, title, source.n_cases), None
+    if kind == "number" and source.feature_names is not None:
+        screen_integers(column, source.name(position), title, source.n_cases)
+    if levels is not None and len(levels) == 1 and not keeps_reference:
+        warn(
+            f"{title} is constant ({listing(levels)}), so it gets no coefficient. Drop "
+            "it, or add rows with other values."
+        )
+    if levels is not None and kind == "category":
+        declared = declared_levels(column, title)
+        found = match_labels(declared, levels)
+        levels, absent = levels[found[found >= 0]], declared[found < 0]
+    return {
+        "position": position,
+        "levels": levels,
+        "keeps_reference": keeps_reference and levels is not None,
+        "absent": absent,
+    }
+
+
 def width(feature: Feature) -> int:
     """Count the columns that a feature is coded into."""
-    return 1 if feature["levels"] is None else len(feature["levels"]) - 1
+    levels = feature["levels"]
+    return 1 if levels is None else len(levels) - 1 + feature["keeps_reference"]
 
 
 def code_features(source: Source, features: list[Feature], *, training: bool) -> np.ndarray:
@@ -74,15 +100,45 @@ def code_features(source: Source, features: list[Feature], *, training: bool) ->
             if training:
                 check_spread(numbers, title)
         else:
-            codes = _match_levels(column, levels, title)
-            rows = np.flatnonzero(codes)
-            values[rows, start + codes[rows] - 1] = 1.0
+            codes = match_levels(column, feature, title) - 1 + feature["keeps_reference"]
+            rows = np.flatnonzero(codes >= 0)
+            values[rows, start + codes[rows]] = 1.0
         start += width(feature)
     return values
 
 
-def _learn_levels(column: pd.Series, kind: str, title: str) -> np.ndarray | None:
-    """Return a category's levels, the reference first, or None for anything else."""
+def match_levels(column: pd.Series, feature: Feature, title: str) -> np.ndarray:
+    """Return each row's index into the feature's levels."""
+    levels, absent = feature["levels"], feature["absent"]
+    assert levels is not None
+    own_codes, own_levels = factorize_labels(column, title)
+    if own_codes.min() < 0:
+        raise missing_error(own_codes < 0, title)
+    found = match_labels(own_levels, levels)
+    declared = np.zeros(len(found), dtype=bool)
+    if absent is not None:
+        declared = (found < 0) & (match_labels(own_levels, absent) >= 0)
+    if (unseen := (found < 0) & ~declared).any():
+        raise ValueError(
+            f"{title} has the level(s) {listing(comparable(own_levels[unseen]))}, not "
+            f"seen in fit, in {which_rows(unseen[own_codes])}. The fitted levels are "
+            f"{listing(levels, 10)}. Correct the values, merge rare levels before fitting, "
+            "declare every level with astype('category') before the table is split, or encode "
+            "the column with OneHotEncoder(handle_unknown='ignore')."
+        )
+    if declared.any():
+        warn(
+            f"{title} has the declared level(s) {listing(comparable(own_levels[declared]))}, which "
+            f"no row had in fit, in {which_rows(declared[own_codes])}. They are predicted as the "
+            f"reference, {listing(levels[:1])}, and their intervals are too narrow. To avoid "
+            "that, merge rare levels."
+        )
+    codes: np.ndarray = np.maximum(found, 0)[own_codes]
+    return codes
+
+
+def _learn_levels(column: pd.Series, kind: str, title: str, n_cases: float) -> np.ndarray | None:
+    """Return a category's sorted levels, or None for anything else."""
     if kind not in ("text", "category"):
         return None
     codes, levels = factorize_labels(column, title)
@@ -93,31 +149,7 @@ def _learn_levels(column: pd.Series, kind: str, title: str) -> np.ndarray | None
     if codes.min() < 0:
         raise missing_error(codes < 0, title)
     check_one_kind(levels, title)
-    screen_levels(levels, len(column), title)
-    warn_of_lookalikes(levels, title)
-    if len(levels) == 1:
-        warn(
-            f"{title} is constant ({listing(levels)}), so it gets no coefficient. Drop "
-            "it, or add rows with other values."
-        )
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        declared = np.empty(len(levels), dtype=np.intp)
-        declared[codes] = column.array.codes
-        levels = levels[np.argsort(declared)]
+    screen_levels(levels, n_cases, title)
+    if kind == "text":
+        warn_of_lookalikes(levels, title)
     return levels
-
-
-def _match_levels(column: pd.Series, levels: np.ndarray, title: str) -> np.ndarray:
-    own_codes, own_levels = factorize_labels(column, title)
-    if own_codes.min() < 0:
-        raise missing_error(own_codes < 0, title)
-    found = match_labels(own_levels, levels)
-    codes: np.ndarray = found[own_codes]
-    if found.min() < 0:
-        raise ValueError(
-            f"{title} has the level(s) {listing(comparable(own_levels[found < 0]))}, not "
-            f"seen in fit, in {which_rows(codes < 0)}. The fitted levels are "
-            f"{listing(levels, 10)}. Correct the values, merge rare levels before "
-            "fitting, or encode the column with OneHotEncoder(handle_unknown='ignore')."
-        )
-    return codes

@@ -13,30 +13,44 @@ import numpy as np
 
 from skdirichlet._table.containers import Table
 
-Match = Literal["same", "size", "outcome", "rows", "unsure"]
+Match = Literal["same", "size", "outcome", "rows", "weights", "trials", "unsure"]
 
 
-def fingerprint(outcome: np.ndarray, table: Table) -> dict[str, Any]:
-    """Summarise an outcome of shape (n,) or (n, d) and its rows in plain values."""
+def fingerprint(
+    outcome: np.ndarray, table: Table, weights: np.ndarray | None = None
+) -> dict[str, Any]:
+    """Summarise an outcome of shape (n,) or (n, d) and its rows in plain values.
+
+    Whole `weights` give the sums and witnesses of the table with its rows repeated.
+    """
     hashes = _hash_rows(outcome)
-    weights = (hashes >> np.uint64(11)) / 2.0**53
+    counts = np.ones(len(hashes)) if weights is None else weights
+    total, shares = counts.sum(), counts / counts.sum()
+    scores = (hashes >> np.uint64(11)) / 2.0**53
     witnesses = []
-    if np.ptp(weights) > 0:
-        weights = (weights - weights.mean()) / weights.std()
+    if np.ptp(scores) > 0:
+        scores = _standardise(scores, shares) * shares
         columns = [*table.values.T, table.offset]
-        witnesses = [w for column in columns if (w := _witness(column, weights))]
+        witnesses = [w for column in columns if (w := _witness(column, scores, shares))]
     two_valued = _is_two_valued(hashes)
     run_lengths = np.diff(np.flatnonzero(hashes[1:] != hashes[:-1]))
-    return {
-        "n_rows": len(hashes),
-        "values": int(hashes.sum()),
-        "sequence": hashlib.sha256(hashes.astype("<u8").tobytes()).hexdigest(),
+    repeated = _repeat(hashes, counts)
+    in_order = hashes if weights is None else _mix(hashes + weights.view(np.uint64))
+    mark = {
+        "n_rows": round(total),
+        "values": int(repeated.sum()),
+        "sequence": hashlib.sha256(in_order.astype("<u8").tobytes()).hexdigest(),
         "two_valued": two_valued,
         # Sorted or alternating classes look the same in any balanced sample.
-        "patterned": two_valued and len(np.unique(run_lengths)) <= 2,
+        "patterned": two_valued and len(np.unique(run_lengths)) <= 2 and np.ptp(counts).item() == 0,
         "witnesses": witnesses,
-        "grouping": _grouping_witness(table.codes, hashes),
+        "grouping": _grouping_witness(table.codes, repeated, total),
     }
+    if weights is not None:
+        mark["weighted"] = True
+    if table.trials is not None:
+        mark["trials"] = int(_repeat(_mix(hashes + table.trials.view(np.uint64)), counts).sum())
+    return mark
 
 
 def match_fingerprints(a: dict[str, Any], b: dict[str, Any]) -> Match:
@@ -47,12 +61,22 @@ def match_fingerprints(a: dict[str, Any], b: dict[str, Any]) -> Match:
     str
         "same"; "size" if the row counts differ; "outcome" if the outcome's values do;
         "rows" if the same values come in another order and nothing shows the rows to
-        be the same; "unsure" if their order is the same but proves nothing.
+        be the same; "weights" for any of those three if either fit was weighted; "trials" if
+        those differ; "unsure" if the values' order is the same but proves nothing.
     """
+    match = _match_rows(a, b)
+    if match not in ("same", "unsure"):
+        return "weights" if "weighted" in a or "weighted" in b else match
+    return "trials" if "trials" in a and "trials" in b and a["trials"] != b["trials"] else match
+
+
+def _match_rows(a: dict[str, Any], b: dict[str, Any]) -> Match:
     if a["n_rows"] != b["n_rows"]:
         return "size"
     if a["values"] != b["values"]:
         return "outcome"
+    if any(not mark["witnesses"] and mark["grouping"] is None for mark in (a, b)):
+        return "same"  # a model with no features or groups sees only the values
     if a["sequence"] != b["sequence"]:
         return "same" if _witnesses_agree(a, b) else "rows"
     if a["patterned"] and a["witnesses"] and b["witnesses"]:
@@ -74,26 +98,36 @@ def _witnesses_agree(a: dict[str, Any], b: dict[str, Any]) -> bool:
     return any(matches) and (all(matches) or not a["two_valued"])
 
 
-def _witness(column: np.ndarray, weights: np.ndarray) -> dict[str, Any] | None:
-    """Return the weighted moments of a standardised column, unless it is constant."""
+def _witness(column: np.ndarray, scores: np.ndarray, shares: np.ndarray) -> dict[str, Any] | None:
+    """Return a standardised column's moments, weighted by the scores, unless it is constant."""
     z = column - column[0]
-    spread = z.std()
-    if spread == 0:
+    if not z.any():
         return None
     two_valued = _is_two_valued(z)
-    z -= z.mean()
-    z /= spread
-    term, moments = weights * z, []
+    z = _standardise(z, shares)
+    term, moments = scores * z, []
     for _ in range(3):
-        moments.append(float(term.mean()))
+        moments.append(float(term.sum()))
         term *= z
     return {"moments": moments, "two_valued": two_valued}
 
 
-def _grouping_witness(codes: np.ndarray, hashes: np.ndarray) -> int | None:
+def _standardise(values: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    centred = values - shares @ values
+    return centred / np.sqrt(shares @ centred**2)
+
+
+def _repeat(hashes: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Return what each row adds to a sum of hashes: its own, `counts` times over."""
+    whole = (counts == np.round(counts)) & (counts < 2.0**63)
+    times = np.where(whole, counts, 0).astype(np.uint64)
+    return np.where(whole, hashes * times, _mix(hashes + counts.view(np.uint64)))
+
+
+def _grouping_witness(codes: np.ndarray, hashes: np.ndarray, n_rows: float) -> int | None:
     """Hash the groups' outcomes, unless there is one group or one row in each."""
     n_groups = int(codes.max()) + 1
-    if n_groups <= 1 or n_groups == len(codes):
+    if n_groups <= 1 or n_groups == n_rows:
         return None
     totals = np.zeros(n_groups, dtype=np.uint64)
     np.add.at(totals, codes, hashes)

@@ -1,6 +1,7 @@
 """Labels of groups, categories and classes, in one plain form whatever their dtype."""
 
 import datetime
+import re
 import unicodedata
 from collections.abc import Iterable
 from decimal import Decimal
@@ -10,6 +11,9 @@ import numpy as np
 import pandas as pd
 
 from skdirichlet._table.messages import listing, warn
+
+_NUMPY_SCALAR = re.compile(r"np\.\w+\(([^()]*)\)")
+_WHOLE = re.compile(r"(?<=\d)\.0(?=[,)\]])")
 
 
 def factorize_labels(
@@ -58,7 +62,17 @@ def match_labels(labels: np.ndarray, known: np.ndarray) -> np.ndarray:
             for side in (wanted, offered)
         )
     index = {label: code for code, label in enumerate(offered)}
-    return np.array([index.get(label, -1) for label in wanted], dtype=np.intp)
+    found = np.array([index.get(label, -1) for label in wanted], dtype=np.intp)
+    if known.dtype == object and (found < 0).any():
+        index = {_by_value(label): code for code, label in enumerate(offered)}
+        found[found < 0] = [index.get(_by_value(wanted[i]), -1) for i in np.flatnonzero(found < 0)]
+    return found
+
+
+def declared_levels(column: pd.Series, title: str) -> np.ndarray:
+    """Return all of a categorical's levels, in the order in which they were declared."""
+    codes, levels = factorize_labels(pd.Series(column.cat.categories.to_flat_index()), title)
+    return levels[pd.unique(codes[codes >= 0])]
 
 
 def comparable(levels: np.ndarray) -> list[Any]:
@@ -131,7 +145,26 @@ def _plain(label: Any) -> Any:
         return int(label) if whole else float(label)
     if isinstance(label, (int, np.integer, np.bool_)):
         return label.item() if isinstance(label, np.generic) else label
+    if isinstance(label, tuple):
+        return str(_plain_parts(label))
+    if isinstance(label, frozenset):
+        return f"frozenset({{{', '.join(sorted(map(repr, _plain_parts(label))))}}})"
     return str(label)  # periods, intervals, UUIDs and the like
+
+
+def _plain_parts(label: Iterable[Any]) -> tuple[Any, ...]:
+    return tuple(
+        _plain_parts(part) if isinstance(part, tuple) else None if pd.isna(part) else _plain(part)
+        for part in label
+    )
+
+
+def _by_value(label: Any) -> Any:
+    """Give one spelling to tuples and intervals that are equal, but hold other types of number."""
+    if not (isinstance(label, str) and label.startswith(("(", "["))):
+        return label
+    label = _WHOLE.sub("", _NUMPY_SCALAR.sub(r"\1", label))
+    return re.sub(r"(?<=[( ])(np\.)?(True|False)_?(?=[,)])", lambda m: "01"[m[2] == "True"], label)
 
 
 def _pack(labels: list[Any]) -> np.ndarray:

@@ -27,9 +27,6 @@ _KINDS = {
 
 def column_kind(column: pd.Series, title: str) -> str:
     """Classify a column as "number", "boolean", "category", "date" or "text"."""
-    dtype = column.dtype
-    if isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "index_type"):
-        return "category"
     kind = _KINDS.get(infer_dtype(column, skipna=True), "text")
     if kind == "complex":
         raise ValueError(

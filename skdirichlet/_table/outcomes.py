@@ -1,4 +1,4 @@
-"""The outcome `y`: binary, counts or continuous."""
+"""The outcome `y`: binary, ordered, successes, counts or continuous."""
 
 from typing import Any
 
@@ -7,6 +7,8 @@ import pandas as pd
 
 from skdirichlet._table.labels import (
     check_one_kind,
+    comparable,
+    declared_levels,
     factorize_labels,
     match_labels,
     warn_of_lookalikes,
@@ -37,37 +39,85 @@ def read_counts(y: Any, n_rows: int) -> np.ndarray:
             f"y should hold counts, but is not a whole number in {which_rows(fractional)}"
             ", so the intervals and the marginal likelihood are not those of a Poisson "
             "model. If y is a rate, pass the count, with its denominator as the "
-            "exposure_column."
+            "exposure_column; if a proportion of trials, use DirichletBinomialRegressor."
         )
     return counts
 
 
+def read_successes(y: Any, trials: np.ndarray) -> np.ndarray:
+    """Return a float64 copy of the number of successes in each row's trials."""
+    successes = read_continuous(y, len(trials))
+    if successes.min() < 0:
+        raise ValueError(
+            f"y must count successes, but is negative in {which_rows(successes < 0)}. Correct or "
+            "drop those rows."
+        )
+    whole = np.round(successes)
+    # A proportion times its trials is whole only to rounding error.
+    if (fractional := np.abs(successes - whole) > 1e-9 * np.maximum(whole, 1)).any():
+        raise ValueError(
+            f"y must count successes, but is not a whole number in {which_rows(fractional)}. If it "
+            "holds proportions, pass (y * trials).round(), with the trials as the trials_column."
+        )
+    if (above := whole > trials).any():
+        raise ValueError(
+            f"y has more successes than the trials_column has trials in {which_rows(above)}. The "
+            "trials_column must name the column of successes plus failures; without one, each row "
+            "is one trial. For counts with no upper limit, use DirichletPoissonRegressor."
+        )
+    return whole
+
+
 def read_binary(y: Any, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the outcome as 0.0 and 1.0, and the two sorted classes that they mean."""
-    codes, classes = _factorize(y, n_rows)
-    check_one_kind(classes, "y")
-    if len(classes) == 1:
-        raise ValueError(
-            f"y has only one class, {listing(classes)}, and a classifier needs two. "
-            "Include rows of the other class; in cross-validation, use a stratified "
-            "splitter."
-        )
+    column = _open(y, n_rows)
+    codes, classes = _learn_classes(column)
     if len(classes) > 2:
-        if classes.dtype.kind == "f" and (classes != np.round(classes)).any():
-            advice = "It looks continuous: use DirichletLinearRegressor."
-        else:
-            advice = "Merge them into two, as with y == value."
         raise ValueError(
             f"Only binary classification is supported. y has {len(classes):,} classes: "
-            f"{listing(classes)}. {advice}"
+            f"{listing(classes)}. {_better_model(classes)}"
         )
-    warn_of_lookalikes(classes, "y")
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        warn_of_lookalikes(classes, "y")
+    else:
+        found = match_labels(declared_levels(column, "y"), classes)
+        if found[found >= 0][0] == 1:
+            event, other = listing(classes[1:]), listing(classes[:1])
+            warn(
+                f"y declares {other} after {event}, but classes_ is sorted, so the event is "
+                f"{event}: a positive coefficient makes {event} more likely. To model {other}, "
+                f"pass y == {other}."
+            )
     return codes.astype(np.float64), classes
 
 
-def encode_binary(y: Any, classes: np.ndarray, n_rows: int) -> np.ndarray:
-    """Code a later binary outcome as 0.0 and 1.0 by the fitted classes."""
-    codes, levels = _factorize(y, n_rows)
+def read_ordinal(y: Any, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return each row's rank among the classes, as floats, and the classes from lowest up."""
+    column = _open(y, n_rows)
+    codes, classes = _learn_classes(column)
+    categorical = isinstance(column.dtype, pd.CategoricalDtype)
+    if categorical and column.cat.ordered:
+        declared = declared_levels(column, "y")
+        check_one_kind(declared, "y")
+        return match_labels(classes, declared).astype(np.float64)[codes], declared
+    if _is_fractional(classes) and not categorical:
+        raise ValueError(
+            f"y looks continuous, with values such as {listing(classes)}. Use "
+            "DirichletLinearRegressor or, if these are grades, declare them with "
+            "pandas.Categorical(y, ordered=True)."
+        )
+    if isinstance(classes[0], str):
+        warn(
+            "y is text with no declared order, so its classes are taken in sorted order: "
+            f"{' < '.join(map(repr, classes))}. Declare the order with "
+            "pandas.Categorical(y, categories=[...], ordered=True)."
+        )
+    return codes.astype(np.float64), classes
+
+
+def encode_classes(y: Any, classes: np.ndarray, n_rows: int) -> np.ndarray:
+    """Code a later outcome by its positions among the fitted classes, as floats."""
+    codes, levels = _factorize(_open(y, n_rows))
     found = match_labels(levels, classes)
     if found.min() < 0:
         raise ValueError(
@@ -83,11 +133,44 @@ def _open(y: Any, n_rows: int) -> pd.Series:
     return open_vector(y, "y", n_rows)
 
 
-def _factorize(y: Any, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
-    column = _open(y, n_rows)
+def _factorize(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
     if column_kind(column, "y") == "number":
         read_numbers(column, "y")  # refuses infinity
     codes, classes = factorize_labels(column, "y")
     if codes.min() < 0:
         raise missing_error(codes < 0, "y")
     return codes, classes
+
+
+def _learn_classes(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+    codes, classes = _factorize(column)
+    check_one_kind(classes, "y")
+    if len(classes) == 1:
+        raise ValueError(
+            f"y has only one class, {listing(comparable(classes))}, and a classifier needs two. "
+            "Include rows of another class; in cross-validation, use a stratified splitter."
+        )
+    return codes, classes
+
+
+def _is_fractional(classes: np.ndarray) -> bool:
+    return classes.dtype.kind == "f" and bool((classes != np.round(classes)).any())
+
+
+def _better_model(classes: np.ndarray) -> str:
+    """Say which estimator suits an outcome with more than two values."""
+    binomial = "DirichletBinomialRegressor, with the successes as y and a trials_column"
+    if _is_fractional(classes):
+        if classes[0] >= 0 and classes[-1] <= 1:
+            return (
+                f"If these are proportions, use {binomial}; if y is continuous, "
+                "DirichletLinearRegressor."
+            )
+        return "It looks continuous: use DirichletLinearRegressor."
+    advice = "If they are ordered, use DirichletOrdinalClassifier."
+    if classes.dtype.kind in "iuf" and classes[0] >= 0:
+        advice += (
+            f" If they are successes out of trials, use {binomial}; if other counts, "
+            "DirichletPoissonRegressor or DirichletNegativeBinomialRegressor."
+        )
+    return f"{advice} Otherwise merge them into two, as with y == value."

@@ -1,17 +1,22 @@
 """Reading the table given to `fit`, and later tables in the same way."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from skdirichlet._table.containers import Layout, Table
+from skdirichlet._table.containers import Factor, Layout, Table, reserved_columns
 from skdirichlet._table.features import code_features, learn_features, width
-from skdirichlet._table.groups import check_same_grouping, learn_groups, match_groups
-from skdirichlet._table.messages import warn, which_rows
-from skdirichlet._table.numeric import read_numbers
-from skdirichlet._table.selection import locate
-from skdirichlet._table.sources import Source, open_table, open_vector
+from skdirichlet._table.groups import (
+    Parts,
+    check_same_grouping,
+    learn_groups,
+    match_groups,
+    screen_factors,
+)
+from skdirichlet._table.messages import listing, warn
+from skdirichlet._table.roles import locate_roles, read_roles
+from skdirichlet._table.sources import Source, check_alignment, open_table, open_vector
 
 
 def read_training(
@@ -19,55 +24,95 @@ def read_training(
     *,
     group_column: Any,
     groups: Any,
-    offset_column: Any = None,
-    exposure_column: Any = None,
+    other_groups: Any = None,
+    has_intercept: bool = True,
+    **role_columns: Any,
 ) -> tuple[Table, Layout]:
-    """Check and code the training table, and record how it was done."""
+    """Check and code the training table, and record how it was done.
+
+    `role_columns` are any of `offset_column`, `exposure_column`, `trials_column` and
+    `noise_sd_column`.
+    """
+    check_alignment(X=X, groups=groups)
     source = open_table(X)
-    n_rows, n_columns = source.shape
-    if n_columns == 0 and groups is None:
+    if source.shape[1] == 0 and groups is None:
         raise ValueError(
             f"X has 0 feature(s) (shape={source.shape}) while a minimum of 1 is "
             "required. A column of groups is enough."
         )
-    roles = _locate_roles(
-        source,
-        group_column=group_column,
-        offset_column=offset_column,
-        exposure_column=exposure_column,
+    table, layout = learn_roles(source, group_column, groups, other_groups, role_columns)
+    reserved = reserved_columns(layout)
+    features, layout["names"], layout["categorical"] = learn_features(
+        source, (j for j in range(source.shape[1]) if j not in reserved), has_intercept
     )
+    layout["features"] = features
+    layout["sources"] = [f["position"] for f in features for _ in range(width(f))]
+    return replace(table, values=code_features(source, features, training=True)), layout
 
-    grouping = _find_grouping(source, roles, groups)
-    if grouping is None:
-        codes, seen, labels = np.full(n_rows, -1, dtype=np.intp), None, None
-    else:
-        codes, seen = learn_groups(*grouping)
+
+def learn_roles(
+    source: Source, group_column: Any, groups: Any, other_groups: Any, columns: dict[str, Any]
+) -> tuple[Table, Layout]:
+    """Read all of a training table but its features."""
+    n_rows, n_columns = source.shape
+    main, others, roles = locate_roles(source, group_column, other_groups, columns)
+    codes, seen, labels = np.full(n_rows, -1, dtype=np.intp), None, None
+    if parts := _main_factor(source, main, groups):
+        codes, seen = learn_groups(parts)
         labels = seen[codes]
-
-    features, names, categorical = learn_features(
-        source, (j for j in range(n_columns) if j not in roles.values())
-    )
+    elif others:
+        raise ValueError(
+            "other_groups was given, but there is no main factor. Make one of them the "
+            "group_column: the one whose effects random_effects should describe."
+        )
+    name = _factor_name(source, main) if main else None
+    other_codes = np.empty((len(others), n_rows), dtype=np.intp)
+    factors: list[Factor] = []
+    for k, positions in enumerate(others):
+        other_codes[k], levels = learn_groups(_parts(source, positions))
+        factors.append(
+            {"name": _factor_name(source, positions), "levels": levels, "columns": positions}
+        )
+    named = [(factor["name"], own) for factor, own in zip(factors, other_codes, strict=True)]
+    if named:
+        screen_factors([(name or "groups", codes), *named])
     layout: Layout = {
-        "names": names,
-        "categorical": categorical,
-        "sources": [f["position"] for f in features for _ in range(width(f))],
-        "features": features,
+        "names": [],
+        "categorical": [],
+        "sources": [],
+        "features": [],
         "groups": seen,
         "n_features_in": n_columns,
         "feature_names_in": source.feature_names,
         "column_labels": source.labels,
         "roles": roles,
+        "group_columns": main,
+        "group_name": name,
+        "others": factors,
+        "formula": None,
     }
-    values = code_features(source, features, training=True)
-    return Table(values, codes, labels, _read_offset(source, roles)), layout
+    other_labels = [f["levels"][own] for f, own in zip(factors, other_codes, strict=True)]
+    numbers = read_roles(source, roles, with_noise_sd=True)
+    return Table(np.empty((n_rows, 0)), codes, labels, *numbers, other_codes, other_labels), layout
 
 
-def read_new(X: Any, layout: Layout, *, groups: Any = None, owner: str = "the model") -> Table:
+def read_new(
+    X: Any,
+    layout: Layout,
+    *,
+    groups: Any = None,
+    owner: str = "the model",
+    with_noise_sd: bool = False,
+) -> Table:
     """Check and code a later table as the training table was.
 
-    `owner` is the estimator's class name, for messages.
+    `owner` is the estimator's class name, for messages. The column of known noise is read, and
+    needed, only `with_noise_sd`.
     """
+    check_alignment(X=X, groups=groups)
     source = open_table(X)
+    if not with_noise_sd:
+        source = _without_noise(source, layout)
     _check_labels(source, layout, owner)
     if source.shape[1] != layout["n_features_in"]:
         raise ValueError(
@@ -76,16 +121,23 @@ def read_new(X: Any, layout: Layout, *, groups: Any = None, owner: str = "the mo
             "fit, in the same order."
         )
     values = code_features(source, layout["features"], training=False)
+    return replace(match_roles(source, layout, groups, owner, with_noise_sd), values=values)
 
-    codes, labels = np.full(source.shape[0], -1, dtype=np.intp), None
-    grouping = _find_grouping(source, layout["roles"], groups)
+
+def match_roles(
+    source: Source, layout: Layout, groups: Any, owner: str, with_noise_sd: bool
+) -> Table:
+    """Read all of a later table but its features."""
+    n_rows = source.shape[0]
+    codes, labels = np.full(n_rows, -1, dtype=np.intp), None
+    parts = _main_factor(source, layout["group_columns"], groups)
     if layout["groups"] is None:
-        if grouping is not None:
+        if parts:
             raise ValueError(
                 f"groups= was given, but {owner} was fitted without groups. Leave it "
                 "out, or give the groups to fit too."
             )
-    elif grouping is None:
+    elif not parts:
         warn(
             f"{owner} was fitted with groups= but is given none now, so every row is "
             "treated as coming from a new group. Pass groups= here too. Scorers and "
@@ -93,55 +145,47 @@ def read_new(X: Any, layout: Layout, *, groups: Any = None, owner: str = "the mo
             "group_column."
         )
     else:
-        codes, labels = match_groups(*grouping, layout["groups"])
-    return Table(values, codes, labels, _read_offset(source, layout["roles"]))
+        codes, labels = match_groups(parts, layout["groups"])
+    others = [match_groups(_parts(source, f["columns"]), f["levels"]) for f in layout["others"]]
+    other_codes = np.array([own for own, _ in others], dtype=np.intp).reshape(-1, n_rows)
+    other_labels = [own for _, own in others]
+    numbers = read_roles(source, layout["roles"], with_noise_sd)
+    return Table(np.empty((n_rows, 0)), codes, labels, *numbers, other_codes, other_labels)
 
 
-def _locate_roles(source: Source, **columns: Any) -> dict[str, int]:
-    roles: dict[str, int] = {}
-    for role, column in columns.items():
-        if column is None:
-            continue
-        position = locate(column, role, source.labels, source.shape[1], source.index_names)
-        for other, taken in roles.items():
-            if taken == position:
-                raise ValueError(
-                    f"{source.title(position)} is both the {other} and the {role}. Give "
-                    "each its own column."
-                )
-        roles[role] = position
-    return roles
+def _parts(source: Source, positions: list[int]) -> Parts:
+    return [(source.column(j), source.title(j)) for j in positions]
 
 
-def _find_grouping(
-    source: Source, roles: dict[str, int], groups: Any
-) -> tuple[pd.Series, str] | None:
-    """Return the rows' group labels, and what to call them in a message."""
-    given = None if groups is None else open_vector(groups, "groups", source.shape[0])
-    if "group_column" not in roles:
-        return None if given is None else (given, "groups")
-    position = roles["group_column"]
-    column, title = source.column(position), source.title(position)
-    if given is not None:
-        check_same_grouping(column, given, title)
-    return column, title
+def _factor_name(source: Source, positions: list[int]) -> str:
+    return ":".join(map(source.name, positions))
 
 
-def _read_offset(source: Source, roles: dict[str, int]) -> np.ndarray:
-    offset = np.zeros(source.shape[0])
-    if (position := roles.get("offset_column")) is not None:
-        offset += read_numbers(source.column(position), source.title(position))
-    if (position := roles.get("exposure_column")) is not None:
-        title = source.title(position)
-        exposure = read_numbers(source.column(position), title)
-        if exposure.min() <= 0:
-            raise ValueError(
-                f"{title}, the exposure_column, must be positive, but is zero or negative "
-                f"in {which_rows(exposure <= 0)}. Drop rows with no exposure. If the "
-                "column is already a log, make it the offset_column."
-            )
-        offset += np.log(exposure)
-    return offset
+def _main_factor(source: Source, positions: list[int], groups: Any) -> Parts:
+    """Return the columns that hold the rows' group labels; none if there are no groups."""
+    parts = _parts(source, positions)
+    if groups is None:
+        return parts
+    given = open_vector(groups, "groups", source.shape[0])
+    if not parts:
+        return [(given, "groups")]
+    check_same_grouping(parts, given)
+    return parts
+
+
+def _without_noise(source: Source, layout: Layout) -> Source:
+    """Let a frame lack the column of known noise, by leaving a gap where it stood."""
+    gap, fitted = layout["roles"].get("noise_sd_column"), layout["column_labels"]
+    if gap is None or fitted is None or source.labels is None or fitted[gap] in source.labels:
+        return source
+    if source.shape[1] >= len(fitted):
+        return source
+    return replace(
+        source,
+        shape=(source.shape[0], source.shape[1] + 1),
+        column=lambda j: source.column(j - (j > gap)),
+        labels=[*source.labels[:gap], fitted[gap], *source.labels[gap:]],
+    )
 
 
 def _check_labels(source: Source, layout: Layout, owner: str) -> None:
@@ -165,9 +209,9 @@ def _check_labels(source: Source, layout: Layout, owner: str) -> None:
         lines += _bullets("Feature names seen at fit time, yet now missing:", absent)
         if not extra and not absent:
             lines.append("Feature names must be in the same order as they were in fit.")
-        group = layout["roles"].get("group_column")
-        if group is not None and fitted[group] in absent:
-            lines.append(f"To predict for new groups, fill {fitted[group]!r} with None.")
+        factors = [j for j, role in reserved_columns(layout).items() if "group" in role]
+        if lacking := [fitted[j] for j in factors if fitted[j] in absent]:
+            lines.append(f"To predict for new groups, fill {listing(lacking)} with None.")
         else:
             lines.append("Select the fitted columns, as in X[model.feature_names_in_].")
         raise ValueError("\n".join(lines))

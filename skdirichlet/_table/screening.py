@@ -58,23 +58,23 @@ def screen_text(levels: list[str], title: str) -> None:
         )
 
 
-def screen_levels(levels: np.ndarray, n_rows: int, title: str) -> None:
+def screen_levels(levels: np.ndarray, n_rows: float, title: str) -> None:
     """Refuse a category with so many levels that it must be an id."""
     if len(levels) > MAX_LEVELS or len(levels) > max(n_rows / 2, 9):
         raise ValueError(
-            f"{title} has {len(levels):,} different values in {n_rows:,} rows "
+            f"{title} has {len(levels):,} different values in {n_rows:,.0f} rows "
             f"({listing(levels, 3)}), so it looks like an id rather than a feature. Drop "
             "it, or make it the group_column. To give each value a coefficient all the "
             "same, encode it with OneHotEncoder."
         )
 
 
-def screen_integers(column: pd.Series, name: str, title: str) -> None:
+def screen_integers(column: pd.Series, name: str, title: str, n_rows: float) -> None:
     """Warn of integers that number the rows, or whose name says that they are ids."""
     if column.dtype.kind not in "iu" or column.hasnans:
         return
     low, high = int(column.min()), int(column.max())
-    counts_rows = low in (0, 1) and 50 <= high - low + 1 == len(column) and column.is_unique
+    counts_rows = low in (0, 1) and 50 <= high - low + 1 == n_rows and column.is_unique
     if counts_rows or (high - low > 1 and _ID_NAME.fullmatch(name)):
         warn(
             f"{title} looks like an id, but is used as a numeric feature. Drop it, or "

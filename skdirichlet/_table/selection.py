@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skdirichlet._table.containers import Layout
+from skdirichlet._table.containers import Layout, reserved_columns
 from skdirichlet._table.messages import listing
+from skdirichlet._table.sources import Source
 
-_COLLECTIONS = (list, tuple, range, np.ndarray, pd.Index)
+COLLECTIONS = (list, tuple, range, np.ndarray, pd.Index)
 
 
 def locate(
@@ -26,10 +27,7 @@ def locate(
     if isinstance(column, bool) or not isinstance(column, (str, int, np.integer)):
         hint = ""
         if parameter == "group_column" and np.iterable(column):
-            hint = (
-                " Pass the labels themselves as fit(X, y, groups=...), or join several "
-                "grouping columns into one."
-            )
+            hint = " Pass the labels themselves as fit(X, y, groups=...)."
         raise TypeError(
             f"{parameter} must name a column of X by its label or position, not by a "
             f"value of type {type(column).__name__}.{hint}"
@@ -58,6 +56,20 @@ def locate(
     raise ValueError(f"{parameter}={column!r} is not a column of X. {advice}")
 
 
+def locate_factor(columns: Any, parameter: str, source: Source) -> list[int]:
+    """Return the positions in X of a grouping factor: one column, or a list to be combined."""
+    several = isinstance(columns, (list, tuple)) and 0 < len(columns) <= source.shape[1]
+    positions = [
+        locate(column, parameter, source.labels, source.shape[1], source.index_names)
+        for column in (columns if several else [columns])
+    ]
+    if len(set(positions)) < len(positions):
+        raise ValueError(
+            f"{parameter} combines a column with itself, in {columns!r}. Drop the repeat."
+        )
+    return positions
+
+
 def positions_of(layout: Layout, columns: Any, parameter: str) -> list[int]:
     """Return the columns of `Table.values` that come from the named columns of X.
 
@@ -74,7 +86,7 @@ def positions_of(layout: Layout, columns: Any, parameter: str) -> list[int]:
     if columns is None:
         return []
     positions: list[int] = []
-    for column in columns if isinstance(columns, _COLLECTIONS) else [columns]:
+    for column in columns if isinstance(columns, COLLECTIONS) else [columns]:
         found = _value_columns(layout, column, parameter)
         if set(found) & set(positions):
             raise ValueError(
@@ -89,13 +101,14 @@ def _value_columns(layout: Layout, column: Any, parameter: str) -> list[int]:
     if isinstance(column, str) and column in set(layout["names"]) - set(labels or []):
         return [layout["names"].index(column)]
     source = locate(column, parameter, labels, layout["n_features_in"])
-    for role, position in layout["roles"].items():
-        if position == source:
-            raise ValueError(
-                f"{parameter} names {listing([column])}, which is the {role} and so "
-                f"not a feature. Take it out of {parameter}."
-            )
+    if role := reserved_columns(layout).get(source):
+        raise ValueError(
+            f"{parameter} names {listing([column])}, which is the {role} and so "
+            f"not a feature. Take it out of {parameter}."
+        )
     found = [j for j, position in enumerate(layout["sources"]) if position == source]
+    if any(f["position"] == source and f["keeps_reference"] for f in layout["features"]):
+        found = found[1:]  # each group's intercept stands for the reference
     if not found:
         raise ValueError(
             f"{parameter} names {listing([column])}, which has one value only. Take it "

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,17 @@ class Source:
     column: Callable[[int], pd.Series]
     labels: list[str | int] | None = None
     index_names: tuple[object, ...] = ()
+    weights: np.ndarray | None = None  # how many rows each stands for
+
+    @property
+    def n_cases(self) -> float:
+        """The number of rows that the table stands for. Small weights count as one."""
+        return self.shape[0] if self.weights is None else np.maximum(self.weights, 1).sum()
+
+    def take(self, rows: np.ndarray) -> "Source":
+        """Keep some of the rows."""
+        shape = len(rows), self.shape[1]
+        return replace(self, shape=shape, column=lambda j: self.column(j).iloc[rows])
 
     @property
     def feature_names(self) -> np.ndarray | None:
@@ -42,14 +53,16 @@ class Source:
 
 def open_table(X: Any) -> Source:
     """Wrap a pandas, Polars or Arrow frame, an array, a sparse matrix or a list."""
-    if _is_instance(X, "pyarrow", "Table"):
+    if isinstance(X, Source):
+        return X
+    if _is_instance(X, "pyarrow", "Table") or _is_instance(X, "pyarrow", "RecordBatch"):
         X = X.to_pandas(types_mapper=pd.ArrowDtype)
     elif isinstance(X, np.ndarray) and X.dtype.names:
         X = pd.DataFrame(X)
 
     if isinstance(X, pd.DataFrame):
         labels = _plain_labels(X.columns)
-        source = Source(X.shape, lambda j: X.iloc[:, j], labels, tuple(X.index.names))
+        source = Source(X.shape, lambda j: _from_pandas(X.iloc[:, j]), labels, tuple(X.index.names))
     elif _is_instance(X, "polars", "DataFrame"):
         source = Source(X.shape, lambda j: _from_polars(X.to_series(j)), X.columns)
     elif sparse.issparse(X):
@@ -67,9 +80,15 @@ def open_table(X: Any) -> Source:
 def open_vector(values: Any, name: str, n_rows: int) -> pd.Series:
     """Wrap `y` or `groups`, which must have one entry for each row of X."""
     if isinstance(values, pd.Series):
-        column = values
+        column = _from_pandas(values)
+    elif _is_instance(values, "pyarrow", "Array") or _is_instance(
+        values, "pyarrow", "ChunkedArray"
+    ):
+        column = _from_pandas(pd.Series(pd.arrays.ArrowExtensionArray(values)))
+    elif name == "groups" and (rows := _as_tuples(values)) is not None:
+        column = rows
     elif isinstance(values, (pd.Index, pd.api.extensions.ExtensionArray)):
-        column = pd.Series(values)
+        column = _from_pandas(pd.Series(values))
     elif _is_instance(values, "polars", "Series"):
         column = _from_polars(values)
     else:
@@ -80,6 +99,39 @@ def open_vector(values: Any, name: str, n_rows: int) -> pd.Series:
             f"and {name} has {len(column):,}. Take both from the same rows."
         )
     return column
+
+
+def check_alignment(**inputs: Any) -> None:
+    """Warn of pandas inputs whose indexes say that their rows come in different orders."""
+    indexes = [(k, v.index) for k, v in inputs.items() if isinstance(v, (pd.Series, pd.DataFrame))]
+    for name, index in indexes[1:]:
+        first, reference = indexes[0]
+        if len(index) != len(reference) or index.equals(reference):
+            continue
+        codes = pd.factorize(reference.to_flat_index().append(index.to_flat_index()))[0]
+        ours, theirs = codes.reshape(2, -1)
+        if (ours != theirs).any() and np.array_equal(np.sort(ours), np.sort(theirs)):
+            warn(
+                f"The index of {name} has the same labels as that of {first}, in another order. "
+                f"Rows are matched by position, not by index. To match them by label, pass "
+                f"{name}.loc[{first}.index]; if the positions are right, {name}.to_numpy()."
+            )
+
+
+def _as_tuples(values: Any) -> pd.Series | None:
+    """Give a tuple for each row of a MultiIndex, a frame of several columns or a list of tuples."""
+    if isinstance(values, pd.MultiIndex):
+        values = values.to_frame(index=False, name=range(values.nlevels))
+    if isinstance(values, (list, tuple)):
+        return (
+            pd.Series(values, dtype=object) if any(isinstance(v, tuple) for v in values) else None
+        )
+    if not hasattr(values, "columns") or values.shape[1] < 2:
+        return None
+    source = open_table(values)
+    columns = [source.column(j) for j in range(source.shape[1])]
+    missing = np.any([column.isna() for column in columns], axis=0)
+    return pd.Series(list(zip(*columns, strict=True)), dtype=object).mask(missing, None)
 
 
 def _is_instance(value: object, module: str, name: str) -> bool:
@@ -137,7 +189,12 @@ def _one_dimensional(values: Any, name: str) -> np.ndarray:
         return array[:, 0]
     if array.ndim != 1:
         found = f"has shape {array.shape}" if array.ndim else f"is {listing([values])}"
-        hint = " To name a column of X, set group_column." if name == "groups" else ""
+        hint = " To name columns of X, set group_column." if name == "groups" else ""
+        if name == "y" and array.shape[1:] == (2,):
+            hint = (
+                " If its columns are successes and failures, use DirichletBinomialRegressor, with "
+                "the successes as y and their sum as the trials_column of X."
+            )
         raise ValueError(
             f"{name} should be a 1d array with an entry for each row, but {found}.{hint}"
         )
@@ -172,14 +229,42 @@ def _from_numpy(array: np.ndarray) -> pd.Series:
     return pd.Series(array, copy=False)
 
 
+def _from_pandas(column: pd.Series) -> pd.Series:
+    """Replace the Arrow types that pandas holds but cannot compute with."""
+    if not isinstance(column.dtype, pd.ArrowDtype):
+        return column
+    import pyarrow as pa
+
+    kind = column.dtype.pyarrow_dtype
+    if pa.types.is_dictionary(kind):
+        return _from_dictionary(column.array.__arrow_array__())
+    if str(kind).endswith("_view") or pa.types.is_run_end_encoded(kind):
+        return pd.Series(column.array.__arrow_array__().to_pylist(), dtype=object)
+    return column
+
+
+def _from_dictionary(array: Any) -> pd.Series:
+    """Make a categorical. Unless it is ordered, a dictionary's order is an accident of the file."""
+    entries = [chunk.dictionary.to_pylist() for chunk in array.chunks]
+    declared = dict.fromkeys(v for part in entries for v in part if v is not None and v == v)
+    levels = list(declared) if array.type.ordered else sorted(declared)
+    rank = {level: code for code, level in enumerate(levels)}
+    codes = [np.empty(0, dtype=np.intp)]
+    for chunk, part in zip(array.chunks, entries, strict=True):
+        recoded = np.array([*(rank.get(level, -1) for level in part), -1])
+        codes.append(recoded[chunk.indices.cast("int64").fill_null(-1).to_numpy()])
+    return pd.Series(pd.Categorical.from_codes(np.concatenate(codes), levels, array.type.ordered))
+
+
 def _from_polars(series: Any) -> pd.Series:
     """Convert through NumPy, since Polars' own route to pandas needs pyarrow."""
     kind = series.dtype.base_type().__name__
     if kind == "Enum":
         levels = series.dtype.categories.to_list()
-        return pd.Series(pd.Categorical(series.to_numpy(), categories=levels))
+        return pd.Series(pd.Categorical(series.to_numpy(), categories=levels, ordered=True))
     if kind == "Categorical":
         return pd.Series(pd.Categorical(series.to_numpy()))
-    if series.dtype.is_nested() or (series.dtype.is_integer() and series.null_count()):
+    beyond_numpy = series.dtype.is_integer() and (series.null_count() or kind.endswith("128"))
+    if series.dtype.is_nested() or beyond_numpy:
         return pd.Series(series.to_list(), dtype=object)  # floats would round large ids
     return _from_numpy(series.to_numpy())

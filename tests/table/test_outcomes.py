@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from sklearn.exceptions import DataConversionWarning
 
-from skdirichlet._table import encode_binary, read_binary, read_continuous, read_counts
+from skdirichlet._table import encode_classes, read_binary, read_continuous, read_counts
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -21,12 +21,13 @@ def test_any_two_values_are_a_binary_outcome(pair, container):
     y, classes = read_binary(container([high, low, high]), 3)
     assert_array_equal(y, np.array([1.0, 0.0, 1.0]), strict=True)
     assert [(type(c), c) for c in classes.tolist()] == [(type(c), c) for c in pair]
-    assert_array_equal(encode_binary([high, high], classes, 2), [1, 1])
+    assert_array_equal(encode_classes([high, high], classes, 2), [1, 1])
 
 
 def test_classes_are_sorted_as_scorers_expect_whatever_their_declared_order():
     y = pd.Categorical(["yes", "no"], categories=["yes", "maybe", "no"])
-    assert read_binary(y, 2)[1].tolist() == ["no", "yes"]
+    with pytest.warns(UserWarning, match="the event is 'yes'.*pass y == 'no'"):
+        assert read_binary(y, 2)[1].tolist() == ["no", "yes"]
 
 
 @pytest.mark.parametrize(
@@ -47,7 +48,7 @@ def test_what_is_not_binary_is_refused(y, message):
 
 def test_a_later_class_must_be_a_fitted_one():
     with pytest.raises(ValueError, match="has the class.* 1, but the fitted classes are 'n', 'y'"):
-        encode_binary([1], read_binary(["n", "y"], 2)[1], 1)
+        encode_classes([1], read_binary(["n", "y"], 2)[1], 1)
 
 
 def test_a_negative_count_is_refused():

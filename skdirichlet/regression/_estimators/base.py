@@ -18,12 +18,11 @@ from skdirichlet._core.urn import resolve_concentration
 from skdirichlet._table import (
     check_memory,
     fingerprint,
-    positions_of,
-    read_training,
     warn,
 )
 from skdirichlet.priors import Gamma, InverseGamma, InverseWishart, Normal
 from skdirichlet.regression._estimators.fitted import FittedRegression
+from skdirichlet.regression._estimators.inputs import read_inputs
 from skdirichlet.regression._evidence.chib import weigh_evidence
 from skdirichlet.regression._evidence.concentration import estimate_concentration, exploring_prior
 from skdirichlet.regression._evidence.likelihood import IMPORTANCE_SAMPLERS
@@ -136,29 +135,16 @@ class MixedModel(FittedRegression):
 
     def _build(self, X: Any, y: Any, groups: Any) -> tuple[Model, Units]:
         """Read the table and settle the priors."""
-        table, layout = read_training(
-            X,
-            group_column=self.group_column,
-            groups=groups,
-            offset_column=self.offset_column,
-            exposure_column=getattr(self, "exposure_column", None),
-        )
+        table, layout, y, _, slopes, has_intercept = read_inputs(self, X, y, groups)
         outcome = self._read_outcome(y, table.n_rows, fitting=True)
         self._keep_layout(layout)
         self._fingerprint = fingerprint(outcome, table)
-        names, slopes = layout["names"], []
-        check_memory(
-            8 * 8 * len(names) ** 2,
-            f"A model of {len(names):,} coefficients",
-            "Select or combine features first.",
-        )
-        if self.random_slopes is not None:
-            slopes = positions_of(layout, self.random_slopes, "random_slopes")
+        names = layout["names"]
         self.coef_names_ = np.array(names, dtype=object)
         self._effect_names = ["intercept", *(names[j] for j in slopes)]
         family = FAMILIES[self._family_name()](float(self.df))
         continuous = outcome - table.offset if family.has_noise else None
-        units = measure(table.values, continuous, bool(self.fit_intercept), slopes)
+        units = measure(table.values, continuous, has_intercept, slopes)
         rows = arrange(table, outcome, family, units)
         kinds = ("intercept_prior", "coef_prior", "effect_prior", "noise_prior")
         given = {kind: getattr(self, kind, None) for kind in kinds}

@@ -11,7 +11,7 @@ from sklearn import metrics
 from sklearn.base import ClassifierMixin, RegressorMixin
 
 from skdirichlet._core.base import check_choice
-from skdirichlet._table import encode_binary, read_binary, read_continuous, read_counts
+from skdirichlet._table import encode_classes, read_binary, read_continuous, read_counts
 from skdirichlet.priors import InverseGamma
 from skdirichlet.regression._estimators.base import MixedModel
 from skdirichlet.regression._estimators.docstrings import with_shared_sections
@@ -28,7 +28,7 @@ class _Classifier(ClassifierMixin, MixedModel):
 
     def _read_outcome(self, y: Any, n_rows: int, fitting: bool) -> np.ndarray:
         if not fitting:
-            return encode_binary(y, self.classes_, n_rows)
+            return encode_classes(y, self.classes_, n_rows)
         outcome, self.classes_ = read_binary(y, n_rows)
         return outcome
 

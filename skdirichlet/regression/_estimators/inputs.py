@@ -1,0 +1,83 @@
+"""What a regression is given, read as its parameters say."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skdirichlet._table import (
+    Layout,
+    Table,
+    check_alignment,
+    check_memory,
+    open_table,
+    open_vector,
+    positions_of,
+    read_new,
+    read_training,
+    read_weights,
+)
+
+_ROLES = ("offset_column", "exposure_column", "trials_column", "noise_sd_column")
+
+
+class Inputs(NamedTuple):
+    """The training data, without its rows of weight 0."""
+
+    table: Table
+    layout: Layout
+    y: Any  # not yet checked: the estimator's `_read_outcome` does that
+    weights: np.ndarray | None  # positive; None if all are 1
+    slopes: list[int]  # the columns of `table.values` whose coefficients vary by group
+    has_intercept: bool
+
+
+def read_inputs(estimator: Any, X: Any, y: Any, groups: Any, sample_weight: Any = None) -> Inputs:
+    """Read what `fit` was given."""
+    check_alignment(X=X, y=y, groups=groups, sample_weight=sample_weight)
+    source, weights = open_table(X), None
+    if sample_weight is not None:
+        n_rows = source.shape[0]
+        weights = read_weights(sample_weight, n_rows)
+        if len(kept := np.flatnonzero(weights)) < n_rows:
+            source, weights = source.take(kept), weights[kept]
+            y, groups = (
+                None if vector is None else open_vector(vector, name, n_rows).iloc[kept]
+                for name, vector in (("y", y), ("groups", groups))
+            )
+        weights = None if (weights == 1).all() else weights
+        source = replace(source, weights=weights)
+
+    has_intercept = bool(getattr(estimator, "_has_thresholds", False) or estimator.fit_intercept)
+    table, layout = read_training(
+        source,
+        group_column=estimator.group_column,
+        groups=groups,
+        other_groups=getattr(estimator, "other_groups", None),
+        has_intercept=has_intercept,
+        **{role: getattr(estimator, role, None) for role in _ROLES},
+    )
+    slopes = positions_of(layout, estimator.random_slopes, "random_slopes")
+    check_memory(
+        8 * 8 * len(layout["names"]) ** 2,
+        f"A model of {len(layout['names']):,} coefficients",
+        "Select or combine features first.",
+    )
+    return Inputs(table, layout, y, weights, slopes, has_intercept)
+
+
+def read_later(
+    estimator: Any, X: Any, y: Any = None, groups: Any = None, *, with_noise_sd: bool = False
+) -> tuple[Table, Any]:
+    """Read a table for a fitted estimator, and return it with its unchecked outcome.
+
+    That is `y` if it is given, else the left side of the formula if X has it, else None.
+    """
+    check_alignment(X=X, y=y, groups=groups)
+    owner = type(estimator).__name__
+    table = read_new(
+        open_table(X), estimator._layout, groups=groups, owner=owner, with_noise_sd=with_noise_sd
+    )
+    return table, y
