@@ -18,6 +18,7 @@ from skdirichlet._core import formats
 from skdirichlet._core.diagnostics import summarise
 from skdirichlet._core.partitions import co_clustering
 from skdirichlet._core.runner import Run
+from skdirichlet._core.selectors import Coefficients
 from skdirichlet._table import Layout, check_memory, upgrade_layout
 
 
@@ -59,6 +60,8 @@ class BayesianEstimator(BaseEstimator):
     n_jobs: int | None = None
     random_state: Any = None
     verbose: int = 0
+
+    coef_ = Coefficients()
 
     # With metadata routing on, `groups` arrives with no `set_..._request`, as for GroupKFold.
     __metadata_request__fit = {"groups": True}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from numbers import Real
 
 import numpy as np
@@ -20,6 +21,20 @@ def tail_probabilities(level: float) -> tuple[float, float]:
     if not (isinstance(level, Real) and 0 < level < 1):
         raise ValueError(f"`level` must lie strictly between 0 and 1, such as 0.9; got {level!r}.")
     return (1 - level) / 2, (1 + level) / 2
+
+
+def keep_apart(names: Iterable[str], ours: Iterable[str], tag: str = "coef") -> list[str]:
+    """The user's names, with any that is also one of ours written as "coef[name]"."""
+    names, ours = list(names), set(ours)
+    taken, apart = ours | set(names), []
+    for name in names:
+        if name in ours:
+            while name in taken:
+                name = f"{tag}[{name}]"
+            taken.add(name)
+        ours.add(name)
+        apart.append(name)
+    return apart
 
 
 def summarise(draws: list[tuple[str, np.ndarray]], level: float) -> pd.DataFrame:

@@ -1,7 +1,7 @@
 """What reading a table gives: its arrays, and how to read the next one alike."""
 
 from dataclasses import dataclass, field
-from typing import Any, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 
@@ -53,6 +53,17 @@ class Feature(TypedDict):
     absent: np.ndarray | None  # levels that were declared, but that no row had
 
 
+class Predictor(TypedDict):
+    """A column of X that feeds the fixed part, by itself or through a formula's terms."""
+
+    position: int  # in X
+    name: str
+    kind: str  # "number", "boolean", "category" or, under a formula, "date"
+    levels: np.ndarray | None  # of a category, the reference first
+    columns: list[int]  # the columns of `Table.values` that depend on it
+    covariance: np.ndarray | None  # of those, over the training rows; None if it was not kept
+
+
 class Factor(TypedDict):
     """A further grouping factor."""
 
@@ -70,7 +81,9 @@ class Layout(TypedDict):
     names: list[str]  # a readable name for each column of `Table.values`
     categorical: list[bool]  # for each of those, whether it codes a category or boolean
     sources: list[int]  # for each of those, its position in X
-    features: list[Feature]
+    features: list[Feature]  # none under a formula, which codes the columns itself
+    predictors: list[Predictor]
+    slopes: NotRequired[list[int]]  # the columns of `Table.values` whose slopes vary by group
     groups: np.ndarray | None  # the labels seen, sorted
     n_features_in: int
     feature_names_in: np.ndarray | None
@@ -87,17 +100,47 @@ def upgrade_layout(stored: Any) -> Layout:
     roles = dict(stored["roles"])
     columns = [roles.pop("group_column")] if "group_column" in roles else []
     labels = stored["column_labels"] or range(stored["n_features_in"])
-    label = labels[columns[0]] if columns else None
     features = [{"keeps_reference": False, "absent": None} | f for f in stored["features"]]
     layout: Layout = stored | {
         "features": features,
         "roles": roles,
         "group_columns": columns,
-        "group_name": f"x{label}" if isinstance(label, int) else label,
+        "group_name": column_name(labels[columns[0]]) if columns else None,
         "others": [],
         "formula": None,
     }
+    layout["predictors"] = list_predictors(layout)
     return layout
+
+
+def list_predictors(layout: Layout) -> list[Predictor]:
+    """Describe the features of a table that has no formula."""
+    coded: dict[int, list[int]] = {}
+    for j, position in enumerate(layout["sources"]):
+        coded.setdefault(position, []).append(j)
+    labels = layout["column_labels"] or range(layout["n_features_in"])
+    predictors: list[Predictor] = []
+    for feature in layout["features"]:
+        position, levels = feature["position"], feature["levels"]
+        columns, kind = coded.get(position, []), "category"
+        if levels is None:
+            kind = "boolean" if layout["categorical"][columns[0]] else "number"
+        predictors.append(
+            {
+                "position": position,
+                "name": column_name(labels[position]),
+                "kind": kind,
+                "levels": levels,
+                "columns": columns,
+                "covariance": None,
+            }
+        )
+    return predictors
+
+
+def column_name(label: str | int) -> str:
+    """Name a column of X by its label or, if it has none, its position."""
+    return label if isinstance(label, str) else f"x{label}"
 
 
 def reserved_columns(layout: Layout) -> dict[int, str]:

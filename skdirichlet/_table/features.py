@@ -56,7 +56,7 @@ def learn_feature(source: Source, position: int, keeps_reference: bool = False) 
     """Screen one column, and find its levels if it has any."""
     column, title = source.column(position), source.title(position)
     kind = column_kind(column, title)
-    levels, absent = _learn_levels(column, kind, title, source.n_cases), None
+    levels, absent = _learn_levels(column, kind, title, source), None
     if kind == "number" and source.feature_names is not None:
         screen_integers(column, source.name(position), title, source.n_cases)
     if levels is not None and len(levels) == 1 and not keeps_reference:
@@ -137,7 +137,7 @@ def match_levels(column: pd.Series, feature: Feature, title: str) -> np.ndarray:
     return codes
 
 
-def _learn_levels(column: pd.Series, kind: str, title: str, n_cases: float) -> np.ndarray | None:
+def _learn_levels(column: pd.Series, kind: str, title: str, source: Source) -> np.ndarray | None:
     """Return a category's sorted levels, or None for anything else."""
     if kind not in ("text", "category"):
         return None
@@ -145,11 +145,12 @@ def _learn_levels(column: pd.Series, kind: str, title: str, n_cases: float) -> n
     if kind == "text":
         if len(levels) and levels.dtype.kind in "biuf":
             return None  # booleans mixed with numbers
-        screen_text([str(level) for level in levels], title)
+        counts = np.bincount(codes + 1, source.cases, len(levels) + 1)[1:]
+        screen_text([str(level) for level in levels], counts, title)
     if codes.min() < 0:
         raise missing_error(codes < 0, title)
     check_one_kind(levels, title)
-    screen_levels(levels, n_cases, title)
+    screen_levels(levels, source.n_cases, title, declared=kind == "category")
     if kind == "text":
         warn_of_lookalikes(levels, title)
     return levels

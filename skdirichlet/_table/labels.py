@@ -116,7 +116,8 @@ def warn_of_lookalikes(labels: Iterable[object], title: str) -> None:
         warn(
             f"{title} has labels that differ only by case or spaces, or by a stray character: "
             f"{listing(clashes[0])}{others}. They are kept apart. If they mean the same, "
-            "clean them first, as with .str.normalize('NFKC').str.strip().str.lower()."
+            "clean them first, as with .str.normalize('NFKC').str.strip().str.lower(). If not, "
+            "declare them with astype('category')."
         )
 
 

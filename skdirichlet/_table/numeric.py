@@ -73,12 +73,12 @@ def missing_error(missing: np.ndarray, title: str) -> ValueError:
     )
 
 
-def date_error(title: str) -> ValueError:
+def date_error(title: str, alternative: str = "") -> ValueError:
     """Describe a column of dates that was given as numbers."""
     return ValueError(
         f"{title} holds dates or times, which are neither numbers nor categories. Drop "
         "it, make it the group_column, or turn it into a number, such as the days "
-        "since the start."
+        f"since the start.{alternative}"
     )
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from skdirichlet._table.containers import Factor, Layout, Table, reserved_columns
+from skdirichlet._table.containers import Factor, Layout, Table, list_predictors, reserved_columns
 from skdirichlet._table.features import code_features, learn_features, width
 from skdirichlet._table.groups import (
     Parts,
@@ -47,6 +47,7 @@ def read_training(
     )
     layout["features"] = features
     layout["sources"] = [f["position"] for f in features for _ in range(width(f))]
+    layout["predictors"] = list_predictors(layout)
     return replace(table, values=code_features(source, features, training=True)), layout
 
 
@@ -81,6 +82,7 @@ def learn_roles(
         "categorical": [],
         "sources": [],
         "features": [],
+        "predictors": [],
         "groups": seen,
         "n_features_in": n_columns,
         "feature_names_in": source.feature_names,

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import sparse
 from sklearn.exceptions import DataConversionWarning
 
+from skdirichlet._table.containers import column_name
 from skdirichlet._table.limits import check_memory
 from skdirichlet._table.messages import listing, warn
 
@@ -25,9 +26,14 @@ class Source:
     weights: np.ndarray | None = None  # how many rows each stands for
 
     @property
+    def cases(self) -> np.ndarray | None:
+        """The weights as the screens count them: a row that is there at all counts as one."""
+        return None if self.weights is None else np.maximum(self.weights, 1)
+
+    @property
     def n_cases(self) -> float:
-        """The number of rows that the table stands for. Small weights count as one."""
-        return self.shape[0] if self.weights is None else np.maximum(self.weights, 1).sum()
+        """The number of rows that the table stands for."""
+        return self.shape[0] if self.cases is None else self.cases.sum()
 
     def take(self, rows: np.ndarray) -> "Source":
         """Keep some of the rows."""
@@ -43,8 +49,7 @@ class Source:
 
     def name(self, position: int) -> str:
         """Name a column for a coefficient."""
-        label = position if self.labels is None else self.labels[position]
-        return label if isinstance(label, str) else f"x{label}"
+        return column_name(position if self.labels is None else self.labels[position])
 
     def title(self, position: int) -> str:
         """Name a column for a message."""

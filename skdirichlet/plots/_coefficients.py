@@ -20,6 +20,7 @@ from skdirichlet.plots._display import (
     open_frame,
     percent,
 )
+from skdirichlet.plots._terms import label_outcome, outcome_note
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -33,6 +34,8 @@ class CoefficientDisplay(Display):
     summaries : dict of DataFrame
         For each model, ``mean``, ``lower`` and ``upper`` by coefficient.
     level : float
+    note : str
+        For classifiers, which class is the event.
     ax_, figure_ : matplotlib Axes and Figure
 
     Examples
@@ -47,6 +50,7 @@ class CoefficientDisplay(Display):
 
     summaries: dict[Any, pd.DataFrame]
     level: float = 0.9
+    note: str = ""
 
     @classmethod
     def from_estimator(
@@ -60,7 +64,7 @@ class CoefficientDisplay(Display):
             Fitted. The keys of a dict go in the legend.
         names : list of str, default=None
             The rows of ``summary()`` to draw, such as ``"intercept"``, in order. By default, all
-            the coefficients of features.
+            the coefficients of features. A name that a feature has means that feature.
         level : float, default=0.9
             The probability inside each interval.
         ax : matplotlib Axes, default=None
@@ -71,13 +75,16 @@ class CoefficientDisplay(Display):
         CoefficientDisplay
         """
         several = isinstance(estimator, (Mapping, list, tuple))
-        summaries = {}
+        summaries, notes = {}, dict[str, None]()
         for label, model in name_models(estimator if several else [estimator]).items():
             fitted = final_estimator(model)
             summary = fitted.summary(level)[["mean", "lower", "upper"]]
-            wanted = _coefficient_rows(fitted) if names is None else np.atleast_1d(names)
-            summaries[label] = summary.loc[[name for name in wanted if name in summary.index]]
-        display = cls(summaries=summaries, level=level)
+            features = fitted._coefficient_rows()
+            rows = {name: name for name in summary.index} | features
+            wanted = [n for n in (features if names is None else np.atleast_1d(names)) if n in rows]
+            summaries[label] = summary.loc[[rows[name] for name in wanted]].set_axis(wanted)
+            notes[outcome_note(fitted)] = None
+        display = cls(summaries=summaries, level=level, note="; ".join(filter(None, notes)))
         if names is not None and len(unknown := np.setdiff1d(names, display._names())):
             raise ValueError(
                 f"names has {listing(unknown)}, which no model has. Choose rows of summary()."
@@ -112,17 +119,7 @@ class CoefficientDisplay(Display):
         ax.axvline(0, color=GREY, lw=0.8, ls=":", zorder=0)
         label_ticks(ax.yaxis, names)
         ax.set_ylim(len(names) - 0.5, -0.5)
-        ax.set_xlabel(f"Coefficient, with {percent(self.level)} interval")
+        label_outcome(ax, f"Coefficient, with {percent(self.level)} interval", self.note)
         if n_models > 1:
             add_legend(ax, entries, loc="upper left", bbox_to_anchor=(1, 1))
         open_frame(ax)
-
-
-def _coefficient_rows(estimator: Any) -> list[str]:
-    """Name the rows of ``summary()`` that hold features' coefficients."""
-    if hasattr(estimator, "random_effects"):
-        return list(estimator.coef_names_)
-    # The clusterer's come first, and there is one for each covariate and outcome.
-    return [
-        name for name, _ in estimator._named_draws()[: np.size(getattr(estimator, "coef_", []))]
-    ]

@@ -10,13 +10,18 @@ from skdirichlet._core.pipelines import final_estimator
 from skdirichlet.plots._display import (
     COLOURS,
     GREY,
-    PLAIN,
     Display,
     add_legend,
     open_frame,
     percent,
 )
-from skdirichlet.plots._terms import describe_term, find_term, term_summary
+from skdirichlet.plots._terms import (
+    describe_term,
+    find_term,
+    label_outcome,
+    outcome_note,
+    term_summary,
+)
 
 _N_POINTS = 601
 
@@ -41,6 +46,8 @@ class EffectDistributionDisplay(Display):
         Each group's posterior mean, drawn as ticks along the axis.
     level : float
     term : str
+    note : str
+        For a classifier, which class is the event.
     ax_, figure_ : matplotlib Axes and Figure
 
     Examples
@@ -61,6 +68,7 @@ class EffectDistributionDisplay(Display):
     effects: np.ndarray
     level: float = 0.9
     term: str = "intercept"
+    note: str = ""
 
     @classmethod
     def from_estimator(
@@ -117,6 +125,7 @@ class EffectDistributionDisplay(Display):
             effects=effects,
             level=level,
             term=term,
+            note=outcome_note(model),
         ).plot(ax)
 
     def _draw(self, ax: Any) -> None:
@@ -129,7 +138,7 @@ class EffectDistributionDisplay(Display):
         )
         ax.set_xlim(self.grid[0], self.grid[-1])
         ax.set_ylim(-0.06 * top, 1.25 * top)
-        ax.set_xlabel(describe_term(self.term), **PLAIN)
+        label_outcome(ax, describe_term(self.term), self.note)
         ax.set_ylabel("Density")
         entries = {
             "Fitted law": law,

@@ -12,7 +12,6 @@ from skdirichlet.plots._display import (
     GREY,
     MARKERS,
     MAX_LABELS,
-    PLAIN,
     Display,
     add_legend,
     label_inches,
@@ -20,7 +19,7 @@ from skdirichlet.plots._display import (
     open_frame,
     percent,
 )
-from skdirichlet.plots._terms import describe_term, term_summary
+from skdirichlet.plots._terms import describe_term, label_outcome, outcome_note, term_summary
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -35,6 +34,8 @@ class GroupEffectsDisplay(Display):
         The rows of ``group_summary``, lowest effect first.
     level : float
     term : str
+    note : str
+        For a classifier, which class is the event.
     ax_, figure_ : matplotlib Axes and Figure
 
     Examples
@@ -50,6 +51,7 @@ class GroupEffectsDisplay(Display):
     summary: pd.DataFrame
     level: float = 0.9
     term: str = "intercept"
+    note: str = ""
 
     @classmethod
     def from_estimator(
@@ -72,10 +74,9 @@ class GroupEffectsDisplay(Display):
         -------
         GroupEffectsDisplay
         """
-        summary = term_summary(final_estimator(estimator), term, level)
-        return cls(summary=summary.sort_values("mean", kind="stable"), level=level, term=term).plot(
-            ax
-        )
+        model = final_estimator(estimator)
+        summary = term_summary(model, term, level).sort_values("mean", kind="stable")
+        return cls(summary=summary, level=level, term=term, note=outcome_note(model)).plot(ax)
 
     def _size(self) -> tuple[float, float]:
         if len(self.summary) > MAX_LABELS:
@@ -99,7 +100,8 @@ class GroupEffectsDisplay(Display):
             label_ticks(ax.yaxis, self.summary.index)
             ax.set_ylim(-0.7, n_groups - 0.3)
         ax.set_ylabel("Group" if named else f"Rank among {n_groups:,} groups")
-        ax.set_xlabel(f"{describe_term(self.term)}, with {percent(self.level)} interval", **PLAIN)
+        label = f"{describe_term(self.term)}, with {percent(self.level)} interval"
+        label_outcome(ax, label, self.note)
         if len(entries) > 1:
             scale = 1 if named else 2
             beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)}

@@ -5,6 +5,7 @@ from typing import Any
 import pandas as pd
 
 from skdirichlet._table.messages import listing
+from skdirichlet.plots._display import PLAIN
 
 
 def find_term(estimator: Any, term: str) -> int:
@@ -30,6 +31,16 @@ def find_term(estimator: Any, term: str) -> int:
 def describe_term(term: str) -> str:
     """Name a term's effect for an axis."""
     return "Group effect" if term == "intercept" else f"Group effect on the slope of {term}"
+
+
+def outcome_note(estimator: Any) -> str:
+    """Say which class a positive effect favours. It is empty for other than classifiers."""
+    return estimator._outcome_note() if hasattr(estimator, "classes_") else ""
+
+
+def label_outcome(ax: Any, label: str, note: str) -> None:
+    """Label an x axis that is on the scale of the linear predictor."""
+    ax.set_xlabel(f"{label}\n({note})" if note else label, **PLAIN)
 
 
 def term_summary(estimator: Any, term: str, level: float) -> pd.DataFrame:

@@ -15,7 +15,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from scipy import sparse
 
-from skdirichlet._table import read_new, read_training
+from skdirichlet._table import read_new, read_training, upgrade_layout
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -53,6 +53,9 @@ FRAMES = {
     "polars category": pl.DataFrame(COLUMNS).cast({"arm": pl.Categorical}),
     "arrow table": pa.table(COLUMNS),
     "arrow dictionary": pa.table(COLUMNS | {"arm": pa.array(COLUMNS["arm"]).dictionary_encode()}),
+    "arrow view": pa.table(COLUMNS | {"arm": pa.array(COLUMNS["arm"], pa.string_view())}),
+    "arrow batch": pa.record_batch(COLUMNS),
+    "polars wide integer": pl.DataFrame(COLUMNS).cast({"visits": getattr(pl, "Int128", pl.Int64)}),
     "records": FRAME.to_records(index=False),
 }
 
@@ -138,6 +141,19 @@ def test_binned_numbers_are_categories():
         ["placebo", "10 mg", "20 mg"],
         ["Q1", "Q2", "Q3", "Q4"],
         ["none", "mild", "unknown"],
+        ["2019-20", "2020-21"],
+        [f"{year}-{(year + 1) % 100:02}" for year in range(1985, 2020)],
+        ["2020-01", "2020-02", "2020-03"],
+        ["08:00", "14:00"],
+        ["7A", "7B"],
+        [f"{year}{stream}" for year in range(7, 13) for stream in "ABCD"],
+        ["10mg", "placebo"],
+        ["5mg", "10mg", "20mg", "40mg"],
+        ["5%", "10%"],
+        ["1", "2", "3A", "3B", "4"],
+        ["K", "1", "2", "3"],
+        ["10 thru 19", "20 thru 29"],
+        ["#1", "#2", "#3"],
     ],
 )
 def test_categories_that_contain_digits_are_accepted(levels):
@@ -150,10 +166,10 @@ def test_categories_that_contain_digits_are_accepted(levels):
         (["1,5", "2,25", "3"], "1,5"),
         (["1.5", "2.5", "n/a"], "n/a"),
         ([1.5, 2.5, "n/a"], "n/a"),
-        (["12 kg", "900 g", "14kg"], "12 kg"),
+        ([f"{n} kg" for n in range(12, 40)], "12 kg"),
         (["1", "2", "3"], "1"),
-        (["$1,200", "$35"], r"\$1,200"),
-        (["5%", "7.5 %"], "5%"),
+        (["$1,200", *(f"${n}" for n in range(20, 40))], r"\$1,200"),
+        ([f"{n}.5 %" for n in range(20)], "5 %"),
         (["1\u00a0200,5", "\u22123,0"], "200,5"),
         (["0.2", "0.4", "1.1", "<0.1"], "<0.1"),
         (["4", "5", "6", "refused"], "refused"),
@@ -193,11 +209,67 @@ def test_dates_among_the_features_are_refused(values):
         read(one_column(values))
 
 
-@pytest.mark.parametrize("dtype", [object, "category"])
 @pytest.mark.parametrize(("n_ids", "repeat"), [(12, 1), (300, 5)])
-def test_text_ids_do_not_become_dummies(n_ids, repeat, dtype):
+def test_text_ids_do_not_become_dummies(n_ids, repeat):
     with pytest.raises(ValueError, match=f"'x' has {n_ids} different values.*looks like an id"):
-        read(one_column([f"P{i}" for i in range(n_ids)], repeat, dtype=dtype))
+        read(one_column([f"P{i}" for i in range(n_ids)], repeat))
+
+
+@pytest.mark.parametrize(
+    "levels",
+    [["AA", "Aa", "aa"], ["1,5", "2"], ["2020-01-01", "2020-01-02"], [f"P{i}" for i in range(150)]],
+)
+def test_a_declared_category_is_taken_at_its_word(levels):
+    assert len(read(one_column(levels, dtype="category"))[1]["names"]) == len(levels) - 1
+
+
+def test_a_declared_category_with_a_level_for_each_row_brings_a_warning():
+    with pytest.warns(UserWarning, match="looks like an id.*Each gets a coefficient"):
+        read(one_column("abcdefghijkl", 1, dtype="category"))
+
+
+def test_one_slip_of_the_pen_does_not_make_numbers_a_category():
+    with pytest.raises(ValueError, match="'x' should hold numbers.*'1O'"):
+        read(one_column(["8", "9", "10"] * 10 + ["1O"], 1))
+
+
+def test_with_no_intercept_the_first_category_keeps_every_level():
+    X = FRAME.assign(sex=list("fmmf"))[["dose", "arm", "sex"]]
+    table, layout = read(X, has_intercept=False)
+    assert layout["names"] == ["dose", "arm[a]", "arm[b]", "arm[c]", "sex[m]"]
+    assert_array_equal(table.values[:, 1:4], np.eye(3)[[1, 0, 2, 0]])
+    assert_array_equal(read_new(X[1:2], layout).values, table.values[1:2])
+
+
+def test_a_layout_stored_with_no_intercept_keeps_its_coding():
+    stored = read(FRAME)[1]
+    stored["features"] = [{k: f[k] for k in ("position", "levels")} for f in stored["features"]]
+    assert_array_equal(read_new(FRAME, upgrade_layout(stored)).values, CODED)
+
+
+DECLARED = pd.DataFrame({"x": pd.Categorical(list("mhlm"), list("lmh"), ordered=True)})
+ARROW = pa.Table.from_pandas(DECLARED)
+ORDERED = {
+    "pandas": DECLARED,
+    "arrow": ARROW,
+    "arrow in chunks": pa.concat_tables([ARROW[:1], ARROW[1:]]),
+    "arrow in pandas": ARROW.to_pandas(types_mapper=pd.ArrowDtype),
+    "polars": pl.DataFrame({"x": list("mhlm")}, schema={"x": pl.Enum(list("lmh"))}),
+}
+
+
+@pytest.mark.parametrize("kind", ORDERED)
+def test_a_declared_order_is_kept_whichever_library_holds_it(kind):
+    table, layout = read(ORDERED[kind])
+    assert layout["names"] == ["x[m]", "x[h]"]
+    assert_array_equal(table.values, [[1, 0], [0, 1], [0, 0], [1, 0]])
+
+
+@pytest.mark.parametrize("kind", ORDERED)
+def test_a_declared_level_that_fit_lacked_is_predicted_as_the_reference(kind):
+    layout = read(ORDERED[kind][:2])[1]
+    with pytest.warns(UserWarning, match="declared level.*'l'.*1 of 4 rows.*reference, 'm'"):
+        assert_array_equal(read_new(ORDERED[kind], layout).values[:, 0], [0, 1, 0, 0])
 
 
 @pytest.mark.parametrize(

@@ -236,7 +236,7 @@ class NestedDPClusterer(ClusterMixin, BayesianEstimator):
 
         Returns
         -------
-        arviz.InferenceData
+        xarray.DataTree or, before ArviZ 1, arviz.InferenceData
         """
         check_is_fitted(self)
         posterior, log_likelihood, observed = dict(self.posterior_), None, None
@@ -343,11 +343,18 @@ class NestedDPClusterer(ClusterMixin, BayesianEstimator):
         named = [(name, draws) for name, draws in self.posterior_.items() if name != "coef"]
         if "coef" not in self.posterior_:
             return named
-        outcomes, coef = self._names("outcomes"), self.posterior_["coef"]
-        prefixes = [""] if len(outcomes) == 1 else [f"{outcome}: " for outcome in outcomes]
-        names = [prefix + name for prefix in prefixes for name in self.coef_names_]
+        coef, names = self.posterior_["coef"], self._coefficient_rows().values()
         columns = np.moveaxis(coef.reshape(*coef.shape[:2], -1), 2, 0)
         return [*zip(names, columns, strict=True), *named]
+
+    def _coefficient_rows(self) -> dict[str, str]:
+        """Each coefficient's row of `summary`, which no other parameter's row can share."""
+        outcomes = self._names("outcomes")
+        prefixes = [""] if len(outcomes) == 1 else [f"{outcome}: " for outcome in outcomes]
+        names = [prefix + name for prefix in prefixes for name in self._names("covariates")]
+        names = diagnostics.keep_apart(names, [])
+        rows = diagnostics.keep_apart(names, set(self.posterior_) - {"coef"})
+        return dict(zip(names, rows, strict=True))
 
     def _names(self, role: str) -> list[str]:
         return [self._layout["names"][column] for column in self._columns[role]]

@@ -22,7 +22,7 @@ from skdirichlet._table import (
 )
 from skdirichlet.priors import Gamma, InverseGamma, InverseWishart, Normal
 from skdirichlet.regression._estimators.fitted import FittedRegression
-from skdirichlet.regression._estimators.inputs import read_inputs
+from skdirichlet.regression._estimators.inputs import effect_names, read_inputs
 from skdirichlet.regression._evidence.chib import weigh_evidence
 from skdirichlet.regression._evidence.concentration import estimate_concentration, exploring_prior
 from skdirichlet.regression._evidence.likelihood import IMPORTANCE_SAMPLERS
@@ -141,7 +141,7 @@ class MixedModel(FittedRegression):
         self._fingerprint = fingerprint(outcome, table)
         names = layout["names"]
         self.coef_names_ = np.array(names, dtype=object)
-        self._effect_names = ["intercept", *(names[j] for j in slopes)]
+        self._effect_names = effect_names(layout)
         family = FAMILIES[self._family_name()](float(self.df))
         continuous = outcome - table.offset if family.has_noise else None
         units = measure(table.values, continuous, has_intercept, slopes)

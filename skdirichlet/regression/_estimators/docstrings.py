@@ -50,6 +50,9 @@ _PARAMETERS = """group_column : str or int, optional
 
 _ATTRIBUTES = """coef_names_ : ndarray of str
         A name for each coefficient; a category has one for each level but the first.
+    feature_importances_ : ndarray of shape (n_features_in_,)
+        For each column of ``X``, the sd of what it adds to the linear predictor. The columns that a
+        parameter names, such as the groups, rank first, so that feature selectors keep them.
     posterior_ : dict of ndarray of shape (n_chains, n_draws, ...)
         ``coef`` and ``intercept``, which include the population's mean effect, and where they apply
         ``effect_variance``, ``noise_variance``, ``concentration`` and ``n_clusters``.

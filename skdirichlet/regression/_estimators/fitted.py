@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from skdirichlet._core import diagnostics, export
 from skdirichlet._core.base import BayesianEstimator, check_choice, check_whole
 from skdirichlet._core.parallel import seed_sequence
+from skdirichlet._core.selectors import importances
 from skdirichlet._table import (
     Table,
     check_memory,
@@ -31,12 +32,34 @@ class FittedRegression(BayesianEstimator):
 
     def _named_draws(self) -> list[tuple[str, np.ndarray]]:
         has_intercept = self._predictive["units"]["has_intercept"]
-        return name_draws(
-            self.posterior_, list(self.coef_names_), self._effect_names, has_intercept
-        )
+        names = list(self._coefficient_rows().values())
+        return name_draws(self.posterior_, names, self._effect_names, has_intercept)
+
+    def _coefficient_rows(self) -> dict[str, str]:
+        """Each coefficient's row of `summary`, which no other parameter's row can share."""
+        ours = [name for name, _ in name_draws(self.posterior_, [], self._effect_names, True)]
+        rows = diagnostics.keep_apart(self.coef_names_, {*ours, *self.posterior_} - {"coef"})
+        return dict(zip(self.coef_names_, rows, strict=True))
+
+    def _outcome_note(self) -> str | None:
+        """Which way a classifier's linear predictor points."""
+        if not hasattr(self, "classes_"):
+            return None
+        if getattr(self, "_has_thresholds", False):
+            return f"order: {self.classes_[0]} up to {self.classes_[-1]}"
+        return f"event: {self.classes_[1]}"
+
+    @property
+    def feature_importances_(self) -> np.ndarray:
+        """For each column of X, the sd of what it adds to the linear predictor."""
+        check_is_fitted(self)
+        return importances(self._layout, np.ravel(self.coef_), self._layout.get("slopes", []))
 
     def summary(self, level: float = 0.9) -> pd.DataFrame:
         table = super().summary(level)
+        if note := self._outcome_note():
+            table.columns.name = note
+            table.attrs["event"] = np.asarray(self.classes_).tolist()[-1]
         if hasattr(self, "_concentration_se"):  # an estimate, with a Wald interval on its log
             value, se = self.concentration_, self._concentration_se
             bounds = value * np.exp(ndtri(diagnostics.tail_probabilities(level)) * se / value)
@@ -164,7 +187,7 @@ class FittedRegression(BayesianEstimator):
 
         Returns
         -------
-        arviz.InferenceData
+        xarray.DataTree or, before ArviZ 1, arviz.InferenceData
         """
         check_is_fitted(self)
         if (X is None) != (y is None):

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from skdirichlet._core.diagnostics import keep_apart
+from skdirichlet._core.selectors import check_selector, measure_predictors
 from skdirichlet._table import (
     Layout,
     Table,
@@ -21,6 +23,7 @@ from skdirichlet._table import (
 )
 
 _ROLES = ("offset_column", "exposure_column", "trials_column", "noise_sd_column")
+_NAMING = ("group_column", "other_groups", "random_slopes", "formula", *_ROLES)
 
 
 class Inputs(NamedTuple):
@@ -36,6 +39,7 @@ class Inputs(NamedTuple):
 
 def read_inputs(estimator: Any, X: Any, y: Any, groups: Any, sample_weight: Any = None) -> Inputs:
     """Read what `fit` was given."""
+    check_selector({name: getattr(estimator, name, None) for name in _NAMING})
     check_alignment(X=X, y=y, groups=groups, sample_weight=sample_weight)
     source, weights = open_table(X), None
     if sample_weight is not None:
@@ -65,7 +69,15 @@ def read_inputs(estimator: Any, X: Any, y: Any, groups: Any, sample_weight: Any 
         f"A model of {len(layout['names']):,} coefficients",
         "Select or combine features first.",
     )
+    measure_predictors(layout, table.values, weights)
+    layout["slopes"] = slopes
     return Inputs(table, layout, y, weights, slopes, has_intercept)
+
+
+def effect_names(layout: Layout) -> list[str]:
+    """Name the terms that vary by group. A feature may itself be called "intercept"."""
+    slopes = [layout["names"][j] for j in layout["slopes"]]
+    return ["intercept", *keep_apart(slopes, ["intercept"], "slope")]
 
 
 def read_later(

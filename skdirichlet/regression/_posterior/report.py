@@ -91,9 +91,7 @@ def name_draws(
 ) -> list[tuple[str, np.ndarray]]:
     """A name and a (chain, draw) array for every scalar in `posterior`."""
     named = [("intercept", posterior["intercept"])] if has_intercept else []
-    for j, name in enumerate(coef_names):
-        taken = name != "coef" and name in posterior
-        named.append((f"coef[{name}]" if taken else name, posterior["coef"][..., j]))
+    named += [(name, posterior["coef"][..., j]) for j, name in enumerate(coef_names)]
     for key, draws in posterior.items():
         if key == "effect_variance" and len(terms) > 1:
             named += [(f"{key}[{term}]", draws[..., a, a]) for a, term in enumerate(terms)]
