@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
+import pytest
 from scipy import special, stats
 
 import skdirichlet
@@ -29,6 +30,14 @@ SAMPLERS = [
     ("poisson", "metropolis"),
 ]
 PARTITION_SAMPLERS = ["auto", "restaurant", "multinomial", "multinomial-metropolis"]
+# The default suite meets every sampler and partition sampler; the whole grid is slow.
+PAIRINGS = [
+    pytest.param(
+        *pair, other, marks=() if j == (pair[1] != "auto") * (1 + i % 3) else pytest.mark.slow
+    )
+    for i, pair in enumerate(SAMPLERS)
+    for j, other in enumerate(PARTITION_SAMPLERS)
+]
 
 
 @dataclass

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import special, stats
+from skdirichlet.regression._evidence.chib import pool
 from sklearn.exceptions import ConvergenceWarning
 
 from examples import reference_data
@@ -16,7 +17,6 @@ from skdirichlet import (
     datasets,
 )
 from skdirichlet.priors import Gamma, InverseGamma, Normal
-from skdirichlet.regression._evidence.chib import pool
 from tests.estimators import QUIET, REGRESSIONS, answers, problem
 from tests.helpers import Z, assert_mean, from_the_papers
 from tests.regression.simulation import Design

@@ -1,6 +1,7 @@
 """The regressions against answers that no Markov chain went into."""
 
 import functools
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -14,8 +15,11 @@ from skdirichlet import (
     DirichletProbitRegressor,
 )
 from skdirichlet.priors import Gamma
+from skdirichlet.regression._evidence import importance
+from skdirichlet.regression._evidence.budget import Budget
+from skdirichlet.regression._evidence.plan import Plan
 from tests.helpers import CASES, Z, assert_mean, estimator_for, from_the_papers, mc_error
-from tests.regression.simulation import PARTITION_SAMPLERS, SAMPLERS, Design
+from tests.regression.simulation import PAIRINGS, PARTITION_SAMPLERS, SAMPLERS, Design
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 REGRESSIONS = [
@@ -42,7 +46,7 @@ def check_case(name, **overrides):
     expect = case["expect"]
     model = estimator_for(case, random_state=0, **overrides).fit(pd.DataFrame(case["X"]), case["y"])
     error = np.hypot(model.marginal_likelihood_se_, expect["marginal_likelihood_error"])
-    assert error < 0.5
+    assert Z * error < 0.25
     assert model.marginal_likelihood_ == pytest.approx(expect["marginal_likelihood"], abs=Z * error)
     for j, (mean, sd) in enumerate(zip(expect["coef_mean"], expect["coef_sd"], strict=True)):
         draws = model.posterior_["coef"][..., j]
@@ -69,8 +73,7 @@ def test_the_default_sampler_gives_the_exact_answer(name):
     assert abs(model.marginal_likelihood_ - CASES[name]["expect"]["marginal_likelihood"]) < 0.1
 
 
-@pytest.mark.parametrize("partition_sampler", PARTITION_SAMPLERS)
-@pytest.mark.parametrize(("family", "sampler"), SAMPLERS)
+@pytest.mark.parametrize(("family", "sampler", "partition_sampler"), PAIRINGS)
 def test_every_pairing_gives_the_exact_answer(family, sampler, partition_sampler):
     choices = {"sampler": sampler, "partition_sampler": partition_sampler}
     check_case(f"core/{family}", n_chains=2, **choices)
@@ -80,6 +83,28 @@ def test_every_pairing_gives_the_exact_answer(family, sampler, partition_sampler
 @pytest.mark.parametrize("name", ["core/logit", "core/linear", "papers/poisson, pitman-yor"])
 def test_every_importance_sampler_gives_the_exact_evidence(name, method):
     check_case(name, importance_sampler=method)
+
+
+def test_an_evidence_that_is_off_by_a_third_is_caught(monkeypatch):
+    monkeypatch.setitem(
+        importance.IMPORTANCE_SAMPLERS, "basic", lambda *given: importance._basic(*given) + 0.3
+    )
+    with pytest.raises(AssertionError, match="Obtained"):
+        check_case("core/logit", importance_sampler="basic")
+
+
+def test_a_run_that_outgrows_its_slots_loses_no_mass(monkeypatch):
+    case, for_clusters = CASES["core/logit"], Plan.for_clusters
+    model = estimator_for(case, random_state=0, n_particles=20, n_draws=100, n_chains=1)
+    monkeypatch.setattr(Budget, "_runs", lambda *_: 40)
+    roomy = model.fit(pd.DataFrame(case["X"]), case["y"]).marginal_likelihood_
+    monkeypatch.setattr(Plan, "for_clusters", lambda *a: replace(for_clusters(*a), max_clusters=1))
+    assert model.fit(pd.DataFrame(case["X"]), case["y"]).marginal_likelihood_ == pytest.approx(
+        roomy
+    )
+    monkeypatch.setattr(importance, "_MAX_SLOTS", 0)
+    with pytest.warns(UserWarning, match="standard error of inf"):
+        model.fit(pd.DataFrame(case["X"]), case["y"])
 
 
 @functools.cache

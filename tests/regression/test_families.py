@@ -20,10 +20,10 @@ LOG_PROBABILITY = {
 @pytest.mark.parametrize("name", LOG_PROBABILITY)
 def test_the_log_likelihood_and_score_match_scipy_far_into_the_tails(name, y):
     family, exact = FAMILIES[name](3.5), LOG_PROBABILITY[name]
-    loglik, score = family.terms(y, ETA)
-    np.testing.assert_allclose(
-        loglik + family.log_constant(np.array(y)), exact(y, ETA), 1e-11, 1e-12
-    )
+    loglik, score = family.terms(y, ETA, parameters := family.start())
+    whole = family.log_density(np.array(y), ETA, parameters[:, None], np.ones(1))
+    np.testing.assert_allclose(whole, exact(y, ETA), 1e-11, 1e-12)
+    np.testing.assert_allclose(loglik - loglik[600], whole - whole[600], 1e-11, 1e-11)
     slope = (exact(y, ETA + 1e-5) - exact(y, ETA - 1e-5)) / 2e-5
     np.testing.assert_allclose(score, slope, 1e-6, 1e-7)
 

@@ -1,4 +1,4 @@
-"""What the four regressions share: their parameters, and `fit`."""
+"""What the regressions share: their parameters, and `fit`."""
 
 from __future__ import annotations
 
@@ -23,18 +23,20 @@ from skdirichlet._table import (
 from skdirichlet.priors import Gamma, InverseGamma, InverseWishart, Normal
 from skdirichlet.regression._estimators.fitted import FittedRegression
 from skdirichlet.regression._estimators.inputs import effect_names, read_inputs
-from skdirichlet.regression._evidence.chib import weigh_evidence
+from skdirichlet.regression._evidence.averaged_chib import weigh_evidence
 from skdirichlet.regression._evidence.concentration import estimate_concentration, exploring_prior
-from skdirichlet.regression._evidence.likelihood import IMPORTANCE_SAMPLERS
+from skdirichlet.regression._laws import LAWS, Law, LawSettings
 from skdirichlet.regression._model.build import arrange, build_model
 from skdirichlet.regression._model.families import FAMILIES
 from skdirichlet.regression._model.model import Model
-from skdirichlet.regression._model.prior import choose_priors
-from skdirichlet.regression._model.units import Units, measure
+from skdirichlet.regression._model.prior import PRIOR_KINDS, choose_priors
+from skdirichlet.regression._model.units import Units
 from skdirichlet.regression._posterior.report import report, snapshots_per_chain
 from skdirichlet.regression._posterior.sensitivity import warn_if_prior_decides
 from skdirichlet.regression._sampler.records import Draws, gather
-from skdirichlet.regression._sampler.schemes import choices_for, make_sampler
+from skdirichlet.regression._sampler.schemes import Scheme
+
+_RANDOM_EFFECTS = ("dirichlet", "normal", "student", None)
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -59,6 +61,13 @@ class MixedModel(FittedRegression):
     def _family_name(self) -> str:
         """A key of `FAMILIES`."""
         raise NotImplementedError
+
+    def _law(self) -> type[Law]:
+        if self._family_name() == "dirichlet":
+            check_choice(self.random_effects, "random_effects", [None], " for link='dirichlet'")
+            return LAWS["scale_mixture"]
+        check_choice(self.random_effects, "random_effects", _RANDOM_EFFECTS)
+        return LAWS[self.random_effects or "none"]
 
     def _shape_coefficients(self, coef: np.ndarray, intercept: float) -> tuple[Any, Any]:
         return coef, intercept
@@ -95,7 +104,7 @@ class MixedModel(FittedRegression):
             f"Keeping {run.n_chains:,} chains of {run.n_draws:,} draws",
             "Lower n_draws or n_chains.",
         )
-        if model.urn is not None and self.concentration_method != "sample":
+        if model.law.urn is not None and self.concentration_method != "sample":
             model = self._fix_concentration(model, run, pilot_seed)
         draws = self._sample(model, run, chain_seed)
         self._summarise(model, units, draws, np.random.default_rng(report_seed))
@@ -105,21 +114,15 @@ class MixedModel(FittedRegression):
         if self.compute_marginal_likelihood:
             method = self.importance_sampler
             value, se = weigh_evidence(model, draws, run, method, self.n_particles, evidence_seed)
-            self.marginal_likelihood_ = value - len(model.rows.y) * math.log(units.y_scale)
-            self.marginal_likelihood_se_ = se
-            remedy = "Raise n_draws" + (" or n_particles" if model.urn else "")
+            self.marginal_likelihood_, self.marginal_likelihood_se_ = value, se
+            remedy = "Raise n_draws" + (" or n_particles" if model.law.urn else "")
             diagnostics.warn_if_evidence_is_rough(se, remedy)
 
     def _check_parameters(self) -> None:
         family = self._family_name()
-        samplers, partition_samplers = choices_for(family)
-        weighers = ["collapsed"] if family == "dirichlet" else list(IMPORTANCE_SAMPLERS)
         context = f" for link={family!r}" if hasattr(self, "link") else f" for a {family} model"
-        laws = [None] if family == "dirichlet" else ["dirichlet", "normal", "student", None]
-        check_choice(self.random_effects, "random_effects", laws, context)
-        check_choice(self.sampler, "sampler", samplers, context)
-        check_choice(self.partition_sampler, "partition_sampler", partition_samplers, context)
-        check_choice(self.importance_sampler, "importance_sampler", weighers, context)
+        for parameter, choices in self._law().choices(family).items():
+            check_choice(getattr(self, parameter), parameter, choices, context)
         check_choice(self.concentration_method, "concentration_method", ["sample", "mode", "mle"])
         check_choice(self.fit_intercept, "fit_intercept", [True, False])
         if not (isinstance(self.discount, Real) and 0 <= self.discount < 1):
@@ -143,31 +146,27 @@ class MixedModel(FittedRegression):
         self.coef_names_ = np.array(names, dtype=object)
         self._effect_names = effect_names(layout)
         family = FAMILIES[self._family_name()](float(self.df))
-        continuous = outcome - table.offset if family.has_noise else None
-        units = measure(table.values, continuous, has_intercept, slopes)
-        rows = arrange(table, outcome, family, units)
-        kinds = ("intercept_prior", "coef_prior", "effect_prior", "noise_prior")
-        given = {kind: getattr(self, kind, None) for kind in kinds}
-        self.priors_ = choose_priors(given, rows, family, units, names)
-        if "dirichlet" in (self.random_effects, self._family_name()):
-            self.priors_["concentration"] = resolve_concentration(
-                self.concentration, "concentration"
-            )
-        law = self.random_effects, float(self.df), float(self.discount)
-        return build_model(rows, family, units, self.priors_, *law), units
+        seen = family.observe(table, outcome, np.ones(table.n_rows))
+        rows, units, _ = arranged = arrange(table, seen, family, has_intercept, slopes)
+        given = {kind: getattr(self, kind, None) for kind in (*PRIOR_KINDS, *family.prior_names)}
+        settings = LawSettings(float(self.df), float(self.discount), self.concentration)
+        law = self._law().build(rows, settings)
+        self.priors_ = choose_priors(given, rows, family, units, names) | law.priors()
+        return build_model(arranged, family, self.priors_, law), units
 
     def _sample(self, model: Model, run: Run, seed: np.random.SeedSequence) -> Draws:
-        sampler = make_sampler(model, self._family_name(), self.sampler, self.partition_sampler)
+        sampler = model.law.sampler(
+            model, Scheme(self._family_name(), self.sampler, self.partition_sampler)
+        )
         chains = run_chains(sampler, run, seed, snapshots_per_chain(model, run.n_chains))
         return gather(model, chains, np.random.default_rng(seed))
 
     def _fix_concentration(self, model: Model, run: Run, seed: np.random.SeedSequence) -> Model:
         """The model with its concentration held at the estimate from a first run."""
-        assert model.urn is not None
-        urn, mode = model.urn, self.concentration_method == "mode"
+        urn, mode = model.law.urn, self.concentration_method == "mode"
         if not mode:
             urn = replace(urn, concentration=exploring_prior(urn.n_units))
-        counts = self._sample(replace(model, urn=urn), run, seed).n_clusters
+        counts = self._sample(replace(model, law=replace(model.law, urn=urn)), run, seed).n_clusters
         value, self._concentration_se, peak_at = estimate_concentration(urn, counts, mode)
         if peak_at:
             warn(
@@ -175,7 +174,7 @@ class MixedModel(FittedRegression):
                 f"so it is held at the bound {value:g}. Use concentration_method='sample', which "
                 "needs no estimate."
             )
-        return replace(model, urn=replace(urn, concentration=value))
+        return replace(model, law=replace(model.law, urn=replace(urn, concentration=value)))
 
     def _summarise(
         self, model: Model, units: Units, draws: Draws, rng: np.random.Generator
@@ -185,18 +184,18 @@ class MixedModel(FittedRegression):
         self.coef_, self.intercept_ = self._shape_coefficients(
             self.posterior_["coef"].mean(axis=(0, 1)), float(self.posterior_["intercept"].mean())
         )
-        if model.urn is not None:
-            fixed = model.urn.concentration
+        if model.law.urn is not None:
+            fixed = model.law.urn.concentration
             self.concentration_ = (
                 fixed if isinstance(fixed, float) else float(draws.concentration.mean())
             )
         if self._layout["groups"] is not None:
             self.groups_ = self._layout["groups"]
-        elif model.effects is not None:
+        elif model.law.has_effects:
             self.groups_ = np.arange(model.n_groups)
-        if model.effects is not None:
+        if model.law.has_effects:
             self._group_sizes = np.diff(model.rows.starts)
             self.group_effects_ = predictive.averaged().group_effects()[..., 0]
-        if model.effects is not None and draws.labels is not None:
+        if model.law.has_effects and draws.labels is not None:
             self._partitions = draws.labels
             self.group_labels_ = summary_partition(draws.labels)

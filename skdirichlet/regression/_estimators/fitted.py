@@ -18,7 +18,8 @@ from skdirichlet._table import (
     check_memory,
     read_new,
 )
-from skdirichlet.regression._posterior.predictive import Predictive
+from skdirichlet.regression._laws import LAWS
+from skdirichlet.regression._posterior.predictive import Predictive, upgrade_from_first_format
 from skdirichlet.regression._posterior.report import name_draws
 
 _N_LAWS = 400  # draws of G that a plot is made from
@@ -27,8 +28,18 @@ _N_LAWS = 400  # draws of G that a plot is made from
 class FittedRegression(BayesianEstimator):
     """The methods that read what `MixedModel.fit` leaves."""
 
+    _predictive: dict[str, Any]
+
     def _read_outcome(self, y: Any, n_rows: int, fitting: bool) -> np.ndarray:
         raise NotImplementedError
+
+    def _restore(self) -> Predictive:
+        return Predictive.restore(self._predictive, LAWS[self._predictive["law_name"]].draws_of_g)
+
+    def _upgrade(self, version: int) -> None:
+        super()._upgrade(version)
+        if version < 2:
+            self._predictive = upgrade_from_first_format(self._predictive)
 
     def _named_draws(self) -> list[tuple[str, np.ndarray]]:
         has_intercept = self._predictive["units"]["has_intercept"]
@@ -68,7 +79,7 @@ class FittedRegression(BayesianEstimator):
 
     def _fitted_effects(self, method: str) -> Predictive:
         check_is_fitted(self)
-        predictive = Predictive.restore(self._predictive)
+        predictive = self._restore()
         if not predictive.has_effects:
             raise ValueError(f"{method} needs group effects, but random_effects was None.")
         return predictive
@@ -112,7 +123,7 @@ class FittedRegression(BayesianEstimator):
 
     def _read(self, X: Any, groups: Any) -> tuple[Predictive, Table]:
         check_is_fitted(self)
-        predictive = Predictive.restore(self._predictive)
+        predictive = self._restore()
         return predictive, read_new(X, self._layout, groups=groups, owner=type(self).__name__)
 
     def _mean(self, X: Any, groups: Any) -> np.ndarray:

@@ -1,20 +1,17 @@
 """How much work the evidence gets: about as much as the chains did.
 
 Work is counted, never timed, so that a seed gives the same answer on every machine. The unit is
-roughly one vectorised evaluation of a row's likelihood, and the costs were fitted to profiles.
+roughly one vectorised evaluation of a row's likelihood, and the costs were fitted to tables.
 """
 
 from __future__ import annotations
 
-import math
-from dataclasses import replace
-
-import numpy as np
+from dataclasses import dataclass, replace
 
 from skdirichlet._core.runner import Run
 from skdirichlet.regression._evidence.integrals import lattice
-from skdirichlet.regression._evidence.likelihood import Plan
-from skdirichlet.regression._sampler.records import Draws
+from skdirichlet.regression._evidence.plan import Plan
+from skdirichlet.regression._model.model import Model
 
 _MIN_RUNS = 16
 _MIN_PARTICLES = 4
@@ -22,45 +19,63 @@ _PYTHON = 20_000  # the cost of getting into and out of the kernels, for a sweep
 _MAX_SLOTS = 4e6  # clusters held by all the particles of a run
 
 
-def allot(plan: Plan, draws: Draws, run: Run, n_particles: int | None) -> tuple[Plan, int]:
-    """The plan with its particle count, and the number of independent runs.
+@dataclass(frozen=True)
+class Budget:
+    """Turns the chains' length into a number of independent runs, and of particles in each."""
 
-    The count of runs does not depend on `n_particles`, so raising that buys accuracy with time.
-    """
-    model = plan.model
-    n, units = len(model.rows.y), len(plan.ranks) or model.n_groups
-    clusters = float(draws.n_clusters.mean()) if model.urn else 0.0
-    row = 0.3 if model.family.has_noise else 1.0
-    sweep = _PYTHON + n * (6 * row + 0.4 * model.n_coef) + units * (50 + clusters)
-    budget = sweep * run.n_chains * (run.n_warmup + run.n_draws)
+    run: Run
+    n_particles: int | None
+
+    def for_integrals(self, plan: Plan, conjugate: bool) -> tuple[Plan, int]:
+        """When each group is integrated on its own."""
+        model = plan.model
+        cost = 1.5 * (_fixed_cost(model) + _integral_cost(model, model.n_groups, conjugate))
+        return plan, self._runs(self._total(model, model.n_groups, 0.0), cost)
+
+    def for_particles(self, plan: Plan, clusters: float, grid: float) -> tuple[Plan, int]:
+        """Given the typical cluster count, and grid size or 0.
+
+        The count of runs does not depend on `n_particles`, so raising that buys accuracy with time.
+        """
+        model, units = plan.model, len(plan.ranks)
+        n, conjugate = len(model.rows.y), model.family.is_gaussian
+        total, cost = self._total(model, units, clusters), _fixed_cost(model)
+        integrals = _integral_cost(model, units, conjugate)
+        # A run is best with just enough particles to hold the sd of its log near 1.
+        particle, wanted = units * (10 + 1.2 * clusters), units * clusters / 150
+        if plan.method == "prior":
+            particle, wanted = particle + integrals + _PYTHON / 10, max(8 * wanted, 200)
+        elif plan.method == "basic":
+            particle += n * _row_cost(model) * clusters / 2
+            cost, wanted = cost + integrals, 4 * wanted
+        elif grid:
+            particle, cost = units * (10 + 9 * clusters), cost + n * grid
+        elif not conjugate:
+            cost += 4 * integrals
+        count = min(max(wanted, 24), total / _MIN_RUNS / particle, _MAX_SLOTS / plan.max_clusters)
+        count = max(int(count), _MIN_PARTICLES)
+        n_runs = self._runs(total, 3 * _PYTHON + cost + count * particle)
+        return replace(plan, n_particles=self.n_particles or count), n_runs
+
+    def _total(self, model: Model, units: int, clusters: float) -> float:
+        rows = len(model.rows.y) * (6 * _row_cost(model) + 0.4 * model.n_coef)
+        sweep = _PYTHON + rows + units * (50 + clusters)
+        return sweep * self.run.n_chains * (self.run.n_warmup + self.run.n_draws)
+
+    def _runs(self, total: float, cost: float) -> int:
+        return int(max(min(total / cost, self.run.n_chains * self.run.n_draws), _MIN_RUNS))
+
+
+def _row_cost(model: Model) -> float:
+    return 0.3 if model.family.is_gaussian else 1.0
+
+
+def _fixed_cost(model: Model) -> float:
+    return _PYTHON + len(model.rows.y) * (1 + 0.1 * model.n_coef)
+
+
+def _integral_cost(model: Model, units: int, conjugate: bool) -> float:
     nodes = lattice(model.n_terms).shape[1] if model.n_terms else 1
-    closed_form = model.family.has_noise and model.effects != "student"
-    integrals = 40 * units + (0 if closed_form else nodes * (n * row + 2 * units))
-    cost = _PYTHON + n * (1 + 0.1 * model.n_coef)
-
-    def runs(cost_of_one: float) -> int:
-        return int(max(min(budget / cost_of_one, run.n_chains * run.n_draws), _MIN_RUNS))
-
-    if model.urn is None:
-        return plan, runs(1.5 * (cost + integrals))
-    # A run is best with just enough particles to hold the sd of its log near 1.
-    particle, wanted = units * (10 + 1.2 * clusters), units * clusters / 150
-    if plan.method == "prior":
-        particle, wanted = particle + integrals + _PYTHON / 10, max(8 * wanted, 200)
-    elif plan.method == "basic":
-        particle, cost, wanted = particle + n * row * clusters / 2, cost + integrals, 4 * wanted
-    elif size := _typical_grid(plan, draws):
-        particle, cost = units * (10 + 9 * clusters), cost + n * size
-    else:
-        cost += 0 if closed_form else 4 * integrals
-    count = min(max(wanted, 24), budget / _MIN_RUNS / particle, _MAX_SLOTS / plan.max_clusters)
-    count = max(int(count), _MIN_PARTICLES)
-    return replace(plan, n_particles=n_particles or count), runs(
-        3 * _PYTHON + cost + count * particle
+    return 40 * units + (
+        0 if conjugate else nodes * (len(model.rows.y) * _row_cost(model) + 2 * units)
     )
-
-
-def _typical_grid(plan: Plan, draws: Draws) -> float:
-    if plan.model.mixes_scales:
-        return 10 / plan.spacing
-    return plan.grid_size(11 * math.sqrt(np.median(draws.covariance[..., 0, 0])))

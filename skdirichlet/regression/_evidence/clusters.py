@@ -1,4 +1,4 @@
-"""What a node of the swarm holds: a cluster's posterior on a grid, as a normal law, or a value.
+"""What a particle's node holds: a cluster's posterior on a grid, as a normal law, or a value.
 
 Each kernel seats the given units in turn, and returns the sum of their log predictive densities.
 """
@@ -9,37 +9,44 @@ import math
 
 import numpy as np
 
-from skdirichlet._numerics.compile import kernel
+from skdirichlet._numerics.compile import kernel, lean_kernel
 from skdirichlet._numerics.stream import Stream, uniform
 from skdirichlet._numerics.vector_math import exp, greater
 from skdirichlet.regression._evidence.integrals import (
+    Batch,
     Conditional,
+    Quadrature,
     add_loglik,
     approximate,
+    blank_batch,
     weigh_nodes,
 )
-from skdirichlet.regression._evidence.normal_laws import absorb, adopt
-from skdirichlet.regression._evidence.sequential import BORN, EXTENT, STEP, Swarm, seat_next
+from skdirichlet.regression._evidence.normal_laws import absorb, extend
+from skdirichlet.regression._evidence.sequential import BORN, EXTENT, STEP, Particles, seat_next
 from skdirichlet.regression._model.surrogate import Sites
 
+LOW, HIGH = 0, 1
 _NEGLIGIBLE = 1e-9  # posterior mass at a grid point, below which a cluster's tails are trimmed
 
 
-@kernel
 def tabulate(given: Conditional, groups: np.ndarray, grid: np.ndarray) -> np.ndarray:
     """The log-likelihood of each group at each point of a (1, point) grid."""
-    count = grid.shape[1]
-    table, work = np.empty((len(groups), count)), np.empty((4, count))
-    for at in range(len(groups)):
-        for m in range(count):
-            table[at, m] = 0.0
-        add_loglik(given, groups[at], grid, count, table[at], work)
+    table = np.zeros((len(groups), grid.shape[1]))
+    _fill_table(given, groups, grid, table, blank_batch(grid.shape[1]))
     return table
+
+
+@lean_kernel
+def _fill_table(
+    given: Conditional, groups: np.ndarray, grid: np.ndarray, table: np.ndarray, batch: Batch
+) -> None:
+    for at in range(len(groups)):
+        add_loglik(given, groups[at], grid, table[at], batch)
 
 
 @kernel
 def seat_on_grid(
-    swarm: Swarm, table: np.ndarray, mass: np.ndarray, spans: np.ndarray, stream: Stream
+    particles: Particles, table: np.ndarray, mass: np.ndarray, spans: np.ndarray, stream: Stream
 ) -> float:
     """Collapsed, for a scalar effect. `mass[node]` is a posterior, zero outside `spans[node]`."""
     size, total = table.shape[1], 0.0
@@ -50,21 +57,23 @@ def seat_on_grid(
             top = greater(top, table[unit, m])
         for m in range(size):
             likelihood[m] = exp(table[unit, m] - top)
-        for node in range(swarm.clock[EXTENT]):
+        for node in range(particles.clock[EXTENT]):
             weight = 0.0
-            if node == 0 or swarm.used[node] == swarm.clock[STEP]:
-                for m in range(spans[node, 0], spans[node, 1]):
+            if node == 0 or particles.used[node] == particles.clock[STEP]:
+                for m in range(spans[node, LOW], spans[node, HIGH]):
                     weight += mass[node, m] * likelihood[m]
             weights[node] = weight
-        total += top + seat_next(swarm, weights, True, stream)
+        total += top + seat_next(particles, weights, True, stream)
         if not total > -math.inf:
             return total
-        for birth in range(swarm.clock[BORN]):
-            parent, child = swarm.births[0, birth], swarm.births[1, birth]
-            low, high = np.intp(spans[parent, 0]), np.intp(spans[parent, 1])
-            scale = (swarm.sizes[parent] - swarm.discount if parent else 1.0) / weights[parent]
+        for birth in range(particles.clock[BORN]):
+            parent, child = particles.parents[birth], particles.newborn[birth]
+            low, high = np.intp(spans[parent, LOW]), np.intp(spans[parent, HIGH])
+            scale = (particles.sizes[parent] - particles.discount if parent else 1.0) / weights[
+                parent
+            ]
             source, target = mass[parent], mass[child]
-            for m in range(spans[parent, 0], spans[parent, 1]):
+            for m in range(spans[parent, LOW], spans[parent, HIGH]):
                 target[m] = scale * source[m] * likelihood[m]
             # Trimmed in eights, so that the loops over a span run in whole vectors.
             while high - low > 8 and target[low] + target[low + 7] < _NEGLIGIBLE:
@@ -75,69 +84,63 @@ def seat_on_grid(
                 if target[high - 9] < target[high - 8] or target[high - 8] < target[high - 1]:
                     break
                 high -= 8
-            spans[child, 0], spans[child, 1] = low, high
+            spans[child, LOW], spans[child, HIGH] = low, high
     return total
 
 
 @kernel
 def seat_normal(
-    swarm: Swarm, sites: Sites, groups: np.ndarray, laws: np.ndarray, stream: Stream
+    particles: Particles, sites: Sites, groups: np.ndarray, laws: np.ndarray, stream: Stream
 ) -> float:
     """Collapsed, under the surrogate. See `normal_laws` for the layout of `laws`."""
     q, total = len(laws) - 1, 0.0
     weights, joined = np.empty(laws.shape[2]), np.empty(laws.shape)
     for g in groups:
-        count, top = swarm.clock[EXTENT], -math.inf
+        count, top = particles.clock[EXTENT], -math.inf
         absorb(sites, g, laws, count, joined)
         for node in range(count):
             gain = weights[node] = joined[q, q, node] - laws[q, q, node]
             top = greater(top, gain)
         for node in range(count):
             weights[node] = exp(weights[node] - top) * laws[0, q, node] / joined[0, q, node]
-        total += top + seat_next(swarm, weights, True, stream)
+        total += top + seat_next(particles, weights, True, stream)
         if not total > -math.inf:
             return total
-        for birth in range(swarm.clock[BORN]):
-            parent, child = swarm.births[0, birth], swarm.births[1, birth]
-            adopt(sites, g, laws, joined, parent, child)
+        for birth in range(particles.clock[BORN]):
+            parent, child = particles.parents[birth], particles.newborn[birth]
+            extend(sites, g, laws, joined, parent, child)
     return total
 
 
 @kernel
 def seat_values(
-    swarm: Swarm,
+    particles: Particles,
     given: Conditional,
     groups: np.ndarray,
     atoms: np.ndarray,
-    nodes: np.ndarray,
+    rule: Quadrature,
     stream: Stream,
 ) -> float:
     """Not collapsed: a cluster keeps the value drawn for its first group (eq. 22 and 23)."""
-    (q, size), room, total = nodes.shape, atoms.shape[1], 0.0
-    lower, mode, values, shares = (
-        np.empty((1, q, q)),
-        np.empty(q),
-        np.empty((q, size)),
-        np.empty(size),
-    )
-    weights, work = np.empty(room), np.empty((4, max(room, size)))
+    (q, size), values, shares = rule.nodes.shape, rule.values, rule.weights
+    weights, total = np.empty(atoms.shape[1]), 0.0
     for at in range(len(groups)):
-        count, group = swarm.clock[EXTENT], groups[at : at + 1]
+        count, group = particles.clock[EXTENT], groups[at : at + 1]
         for node in range(count):
             weights[node] = 0.0
-        add_loglik(given, groups[at], atoms, count, weights, work)
-        approximate(given, group, lower, mode)
-        weights[0] = weigh_nodes(given, group, lower, mode, nodes, values, shares, work, stream)
+        add_loglik(given, groups[at], atoms, weights[:count], rule.batch)
+        approximate(given, group, rule)
+        weights[0] = weigh_nodes(given, group, rule, stream)
         top = -math.inf
         for node in range(count):
             top = greater(top, weights[node])
         for node in range(count):
             weights[node] = exp(weights[node] - top)
-        total += top + seat_next(swarm, weights, False, stream)
+        total += top + seat_next(particles, weights, False, stream)
         if not total > -math.inf:
             return total
-        for birth in range(swarm.clock[BORN]):
-            parent, child = swarm.births[0, birth], swarm.births[1, birth]
+        for birth in range(particles.clock[BORN]):
+            parent, child = particles.parents[birth], particles.newborn[birth]
             r, target = 0, 0.0 if parent else uniform(stream)
             while not parent and r < size - 1 and target >= shares[r]:
                 target -= shares[r]

@@ -12,12 +12,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdirichlet._numerics.compile import ZERO, inlined, kernel
+from skdirichlet._numerics.compile import ZERO, inlined, lean_kernel
 from skdirichlet._numerics.stream import Stream, uniform
 from skdirichlet._numerics.triangular import cholesky, solve_lower, solve_upper
 from skdirichlet._numerics.vector_math import exp, greater, log
-from skdirichlet.regression._model.families import Likelihood, evaluate_rows
-from skdirichlet.regression._model.model import Rows
+from skdirichlet.regression._model.rows import (
+    Likelihood,
+    Rows,
+    RowTerms,
+    blank_terms,
+    evaluate_rows,
+)
 from skdirichlet.regression._model.surrogate import Sites
 
 _WIDTH = 1.4  # of the student nodes, in surrogate posterior standard deviations
@@ -34,6 +39,40 @@ class Conditional(NamedTuple):
     log_peak: float  # the log density of the base measure at 0
     df: float  # of student effects; 0 for normal ones
 
+    @property
+    def is_conjugate(self) -> bool:
+        return self.likelihood.exact and not self.df
+
+
+class Batch(NamedTuple):
+    """Scratch for one row's likelihood at many values."""
+
+    outcomes: np.ndarray
+    work: RowTerms
+
+
+def blank_batch(count: int) -> Batch:
+    return Batch(np.empty(count), blank_terms(count))
+
+
+class Quadrature(NamedTuple):
+    """A lattice, and where its latest use left it."""
+
+    nodes: np.ndarray  # (term, node), in the unit cube
+    lower: np.ndarray  # (1, term, term): the Cholesky factor of the surrogate posterior's precision
+    mode: np.ndarray
+    values: np.ndarray  # (term, node): the nodes, stretched over that posterior
+    weights: np.ndarray
+    squares: np.ndarray  # by node: b' precision b
+    batch: Batch
+
+
+def quadrature(nodes: np.ndarray, batch_size: int = 0) -> Quadrature:
+    q, count = nodes.shape
+    lower, mode, values = np.empty((1, q, q)), np.empty(q), np.empty((q, count))
+    batch = blank_batch(max(count, batch_size))
+    return Quadrature(nodes, lower, mode, values, np.empty(count), np.empty(count), batch)
+
 
 @functools.cache
 def lattice(n_terms: int) -> np.ndarray:
@@ -48,36 +87,35 @@ def lattice(n_terms: int) -> np.ndarray:
 
 @inlined
 def add_loglik(
-    given: Conditional, g: int, values: np.ndarray, count: int, out: np.ndarray, work: np.ndarray
+    given: Conditional, g: int, values: np.ndarray, out: np.ndarray, batch: Batch
 ) -> None:
-    """Add group g's log-likelihood at each of the first `count` values to `out`."""
-    rows, outcomes = given.rows, work[3]
+    """Add group g's log-likelihood at each of the first len(out) values to `out`."""
+    rows, (outcomes, work), count = given.rows, batch, len(out)
     for i in range(rows.starts[g], rows.starts[g + 1]):
-        y, fixed = rows.y[i], given.fixed[i]
+        y, weight, fixed = rows.y[i], rows.weight[i], given.fixed[i]
         for r in range(count):
             outcomes[r] = y
         for r in range(count):
-            work[0, r] = fixed
+            work.eta[r] = fixed
         for a in range(len(values)):
             z = rows.z[a, i]
             for r in range(count):
-                work[0, r] += z * values[a, r]
+                work.eta[r] += z * values[a, r]
         evaluate_rows(given.likelihood, outcomes, count, work)
         for r in range(count):
-            out[r] += work[1, r]
+            out[r] += weight * work.loglik[r]
 
 
 @inlined
-def approximate(
-    given: Conditional, members: np.ndarray, lower: np.ndarray, mode: np.ndarray
-) -> float:
+def approximate(given: Conditional, members: np.ndarray, rule: Quadrature) -> float:
     """Leave the members' surrogate posterior in `lower` and `mode`; return its log integral."""
-    q, tightness, log_integral = len(mode), 1.0, 0.0
+    lower, mode = rule.lower, rule.mode
+    q, precision_weight, log_integral = len(mode), 1.0, 0.0
     for _ in range(3 if given.df else 1):
         for a in range(q):
             mode[a] = 0.0
             for b in range(q):
-                lower[0, a, b] = tightness * given.precision[a, b]
+                lower[0, a, b] = precision_weight * given.precision[a, b]
             for g in members:
                 mode[a] += given.sites.pull[g, a]
                 for b in range(q):
@@ -92,27 +130,18 @@ def approximate(
         for a in range(q):
             for b in range(q):
                 square += given.precision[a, b] * mode[a] * mode[b]
-        tightness = (given.df + q) / (given.df + square + 0.5 * q)
+        precision_weight = (given.df + q) / (given.df + square + 0.5 * q)
     return log_integral
 
 
 @inlined
-def weigh_nodes(
-    given: Conditional,
-    members: np.ndarray,
-    lower: np.ndarray,
-    mode: np.ndarray,
-    nodes: np.ndarray,
-    values: np.ndarray,
-    weights: np.ndarray,
-    work: np.ndarray,
-    stream: Stream,
-) -> float:
+def weigh_nodes(given: Conditional, members: np.ndarray, rule: Quadrature, stream: Stream) -> float:
     """Fill `values` and `weights` (which sum to 1) from the posterior; return its log integral."""
+    nodes, lower, mode, values, weights, squares, batch = rule
     q, count = nodes.shape
     constant = given.log_peak
     for r in range(count):
-        weights[r] = work[0, r] = 0.0
+        weights[r] = squares[r] = 0.0
     for a in range(q - 1, -1, -1):
         shift, stretch = uniform(stream), _WIDTH / lower[0, a, a]
         constant += math.log(stretch)
@@ -130,12 +159,12 @@ def weigh_nodes(
         for b in range(q):
             entry = given.precision[a, b]
             for r in range(count):
-                work[0, r] += entry * values[a, r] * values[b, r]
+                squares[r] += entry * values[a, r] * values[b, r]
     df = given.df
     for r in range(count):
-        weights[r] -= 0.5 * ((df + q) * log(1.0 + work[0, r] / df) if df else work[0, r])
+        weights[r] -= 0.5 * ((df + q) * log(1.0 + squares[r] / df) if df else squares[r])
     for g in members:
-        add_loglik(given, g, values, count, weights, work)
+        add_loglik(given, g, values, weights, batch)
     top, total = -math.inf, 0.0
     for r in range(count):
         top = greater(top, weights[r])
@@ -147,31 +176,29 @@ def weigh_nodes(
     return constant + top + math.log(total / count)
 
 
-@kernel
+@lean_kernel
 def _integrate(
-    given: Conditional, labels: np.ndarray, members: np.ndarray, nodes: np.ndarray, stream: Stream
+    given: Conditional, labels: np.ndarray, members: np.ndarray, rule: Quadrature, stream: Stream
 ) -> tuple[float, float]:
     """For one partition, whose groups `members` lists cluster by cluster."""
-    q, count = nodes.shape
-    lower, mode = np.empty((1, q, q)), np.empty(q)
-    values, weights, work = np.empty((q, count)), np.empty(count), np.empty((4, count))
+    count = len(rule.weights)
     real, surrogate, start = 0.0, 0.0, 0
     for end in range(1, len(members) + 1):
         if end < len(members) and labels[members[end]] == labels[members[start]]:
             continue
         cluster, start = members[start:end], end
-        surrogate += approximate(given, cluster, lower, mode)
+        surrogate += approximate(given, cluster, rule)
         if count:
-            real += weigh_nodes(given, cluster, lower, mode, nodes, values, weights, work, stream)
+            real += weigh_nodes(given, cluster, rule, stream)
     return real if count else surrogate, surrogate
 
 
 def integrate(given: Conditional, partitions: np.ndarray, stream: Stream) -> np.ndarray:
     """Each partition's log-likelihood with its values integrated out, and then the surrogate's.
 
-    Where the surrogate is exact, both leave out the log-likelihood at zero effects.
+    Where the model is conjugate, both leave out the log-likelihood at zero effects.
     """
     q = len(given.precision)
-    nodes = np.empty((q, 0)) if given.likelihood.exact and not given.df else lattice(q)
+    rule = quadrature(np.empty((q, 0)) if given.is_conjugate else lattice(q))
     pairs = zip(partitions, np.argsort(partitions, axis=1, kind="stable"), strict=True)
-    return np.array([_integrate(given, *pair, nodes, stream) for pair in pairs]).T
+    return np.array([_integrate(given, *pair, rule, stream) for pair in pairs]).T

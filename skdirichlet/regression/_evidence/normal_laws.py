@@ -17,7 +17,7 @@ from skdirichlet.regression._model.surrogate import Sites
 
 
 def empty_laws(precision: np.ndarray, count: int) -> np.ndarray:
-    """Room for `count` laws, of which the first is that of a cluster with no members."""
+    """Space for `count` laws, of which the first is that of a cluster with no members."""
     q = len(precision)
     laws = np.empty((q + 1, q + 1, count))
     laws[:q, :q, 0], laws[q, :, 0] = precision, 0.0
@@ -55,7 +55,7 @@ def absorb(sites: Sites, g: int, laws: np.ndarray, count: int, out: np.ndarray) 
 
 
 @inlined
-def adopt(sites: Sites, g: int, laws: np.ndarray, joined: np.ndarray, old: int, new: int) -> None:
+def extend(sites: Sites, g: int, laws: np.ndarray, joined: np.ndarray, old: int, new: int) -> None:
     """Make law `new` that of `old` with group g added, given what `absorb` left in `joined`."""
     q = len(laws) - 1
     for a in range(q):

@@ -1,7 +1,7 @@
 """The parameters theta that remain once the effects are integrated out, as one free vector.
 
-It holds the coefficients, the Cholesky factor of the covariance (its diagonal as logs), the log
-noise variance and the log concentration, each where the model has it.
+It holds the coefficients, the Cholesky factor of the covariance (its diagonal as logs), the logs of
+the family's parameters, and the law's own, each where the model has it.
 """
 
 from __future__ import annotations
@@ -12,8 +12,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from skdirichlet._core.urn import log_gamma_density
-from skdirichlet.priors import Gamma
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._sampler.records import Draws
 
@@ -22,14 +20,9 @@ class Theta(NamedTuple):
     """One point."""
 
     coef: np.ndarray
-    precision: np.ndarray
-    noise_variance: float
+    precision: np.ndarray  # of the base measure
+    parameters: np.ndarray  # the family's
     concentration: float
-
-
-def _concentration_prior(model: Model) -> Gamma | None:
-    prior = model.urn and model.urn.concentration
-    return prior if isinstance(prior, Gamma) else None
 
 
 def pack(model: Model, draws: Draws) -> np.ndarray:
@@ -38,40 +31,28 @@ def pack(model: Model, draws: Draws) -> np.ndarray:
     rows, columns = np.tril_indices(model.n_terms)
     entries = lower[..., rows, columns]
     entries[..., rows == columns] = np.log(entries[..., rows == columns])
-    parts = [draws.coef, entries]
-    if model.noise_prior:
-        parts.append(np.log(draws.noise_variance)[..., None])
-    if _concentration_prior(model):
-        parts.append(np.log(draws.concentration)[..., None])
-    packed = np.concatenate(parts, axis=-1)
+    parameters = np.log(draws.parameters[..., : model.family.n_free])
+    packed = np.dstack([draws.coef, entries, parameters, *model.law.pack(draws)])
     return packed.reshape(draws.n_clusters.size, packed.shape[-1])
 
 
 def unpack(model: Model, vectors: np.ndarray) -> tuple[list[Theta], np.ndarray]:
     """The points that the rows of `vectors` stand for, and their log prior densities."""
-    p, q, prior, count = model.n_coef, model.n_terms, model.prior, len(vectors)
-    coef = np.ascontiguousarray(vectors[:, :p])
+    p, q, prior, family = model.n_coef, model.n_terms, model.prior, model.family
+    coef, entries, logs, of_law = np.split(
+        vectors, np.cumsum([p, q * (q + 1) // 2, family.n_free]), axis=1
+    )
+    coef = np.ascontiguousarray(coef)
     gap = coef - prior.coef_mean
     log_prior = (np.linalg.slogdet(prior.coef_precision)[1] - p * math.log(2 * math.pi)) / 2
     log_prior -= np.einsum("si,si->s", np.einsum("si,ij->sj", gap, prior.coef_precision), gap) / 2
     # A heavy-tailed draw this far out has no weight, and would overflow.
-    rest = np.clip(vectors[:, p:], -690.0, 100.0)
-    precision, log_density = _unpack_covariance(model, rest[:, : q * (q + 1) // 2])
-    log_prior += log_density
-    noise, concentration = np.ones(count), np.full(count, np.nan)
-    if model.noise_prior:
-        log_noise = np.maximum(rest[:, q * (q + 1) // 2], -100.0)
-        noise, on_precision = (
-            np.exp(log_noise),
-            Gamma(model.noise_prior.shape, model.noise_prior.scale),
-        )
-        log_prior += log_gamma_density(-log_noise, on_precision)
-    if gamma := _concentration_prior(model):
-        concentration = np.exp(rest[:, -1])
-        log_prior += log_gamma_density(vectors[:, -1].clip(max=100.0), gamma)
-    elif model.urn is not None:
-        concentration[:] = model.urn.concentration
-    points = zip(coef, precision, noise.tolist(), concentration.tolist(), strict=True)
+    precision, log_density = _unpack_covariance(model, entries.clip(-690.0, 100.0))
+    parameters = np.tile(family.start(), (len(vectors), 1))
+    parameters[:, : family.n_free] = np.exp(logs.clip(-100.0, 100.0))
+    concentration, log_law = model.law.unpack(of_law.clip(max=100.0))
+    log_prior += log_density + family.log_prior(logs.clip(-700.0, 700.0)) + log_law
+    points = zip(coef, precision, parameters, concentration.tolist(), strict=True)
     return [Theta(*point) for point in points], log_prior
 
 

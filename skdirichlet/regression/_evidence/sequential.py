@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skdirichlet._core.particles import resample_systematically
 from skdirichlet._numerics.compile import inlined, kernel
 from skdirichlet._numerics.stream import Stream, uniform
 
@@ -23,36 +24,42 @@ class Full(Exception):
     """A particle has no slot for another cluster, so the estimate would lack that mass."""
 
 
-class Swarm(NamedTuple):
+class Particles(NamedTuple):
     """The first axis of `held` and `counts` alternates between this step and the next."""
 
     held: np.ndarray  # (2, particle, slot): its nodes
     counts: np.ndarray  # (2, particle)
     totals: np.ndarray  # by particle: its predictive weight
+    ancestors: np.ndarray  # by particle, at this step
     sizes: np.ndarray  # by node
     used: np.ndarray  # by node: the last step after which a particle held it
     child: np.ndarray  # by node: the node that it grew into at this step, or 0
-    births: np.ndarray  # (2, birth): the parent and child of each node born at this step
-    history: np.ndarray  # (2, step, particle): ancestor and slot; no steps if not wanted
+    parents: np.ndarray  # of the nodes born at this step
+    newborn: np.ndarray  # those nodes
+    lineage: np.ndarray  # (step, particle): its ancestor; no steps if not wanted
+    seats: np.ndarray  # likewise: the slot that it chose
     clock: np.ndarray  # at STEP, EXTENT (nodes in use lie below it) and BORN
     concentration: float
     discount: float
 
 
-def new_swarm(
+def new_particles(
     n_particles: int, max_clusters: int, concentration: float, discount: float, n_traced: int = 0
-) -> Swarm:
+) -> Particles:
     """Particles with no units yet."""
     n_nodes = n_particles * (max_clusters + 2) + 1
-    return Swarm(
+    return Particles(
         held=np.empty((2, n_particles, max_clusters), np.uint32),
         counts=np.zeros((2, n_particles), np.intp),
         totals=np.empty(n_particles),
         sizes=np.zeros(n_nodes),
         used=np.full(n_nodes, -1, np.int32),
         child=np.zeros(n_nodes, np.uint32),
-        births=np.empty((2, n_particles), np.intp),
-        history=np.empty((2, n_traced, n_particles), np.int32),
+        ancestors=np.empty(n_particles, np.intp),
+        parents=np.empty(n_particles, np.intp),
+        newborn=np.empty(n_particles, np.intp),
+        lineage=np.empty((n_traced, n_particles), np.int32),
+        seats=np.empty((n_traced, n_particles), np.int32),
         clock=np.array([0, 1, 0]),
         concentration=concentration,
         discount=discount,
@@ -60,7 +67,7 @@ def new_swarm(
 
 
 @inlined
-def seat_next(swarm: Swarm, weights: np.ndarray, share: bool, stream: Stream) -> float:
+def seat_next(particles: Particles, weights: np.ndarray, share: bool, stream: Stream) -> float:
     """Seat a unit, given each node's predictive density in `weights`; return its log predictive.
 
     The particles are resampled systematically by their predictive densities, and each then seats
@@ -68,35 +75,32 @@ def seat_next(swarm: Swarm, weights: np.ndarray, share: bool, stream: Stream) ->
     Unless `share`, each particle that opens a cluster gets a node of its own.
     """
     held, counts, used, child, step = (
-        swarm.held,
-        swarm.counts,
-        swarm.used,
-        swarm.child,
-        swarm.clock[0],
+        particles.held,
+        particles.counts,
+        particles.used,
+        particles.child,
+        particles.clock[STEP],
     )
     now, then, (_, n_particles, room) = step & 1, 1 - (step & 1), held.shape
     alone = weights[0]
-    for node in range(1, swarm.clock[EXTENT]):
-        weights[node] *= swarm.sizes[node] - swarm.discount
-    totals, grand = swarm.totals, 0.0
+    for node in range(1, particles.clock[EXTENT]):
+        weights[node] *= particles.sizes[node] - particles.discount
+    totals, grand = particles.totals, 0.0
     for i in range(n_particles):
         count = counts[now, i]
         if count == room:
             raise Full
-        total = alone * (swarm.concentration + count * swarm.discount)
+        total = alone * (particles.concentration + count * particles.discount)
         for slot in range(count):
             total += weights[held[now, i, slot]]
         totals[i] = total
         grand += total
     if not 0.0 < grand < math.inf:
         return -math.inf if grand == 0.0 else math.nan
-    stride, start = grand / n_particles, uniform(stream)
-    i, passed, free, born = 0, 0.0, 1, 0
+    resample_systematically(totals, grand, uniform(stream), particles.ancestors)
+    free, born = 1, 0
     for new in range(n_particles):
-        target = (new + start) * stride
-        while i < n_particles - 1 and passed + totals[i] <= target:
-            passed += totals[i]
-            i += 1
+        i = particles.ancestors[new]
         count, chosen = counts[now, i], 0
         target = uniform(stream) * totals[i]
         for slot in range(count):
@@ -108,24 +112,28 @@ def seat_next(swarm: Swarm, weights: np.ndarray, share: bool, stream: Stream) ->
         if not child[parent] or not (parent or share):
             while used[free] >= step:
                 free += 1
-            child[parent], used[free], swarm.sizes[free] = free, step + 1, swarm.sizes[parent] + 1
-            swarm.births[0, born], swarm.births[1, born] = parent, free
+            child[parent], used[free], particles.sizes[free] = (
+                free,
+                step + 1,
+                particles.sizes[parent] + 1,
+            )
+            particles.parents[born], particles.newborn[born] = parent, free
             born += 1
         held[then, new, chosen], counts[then, new] = child[parent], max(count, chosen + 1)
-        if swarm.history.shape[1]:
-            swarm.history[0, step, new], swarm.history[1, step, new] = i, chosen
+        if particles.seats.shape[0]:
+            particles.lineage[step, new], particles.seats[step, new] = i, chosen
     for birth in range(born):
-        child[swarm.births[0, birth]] = 0
-    swarm.clock[STEP], swarm.clock[BORN] = step + 1, born
-    swarm.clock[EXTENT] = max(swarm.clock[EXTENT], free + 1)
-    return math.log(stride) - math.log(swarm.concentration + step)
+        child[particles.parents[birth]] = 0
+    particles.clock[STEP], particles.clock[BORN] = step + 1, born
+    particles.clock[EXTENT] = max(particles.clock[EXTENT], free + 1)
+    return math.log(grand / n_particles) - math.log(particles.concentration + step)
 
 
 @kernel
-def trace_back(swarm: Swarm, particle: int) -> np.ndarray:
+def trace_back(particles: Particles, particle: int) -> np.ndarray:
     """The cluster that a final particle gave the unit of each step."""
-    labels = np.empty(swarm.history.shape[1], np.intp)
+    labels = np.empty(particles.seats.shape[0], np.intp)
     for step in range(len(labels) - 1, -1, -1):
-        labels[step] = swarm.history[1, step, particle]
-        particle = swarm.history[0, step, particle]
+        labels[step] = particles.seats[step, particle]
+        particle = particles.lineage[step, particle]
     return labels

@@ -8,23 +8,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from skdirichlet._core.urn import Urn
-from skdirichlet.priors import InverseGamma
 from skdirichlet.regression._model.families import Family
-
-
-class Rows(NamedTuple):
-    """The data. With no effects, `z` has no terms and all rows are one group."""
-
-    y: np.ndarray
-    offset: np.ndarray
-    x: np.ndarray  # (coefficient, row)
-    z: np.ndarray  # (random term, row)
-    starts: np.ndarray  # group g holds rows starts[g] to starts[g + 1]
+from skdirichlet.regression._model.rows import Rows
 
 
 class Prior(NamedTuple):
@@ -48,10 +37,7 @@ class Model:
     rows: Rows
     family: Family
     prior: Prior
-    noise_prior: InverseGamma | None
-    effects: str | None  # "dirichlet", "normal", "student" or None
-    df: float
-    urn: Urn | None  # of the groups under Dirichlet effects, or of the rows under that link
+    law: Any  # a `_laws.base.Law`. Laws are built from the samplers, which know only its methods
 
     @property
     def n_coef(self) -> int:
@@ -64,11 +50,6 @@ class Model:
     @property
     def n_groups(self) -> int:
         return len(self.rows.starts) - 1
-
-    @property
-    def mixes_scales(self) -> bool:
-        """Whether the link is the Dirichlet scale mixture of Basu and Chib (2003)."""
-        return self.urn is not None and self.effects is None
 
     def fixed_part(self, coef: np.ndarray) -> np.ndarray:
         """offset + x.coef. Not by BLAS, whose rounding can depend on its thread count."""

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from skdirichlet.priors import InverseGamma, InverseWishart, Normal
-from skdirichlet.regression._model.families import Binary, Family
-from skdirichlet.regression._model.model import Prior, Rows
+from skdirichlet.regression._model.families import Family
+from skdirichlet.regression._model.families.base import check_prior
+from skdirichlet.regression._model.model import Prior
+from skdirichlet.regression._model.rows import Rows
 from skdirichlet.regression._model.units import Units
 
 # Default priors, in multiples of an ordinary change in eta (or of its square, for variances).
@@ -16,13 +18,11 @@ _INTERCEPT_SD = 5.0
 _COEF_SD = 2.5
 _INTERCEPT_VARIANCE = 0.05
 _SLOPE_VARIANCE = 0.02
-_NOISE_VARIANCE = 0.1
 
-_KINDS: dict[str, tuple[type, ...]] = {
+PRIOR_KINDS: dict[str, tuple[type, ...]] = {
     "intercept_prior": (Normal,),
     "coef_prior": (Normal,),
     "effect_prior": (InverseGamma, InverseWishart),
-    "noise_prior": (InverseGamma,),
 }
 
 
@@ -30,16 +30,14 @@ def choose_priors(
     given: dict[str, Any], rows: Rows, family: Family, units: Units, names: list[str]
 ) -> dict[str, Any]:
     """The priors in the user's units. `rows` has the groups and slopes whatever the effects are."""
-    for parameter, prior in given.items():
-        if prior is not None and not isinstance(prior, _KINDS[parameter]):
-            kinds = " or ".join(f"skdirichlet.priors.{k.__name__}" for k in _KINDS[parameter])
-            raise ValueError(f"`{parameter}` must be None or a {kinds}; got {prior!r}.")
+    for parameter, kinds in PRIOR_KINDS.items():
+        check_prior(given[parameter], parameter, *kinds)
     spread = family.spread * units.y_scale
-    typical = units.y_centre + family.typical_eta(rows.y, rows.offset)
-    between, within = _residual_variances(rows) if family.has_noise else (family.spread**2, 1.0)
+    typical = units.y_centre + family.typical_eta(rows)
+    between = family.unexplained_variance(rows)
     # Lone binary outcomes cannot tell large effects from large coefficients. Under a heavy tail the
     # posterior would inflate both, and the more so the more coefficients there are.
-    lone = isinstance(family, Binary) and len(rows.y) < 1.5 * (len(rows.starts) - 1)
+    lone = family.is_categorical and rows.weight.sum() < 1.5 * (len(rows.starts) - 1)
     shape = 5.0 + len(names) if lone else 1.0
     priors: dict[str, Any] = {
         "intercept_prior": given["intercept_prior"] or Normal(typical, _INTERCEPT_SD * spread),
@@ -48,9 +46,7 @@ def choose_priors(
         "effect_prior": given["effect_prior"] or _default_effect_prior(between, shape, units),
     }
     _check_sizes(priors, names, units.slopes)
-    if family.has_noise:
-        default = InverseGamma(1, _NOISE_VARIANCE * within * units.y_scale**2)
-        priors["noise_prior"] = given["noise_prior"] or default
+    priors |= family.choose_priors(given, rows, units)
     if not units.has_intercept:
         del priors["intercept_prior"], priors["intercept_at"]
     return priors
@@ -86,35 +82,16 @@ def _default_effect_prior(
     return InverseWishart(len(shares) - 1 + 2 * shape, root @ root.T)
 
 
-def _residual_variances(rows: Rows) -> tuple[float, float]:
-    """What least squares leaves unexplained, without and with an intercept for each group."""
-    sizes, table = np.diff(rows.starts), np.vstack([rows.x, rows.y])
-    between = _residual_variance(table, len(rows.y), fallback=1.0)
-    for line in table:
-        line -= np.repeat(np.add.reduceat(line, rows.starts[:-1]) / sizes, sizes)
-    return between, _residual_variance(table, len(rows.y) - len(sizes), fallback=between)
-
-
-def _residual_variance(table: np.ndarray, freedom: int, fallback: float) -> float:
-    """Of the last line of `table`, on the others. Floored, since an exact fit leaves nothing."""
-    gram = np.einsum("ji,ki->jk", table, table)
-    coef, _, rank, _ = np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1], rcond=1e-10)
-    if freedom - rank < 3:
-        return fallback
-    residual = table[-1] - np.einsum("j,ji->i", coef, table[:-1])
-    return max(float(np.sum(residual**2)) / (freedom - rank), 1e-8)
-
-
 def standardise_priors(
-    priors: dict[str, Any], units: Units, has_effects: bool
-) -> tuple[Prior, InverseGamma | None]:
+    priors: dict[str, Any], family: Family, units: Units, has_effects: bool
+) -> Prior:
     """The priors that `choose_priors` gave, in the model's units."""
     size, coef = len(units.scale), priors["coef_prior"]
     mean, sd = np.broadcast_to(coef.mean, size), np.broadcast_to(coef.sd, size)
     # The priors are independent normals on `stated @ coef`.
     stated = units.coef_map()[1:]
     if units.has_intercept:
-        intercept = priors["intercept_prior"]
+        intercept = family.intercept_prior(priors)
         at = units.y_scale * np.append(1.0, (priors["intercept_at"] - units.centre) / units.scale)
         stated = np.vstack([at, stated])
         mean = np.append(np.subtract(intercept.mean, units.y_centre), mean)
@@ -127,6 +104,4 @@ def standardise_priors(
             effect = InverseWishart(2 * effect.shape, [[2 * effect.scale]])
         df, scale = effect.df, inverse @ np.array(effect.scale) @ inverse.T
     precision = np.einsum("ij,ik->jk", whitened, whitened)
-    prior = Prior(np.linalg.solve(whitened, mean / sd), np.ascontiguousarray(precision), df, scale)
-    noise = priors.get("noise_prior")
-    return prior, noise and InverseGamma(noise.shape, noise.scale / units.y_scale**2)
+    return Prior(np.linalg.solve(whitened, mean / sd), np.ascontiguousarray(precision), df, scale)

@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from skdirichlet._numerics.compile import lean_kernel
-from skdirichlet.regression._model.model import Model, Rows
+from skdirichlet.regression._model.model import Model
+from skdirichlet.regression._model.rows import Rows
 
 _STEP = 1e-4  # of the difference that gives a row's curvature
 
@@ -34,17 +35,17 @@ class Sites(NamedTuple):
     information: np.ndarray
 
 
-def expand(model: Model, eta: np.ndarray) -> np.ndarray:
+def expand(model: Model, eta: np.ndarray, parameters: np.ndarray) -> np.ndarray:
     """Each row's weight and pull, from the second-order expansion about eta, and then eta.
 
     Their averages over posterior draws give the quadratic that fits best over that posterior.
     """
-    y = model.rows.y
-    if model.family.has_noise:
-        return np.array([np.ones(len(y)), y, eta])
-    score = model.family.terms(y, eta)[1]
-    weight = np.maximum((score - model.family.terms(y, eta + _STEP)[1]) / _STEP, 1e-10)
-    return np.array([weight, score + weight * eta, eta])
+    rows, family = model.rows, model.family
+    if family.is_gaussian:
+        return np.array([rows.weight, rows.weight * rows.y, eta])
+    score, beyond = (family.terms(rows.y, at, parameters)[1] for at in (eta, eta + _STEP))
+    curvature = np.maximum((score - beyond) / _STEP, 1e-10)
+    return np.array([rows.weight * curvature, rows.weight * (score + curvature * eta), eta])
 
 
 def summarise(rows: Rows, weight: np.ndarray, pull: np.ndarray) -> Surrogate:

@@ -49,22 +49,26 @@ class Units(NamedTuple):
         return self.y_scale * matrix
 
 
-def centre_and_scale(column: np.ndarray, centred: bool) -> tuple[float, float]:
+def centre_and_scale(column: np.ndarray, counts: np.ndarray, centred: bool) -> tuple[float, float]:
     """The mean (or 0) and the root mean square about it, which is never 0."""
     if centred and np.ptp(column) == 0:
         return float(column[0]), abs(float(column[0])) or 1.0
     size = float(np.abs(column).max()) or 1.0  # so that no square overflows or vanishes
     unit = column / size
-    centre = float(unit.mean()) if centred else 0.0
-    return size * centre, size * float(np.sqrt(np.mean((unit - centre) ** 2))) or 1.0
+    centre = float(np.average(unit, weights=counts)) if centred else 0.0
+    square = np.average((unit - centre) ** 2, weights=counts)
+    return size * centre, size * float(np.sqrt(square)) or 1.0
 
 
 def measure(
-    values: np.ndarray, outcome: np.ndarray | None, has_intercept: bool, slopes: list[int]
+    values: np.ndarray,
+    outcome: np.ndarray | None,
+    counts: np.ndarray,
+    has_intercept: bool,
+    slopes: list[int],
 ) -> Units:
     """The units of a table. `outcome` is given only when it is to be standardised."""
-    pairs = np.array([centre_and_scale(column, has_intercept) for column in values.T]).reshape(
-        -1, 2
-    )
-    y_centre, y_scale = (0.0, 1.0) if outcome is None else centre_and_scale(outcome, has_intercept)
-    return Units(pairs[:, 0], pairs[:, 1], y_centre, y_scale, has_intercept, slopes)
+    pairs = [centre_and_scale(column, counts, has_intercept) for column in values.T]
+    centre, scale = np.array(pairs).reshape(-1, 2).T
+    of_y = (0.0, 1.0) if outcome is None else centre_and_scale(outcome, counts, has_intercept)
+    return Units(centre, scale, *of_y, has_intercept, slopes)

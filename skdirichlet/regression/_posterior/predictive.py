@@ -53,12 +53,13 @@ class Predictive:
     """A fitted regression, in the model's units. Estimators keep it as the plain dict `stored`."""
 
     family_name: str
+    law_name: str
     df: float
     units: Units
     population: Population
     kept: np.ndarray  # which draws of each chain these are
     coef: np.ndarray  # (coefficient, draw)
-    noise_sd: np.ndarray
+    parameters: np.ndarray  # (parameter, draw): the family's own
     mean_effect: np.ndarray  # (term, draw): the part of G's mean that `posterior_` has absorbed
     unseen: np.ndarray  # (stratum, term, draw): a new group's predictive law
     typical: np.ndarray  # what a point prediction uses in its place
@@ -67,10 +68,10 @@ class Predictive:
         return vars(self) | {"units": self.units._asdict(), "population": vars(self.population)}
 
     @classmethod
-    def restore(cls, stored: dict[str, Any]) -> Predictive:
+    def restore(cls, stored: dict[str, Any], population: type[Population]) -> Predictive:
         parts: dict[str, Any] = {
             "units": Units(**stored["units"]),
-            "population": Population(**stored["population"]),
+            "population": population(**stored["population"]),
         }
         return cls(**(stored | parts))
 
@@ -80,7 +81,7 @@ class Predictive:
 
     @property
     def _scales(self) -> bool:
-        return self.population.base == "gamma"
+        return self.population.scales_eta
 
     @property
     def has_effects(self) -> bool:
@@ -117,10 +118,13 @@ class Predictive:
     def mean(self, table: Table) -> np.ndarray:
         """The posterior mean of each row's expected outcome."""
         family, out, fitted = self.family, np.empty(table.n_rows), self
-        if family.has_noise:
+        known = family.known(table, self.units)[:, None, None]
+        if family.is_gaussian:
             fitted = self.averaged()
         for rows, eta in fitted._etas(table, fitted.typical):
-            out[rows] = family.mean(eta).reshape(len(rows), -1).mean(axis=1)
+            out[rows] = (
+                family.mean(eta, fitted.parameters, known[rows]).reshape(len(rows), -1).mean(axis=1)
+            )
         return out * self.units.y_scale
 
     def averaged(self) -> Predictive:
@@ -142,16 +146,16 @@ class Predictive:
         """(row, 2) quantiles of the expected outcome, or of a new one."""
         family, out = self.family, np.empty((table.n_rows, 2))
         rng = np.random.default_rng(0)
-        beginning = rng.bit_generator.state
+        beginning, known = rng.bit_generator.state, family.known(table, self.units)[:, None, None]
         for rows, eta in self._etas(table, self.unseen):
             if of_outcome:
-                for line in eta:  # every row gets the same noise, whatever came before it
-                    rng.bit_generator.state = beginning
-                    line[:] = family.draw(line, self.noise_sd, rng)
-            elif self._scales:
-                eta = family.mean(eta).mean(axis=1)  # a row's own scale is noise, as its error is
+                for line, row in zip(eta, rows, strict=True):
+                    rng.bit_generator.state = beginning  # the same noise, whatever came before
+                    line[:] = family.draw(line, self.parameters, known[row], rng)
             else:
-                eta = family.mean(eta)
+                eta = family.mean(eta, self.parameters, known[rows])
+                if self._scales:  # a row's own scale is noise, as its error is
+                    eta = eta.mean(axis=1)
             out[rows] = np.quantile(
                 eta.reshape(len(rows), -1), tails, axis=1, method="inverted_cdf"
             ).T
@@ -169,7 +173,7 @@ class Predictive:
         codes[new] = n_seen + strangers
         x, z = self._design(table.values)
         offset = (table.offset + units.y_centre) / units.y_scale
-        out = np.empty((table.n_rows, n_samples))
+        out, known = np.empty((table.n_rows, n_samples)), self.family.known(table, units)
         for column, draw in enumerate(rng.integers(self.coef.shape[1], size=n_samples)):
             eta = offset + np.einsum("ij,j->i", x, self.coef[:, draw])
             values = population.values[:, :, draw]
@@ -179,7 +183,7 @@ class Predictive:
                 eta *= np.sqrt(values[codes, 0])
             elif self.has_effects:
                 eta += np.einsum("ia,ia->i", z, values[codes])
-            out[:, column] = self.family.draw(eta, self.noise_sd[draw], rng)
+            out[:, column] = self.family.draw(eta, self.parameters[:, draw, None], known, rng)
         return out * units.y_scale
 
     def log_likelihood(self, table: Table, y: np.ndarray) -> np.ndarray:
@@ -187,13 +191,28 @@ class Predictive:
         family, unseen, scale = self.family, self.unseen, self.units.y_scale
         if unseen.size and (self._scales or (table.codes < 0).any()):
             unseen = self.population.unseen(_N_STRATA_FOR_LOGLIK, np.random.default_rng(0))
-        out = np.empty((self.coef.shape[1], table.n_rows))
+        out, known = np.empty((self.coef.shape[1], table.n_rows)), family.known(table, self.units)
         for rows, eta in self._etas(table, unseen):
-            terms = family.terms(y[rows, None, None] / scale, eta)[0] / self.noise_sd**2
+            terms = family.log_density(
+                y[rows, None, None] / scale, eta, self.parameters, known[rows, None, None]
+            )
             out[:, rows] = np.logaddexp.reduce(terms, axis=1).T - np.log(eta.shape[1])
-        return out + family.log_constant(y) - np.log(self.noise_sd * scale)[:, None]
+        return out - np.log(scale)
 
     def group_effects(self) -> np.ndarray:
         """(group, term, draw), about the mean of G and in the user's units."""
         centred = self.population.values - self.mean_effect
         return np.einsum("ab,gbs->gas", self.units.effect_map(), centred)
+
+
+def upgrade_from_first_format(stored: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 had a noise sd for every family, and told the law by its base measure."""
+    stored, population = dict(stored), dict(stored["population"])
+    base, noise_sd = population.pop("base"), stored.pop("noise_sd")
+    law = {"gamma": "scale_mixture", "student": "student"}.get(base, "normal")
+    if law == "normal" and population["labels"] is not None:
+        law = "dirichlet"
+    elif not population["values"].shape[1]:
+        law = "none"
+    parameters = noise_sd[None][: int(stored["family_name"] == "linear")] ** 2
+    return stored | {"population": population, "law_name": law, "parameters": parameters}

@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from skdirichlet.regression._model.families import Counts
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.units import Units
-from skdirichlet.regression._posterior.population import Population, draw_mean_effect
 from skdirichlet.regression._posterior.predictive import Predictive
 from skdirichlet.regression._sampler.records import Draws
 
@@ -18,7 +16,7 @@ _N_UNSEEN = 8000  # values that stand for the law of a new group's effect
 
 def snapshots_per_chain(model: Model, n_chains: int) -> int:
     """Every draw of the effects is kept unless there are many groups."""
-    size = model.urn.n_units if model.mixes_scales and model.urn else model.n_groups * model.n_terms
+    size = model.law.n_values(model)
     return max(int(np.clip(_MAX_STORED // max(size, 1), *_SNAPSHOTS)) // n_chains, 1)
 
 
@@ -26,41 +24,27 @@ def report(
     model: Model, units: Units, family_name: str, draws: Draws, rng: np.random.Generator
 ) -> tuple[dict[str, np.ndarray], Predictive]:
     """The draws in the user's units, and what predictions need."""
-    discount = model.urn.discount if model.urn else 0.0
-    mean_effect = np.zeros(draws.occupied_sum.shape)
-    if model.effects == "dirichlet":
-        mean_effect = draw_mean_effect(draws, discount, rng)
+    law, new_group = model.law, model.family.new_group if model.n_terms else "law"
+    mean_effect, population = law.mean_effect(draws, rng), law.population(draws)
     absorbed = mean_effect.copy()
     absorbed[..., :1] *= units.has_intercept
-    population = Population(
-        base="gamma"
-        if model.mixes_scales
-        else "student"
-        if model.effects == "student"
-        else "normal",
-        df=model.df,
-        discount=discount,
-        values=np.ascontiguousarray(draws.values.transpose(2, 1, 0)),
-        labels=draws.labels,
-        root=np.linalg.cholesky(draws.at_snapshots(draws.covariance)),
-        concentration=draws.at_snapshots(draws.concentration),
-    )
     unseen = typical = population.values  # no terms, when there are no effects
     if population.values.size:
-        n_strata = max(-(-_N_UNSEEN // len(draws.values)), 8 * model.mixes_scales)
+        n_strata = max(-(-_N_UNSEEN // len(draws.values)), 8 * population.scales_eta)
         unseen = typical = population.unseen(min(n_strata, 128), rng)
-    if model.n_terms and isinstance(model.family, Counts):
+    if new_group == "fitted":
         typical = population.like_the_fitted(1 if model.n_terms == 1 else 16)
-    elif model.n_terms and model.family.has_noise:
+    elif new_group == "mean":
         typical = np.ascontiguousarray(draws.at_snapshots(mean_effect).T[None], np.float32)
     predictive = Predictive(
         family_name=family_name,
-        df=model.df,
+        law_name=law.name,
+        df=law.df,
         units=units,
         population=population,
         kept=draws.kept,
         coef=np.ascontiguousarray(draws.at_snapshots(draws.coef).T),
-        noise_sd=np.sqrt(draws.at_snapshots(draws.noise_variance)),
+        parameters=np.ascontiguousarray(draws.at_snapshots(draws.parameters).T),
         mean_effect=draws.at_snapshots(absorbed).T,
         unseen=unseen,
         typical=typical,
@@ -77,13 +61,10 @@ def _in_user_units(
     if model.n_terms:
         to_user = units.effect_map()
         full[..., [0, *(1 + j for j in units.slopes)]] += absorbed @ to_user.T
-        covariance = to_user @ draws.covariance @ to_user.T
+        covariance = to_user @ model.law.effect_covariance(draws) @ to_user.T
         posterior["effect_variance"] = covariance if units.slopes else covariance[..., 0, 0]
-    if model.family.has_noise:
-        posterior["noise_variance"] = draws.noise_variance * units.y_scale**2
-    if model.urn is not None:
-        posterior |= {"concentration": draws.concentration.copy(), "n_clusters": draws.n_clusters}
-    return {"coef": full[..., 1:].copy(), "intercept": full[..., 0].copy(), **posterior}
+    posterior = {"coef": full[..., 1:].copy(), "intercept": full[..., 0].copy(), **posterior}
+    return model.family.report(posterior, draws.parameters, units) | model.law.report(draws)
 
 
 def name_draws(

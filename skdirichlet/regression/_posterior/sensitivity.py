@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from skdirichlet._table import warn
-from skdirichlet.regression._model.families import Counts
 from skdirichlet.regression._model.model import Model
 
 _MAX_PULL = 0.5  # posterior standard deviations that a default prior may move a coefficient
@@ -16,11 +15,8 @@ def warn_if_prior_decides(
 ) -> None:
     """`coef` holds the (chain, draw, coefficient) draws in the model's units."""
     first = model.n_coef - len(names)
-    if isinstance(model.family, Counts) and not model.rows.y.any():
-        warn(
-            "Every count in y is 0, so the data only say that the rate is small, and the prior "
-            "decides how small. Check y, or state what you know through intercept_prior."
-        )
+    if doubts := model.family.doubts(model.rows):
+        warn(doubts)
     elif tangled := _collinear(model.rows.x, names):
         warn(
             f"The data cannot tell apart the coefficients of {tangled}: these columns are constant "

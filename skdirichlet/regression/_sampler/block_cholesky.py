@@ -17,7 +17,7 @@ from skdirichlet.regression._model.surrogate import Surrogate
 from skdirichlet.regression._sampler.state import Point
 
 
-class Arrow(NamedTuple):
+class BlockCholesky(NamedTuple):
     """The Cholesky factor L of the precision, with the clusters eliminated first."""
 
     clusters: np.ndarray  # (cluster, term, term)
@@ -25,29 +25,33 @@ class Arrow(NamedTuple):
     coef: np.ndarray  # (1, coefficient, coefficient)
 
 
-def blank_arrow(surrogate: Surrogate, count: int) -> Arrow:
-    """Room for the factor with `count` clusters."""
+def blank_cholesky(surrogate: Surrogate, count: int) -> BlockCholesky:
+    """Space for the factor with `count` clusters."""
     _, q, p = surrogate.cross.shape
-    return Arrow(np.empty((count, q, q)), np.empty((count, q, p)), np.empty((1, p, p)))
+    return BlockCholesky(np.empty((count, q, q)), np.empty((count, q, p)), np.empty((1, p, p)))
 
 
-def factor(surrogate: Surrogate, scale: float, prior: Prior, point: Point) -> Arrow:
+def factor(surrogate: Surrogate, scale: float, prior: Prior, point: Point) -> BlockCholesky:
     """Factor the prior precision plus `scale` times the surrogate's."""
-    arrow = blank_arrow(surrogate, point.n_clusters[0])
-    fill_arrow(surrogate, scale, prior.coef_precision, point, arrow)
-    return arrow
+    root = blank_cholesky(surrogate, point.n_clusters[0])
+    fill_cholesky(surrogate, scale, prior.coef_precision, point, root)
+    return root
 
 
 @lean_kernel
-def fill_arrow(
-    surrogate: Surrogate, scale: float, coef_precision: np.ndarray, point: Point, arrow: Arrow
+def fill_cholesky(
+    surrogate: Surrogate,
+    scale: float,
+    coef_precision: np.ndarray,
+    point: Point,
+    root: BlockCholesky,
 ) -> None:
     """What `factor` does, into a blank."""
-    (own, coupling, rest), (count, q, p) = arrow, arrow.coupling.shape
+    (own, coupling, rest), (count, q, p) = root, root.coupling.shape
     for k in range(count):
         for a in range(q):
             for b in range(q):
-                own[k, a, b] = point.tightness[k] * point.precision[a, b]
+                own[k, a, b] = point.precision_weights[k] * point.precision[a, b]
             for j in range(p):
                 coupling[k, a, j] = 0.0
     for g in range(len(point.labels)):
@@ -74,50 +78,50 @@ def fill_arrow(
 
 
 @lean_kernel
-def whiten(arrow: Arrow, vector: np.ndarray) -> None:
+def whiten(root: BlockCholesky, vector: np.ndarray) -> None:
     """v <- inverse(L) v: a gradient, in coordinates where the surrogate is standard normal."""
-    count, q, p = arrow.coupling.shape
+    count, q, p = root.coupling.shape
     for k in range(count):
-        solve_lower(arrow.clusters, k, vector, p + q * k)
+        solve_lower(root.clusters, k, vector, p + q * k)
         for a in range(q):
             value = vector[p + q * k + a]
             for j in range(p):
-                vector[j] -= arrow.coupling[k, a, j] * value
-    solve_lower(arrow.coef, ZERO, vector, ZERO)
+                vector[j] -= root.coupling[k, a, j] * value
+    solve_lower(root.coef, ZERO, vector, ZERO)
 
 
 @lean_kernel
-def colour(arrow: Arrow, vector: np.ndarray) -> None:
+def colour(root: BlockCholesky, vector: np.ndarray) -> None:
     """v <- inverse(L') v: a step in those coordinates, taken back to the model's."""
-    count, q, p = arrow.coupling.shape
-    solve_upper(arrow.coef, ZERO, vector, ZERO)
+    count, q, p = root.coupling.shape
+    solve_upper(root.coef, ZERO, vector, ZERO)
     for k in range(count):
         for a in range(q):
             shift = 0.0
             for j in range(p):
-                shift += arrow.coupling[k, a, j] * vector[j]
+                shift += root.coupling[k, a, j] * vector[j]
             vector[p + q * k + a] -= shift
-        solve_upper(arrow.clusters, k, vector, p + q * k)
+        solve_upper(root.clusters, k, vector, p + q * k)
 
 
 def whitened_mean(
     model: Model, surrogate: Surrogate, scale: float, point: Point
-) -> tuple[Arrow, np.ndarray]:
+) -> tuple[BlockCholesky, np.ndarray]:
     """The factor, and L' times the surrogate posterior's mean."""
-    arrow = factor(surrogate, scale, model.prior, point)
-    by_cluster = np.zeros(arrow.coupling.shape[:2])
+    root = factor(surrogate, scale, model.prior, point)
+    by_cluster = np.zeros(root.coupling.shape[:2])
     np.add.at(by_cluster, point.labels, surrogate.pull)
     from_prior = np.einsum("ij,j->i", model.prior.coef_precision, model.prior.coef_mean)
     mean = np.concatenate([scale * surrogate.coef_pull + from_prior, scale * by_cluster.ravel()])
-    whiten(arrow, mean)
-    return arrow, mean
+    whiten(root, mean)
+    return root, mean
 
 
 def draw_position(
     model: Model, surrogate: Surrogate, scale: float, point: Point, noise: np.ndarray | float
 ) -> np.ndarray:
     """The surrogate posterior's mean, plus `noise` on its whitened scale."""
-    arrow, position = whitened_mean(model, surrogate, scale, point)
+    root, position = whitened_mean(model, surrogate, scale, point)
     position += noise
-    colour(arrow, position)
+    colour(root, position)
     return position

@@ -1,7 +1,7 @@
 """Move the coefficients that a partition pins, by proposing a whole new partition with them.
 
 When treated and untreated groups share clusters, the treatment's coefficient can move only as far
-as those ties allow, which for well observed groups is a sliver of its posterior. This step leaps in
+as those ties allow, which for well observed groups is a sliver of its posterior. This step jumps in
 such directions, and seats all the groups afresh in sequence with the cluster values integrated out.
 The Metropolis ratio is that of the two seatings' importance weights. Their spread grows with the
 number of groups, so the step is for a modest number, and for a random intercept alone.
@@ -17,18 +17,25 @@ import numpy as np
 from skdirichlet._numerics.compile import inlined, lean_kernel
 from skdirichlet._numerics.even_points import even_points
 from skdirichlet._numerics.stream import Stream, accept, normal, stream_of, uniform
-from skdirichlet.regression._model.families import Likelihood
-from skdirichlet.regression._model.model import Model, Prior, Rows
-from skdirichlet.regression._model.surrogate import Surrogate, sites_at
+from skdirichlet.regression._model.model import Model
+from skdirichlet.regression._model.surrogate import sites_at
 from skdirichlet.regression._sampler.block_cholesky import factor
+from skdirichlet.regression._sampler.hamiltonian import Target
 from skdirichlet.regression._sampler.restaurant import locate, weigh
-from skdirichlet.regression._sampler.state import Cache, Leaps, Point, State, adopt, evaluate
+from skdirichlet.regression._sampler.state import (
+    Cache,
+    JointProposal,
+    Point,
+    State,
+    adopt,
+    evaluate,
+)
 
 _PINNED = 6.0  # see `pinning`
 _MAX_GROUPS = 200
-_LEAP = 1.4  # in posterior standard deviations
-# Leaps in a sweep. Each reads every row, so a small table can afford more.
-_FEWEST_LEAPS, _MOST_LEAPS, _LEAPS_TIMES_ROWS = 3, 10, 5000
+_STRIDE = 1.4  # in posterior standard deviations
+# Tries in a sweep. Each reads every row, so a small table can afford more.
+_FEWEST_TRIES, _MOST_TRIES, _TRIES_TIMES_ROWS = 3, 10, 5000
 
 
 def pinning(model: Model, state: State) -> tuple[np.ndarray, np.ndarray]:
@@ -44,9 +51,9 @@ def pinning(model: Model, state: State) -> tuple[np.ndarray, np.ndarray]:
     return np.linalg.solve(free.T, directions), ratios**2
 
 
-def plan_leaps(
+def plan_joint_moves(
     model: Model, state: State, directions: np.ndarray, ratios: np.ndarray
-) -> Leaps | None:
+) -> JointProposal | None:
     """From what `pinning` gives; None if there is no direction that this step can free."""
     point, n_groups, pinned = state.point, model.n_groups, directions[:, ratios > _PINNED]
     if n_groups > _MAX_GROUPS or model.n_terms > 1 or not pinned.size:
@@ -56,75 +63,100 @@ def plan_leaps(
     ranks = np.argsort(
         np.argsort(sites.pull[:, 0] / (sites.information[:, 0, 0] + point.precision[0]))
     )
-    return Leaps(
-        steps=pinned * _LEAP / math.sqrt(pinned.shape[1]),
+    return JointProposal(
+        steps=pinned * _STRIDE / math.sqrt(pinned.shape[1]),
         order=np.argsort(even_points(ranks)),
         opening=float(state.opening[min(state.n_clusters, n_groups - 1)]),
-        n_tries=min(max(_LEAPS_TIMES_ROWS // len(model.rows.y), _FEWEST_LEAPS), _MOST_LEAPS),
+        n_tries=min(max(_TRIES_TIMES_ROWS // len(model.rows.y), _FEWEST_TRIES), _MOST_TRIES),
     )
 
 
-class _Hall(NamedTuple):
+class _Clusters(NamedTuple):
+    """The surrogate posterior of each cluster's value, given the groups seated so far."""
+
+    sizes: np.ndarray
+    precision: np.ndarray
+    pull: np.ndarray
+
+
+class _Allocation(NamedTuple):
     """What a seating in sequence reads and writes."""
 
-    surrogate: Surrogate
-    scale: float
-    leaps: Leaps
+    proposal: JointProposal
     opening: np.ndarray
     discount: float
     base: float  # the base measure's precision
-    numbers: np.ndarray
+    clusters: _Clusters
+    scores: np.ndarray
+    mass: np.ndarray
+    weights: np.ndarray
     labels: np.ndarray
-    position: np.ndarray  # as `State.position`, with room for every group to be alone
+    position: np.ndarray  # as `State.position`, with space for every group to be alone
     stream: Stream
 
 
-def regroup(model: Model, state: State, rng: np.random.Generator) -> None:
-    """Leaves the law of the coefficients and effects, given the rest, invariant."""
-    leaps, point = state.tuning.leaps, state.point
-    if leaps is None or model.urn is None:
+def joint_partition_move(model: Model, state: State, rng: np.random.Generator) -> None:
+    """New coefficients, with a new partition and new cluster values to suit them.
+
+    Target: the law of the coefficients and effects, given the rest.
+    Proposal: a normal step in the pinned directions; then labels by sequential allocation and
+    values given those, both under the surrogate, with density q in all.
+    Ratio: w(new) / w(old), where w is prior times likelihood over q. The old q is found by
+    retracing the present labels and values.
+    """
+    proposal, point, scratch = state.tuning.joint, state.point, state.scratch
+    if proposal is None:
         return
-    likelihood = state.likelihood(model)
-    urn = state.opening, model.urn.discount, point.precision[0, 0]
-    space = state.scratch.numbers, point.labels.copy(), np.empty(model.n_coef + model.n_groups)
-    hall = _Hall(state.surrogate, likelihood.scale, leaps, *urn, *space, stream_of(rng))
-    _leap(model.rows, likelihood, model.prior, point, state.cache, state.trial(), hall)
+    allocation = _Allocation(
+        proposal,
+        state.opening,
+        model.law.urn.discount,
+        point.precision[0, 0],
+        _Clusters(*np.empty((3, len(point.sizes)))),
+        scratch.scores,
+        scratch.mass,
+        scratch.weights,
+        point.labels.copy(),
+        np.empty(model.n_coef + model.n_groups),
+        stream_of(rng),
+    )
+    target = Target(model.rows, state.likelihood(model), model.prior, state.surrogate)
+    _try_partitions(target, point, state.cache, state.trial, allocation)
 
 
 @lean_kernel
-def _leap(
-    rows: Rows,
-    likelihood: Likelihood,
-    prior: Prior,
-    point: Point,
-    cache: Cache,
-    trial: Cache,
-    hall: _Hall,
+def _try_partitions(
+    target: Target, point: Point, cache: Cache, trial: Cache, allocation: _Allocation
 ) -> None:
     """The first round retraces the present seating, and each later one proposes another."""
-    labels, position, steps, p = hall.labels, hall.position, hall.leaps.steps, len(point.coef)
+    labels, position, steps, p = (
+        allocation.labels,
+        allocation.position,
+        allocation.proposal.steps,
+        len(point.coef),
+    )
     for k in range(point.n_clusters[0]):
         position[p + k] = point.atoms[0, k]
-    before = 0.0
-    for leap in range(1 + hall.leaps.n_tries):
+    before, prior = 0.0, target.prior
+    for attempt in range(1 + allocation.proposal.n_tries):
         for j in range(p):
             position[j] = point.coef[j]
-        for direction in range(steps.shape[1] if leap else 0):
-            length = normal(hall.stream)
+        for direction in range(steps.shape[1] if attempt else 0):
+            length = normal(allocation.stream)
             for j in range(p):
                 position[j] += length * steps[j, direction]
-        log_weight, count = _seat_in_sequence(hall, leap > 0)
+        log_weight, count = _seat_in_sequence(target, allocation, attempt > 0)
         for j in range(p):
             for i in range(p):
                 square = (position[j] - prior.coef_mean[j]) * (position[i] - prior.coef_mean[i])
                 log_weight -= 0.5 * prior.coef_precision[j, i] * square
-        if not leap:
+        if not attempt:
             before = log_weight
             for g in range(len(labels)):
                 before += cache.loglik[g]
             continue
-        log_weight += evaluate(rows, likelihood, position, labels, trial)
-        if accept(hall.stream, log_weight - before):
+        log_weight += evaluate(target.rows, target.likelihood, position, labels, trial)
+        if accept(allocation.stream, log_weight - before):
             before, point.n_clusters[0] = log_weight, count
             for g in range(len(labels)):
                 point.labels[g], point.sizes[g] = labels[g], 0
@@ -134,22 +166,24 @@ def _leap(
 
 
 @inlined
-def _seat_in_sequence(hall: _Hall, draw: bool) -> tuple[float, int]:
+def _seat_in_sequence(target: Target, allocation: _Allocation, draw: bool) -> tuple[float, int]:
     """Draw the labels and values under the surrogate or, unless `draw`, retrace the ones given.
 
     Returns the log of their prior density over their proposal density, and the cluster count.
     """
-    surrogate, scale, leaps, opening, discount, base, numbers, labels, position, stream = hall
+    proposal, opening, discount, base, clusters, scores, mass, weights, labels, position, stream = (
+        allocation
+    )
+    surrogate, scale = target.surrogate, target.likelihood.scale
     p = len(surrogate.coef_pull)
-    scores, mass, weights = numbers[0], numbers[1], numbers[2]
-    sizes, precision, pull = numbers[3], numbers[4], numbers[5]
+    sizes, precision, pull = clusters
     extent = 0 if draw else labels[0]
     for k in range(len(sizes)):
         sizes[k], precision[k], pull[k] = 0.0, base, 0.0
     for g in range(0 if draw else len(labels)):
         extent = max(extent, labels[g] + 1)
     count, log_weight = 0, 0.0
-    for g in leaps.order:
+    for g in proposal.order:
         own_pull, information = surrogate.pull[g, 0], scale * surrogate.information[g, 0, 0]
         for j in range(p):
             own_pull -= surrogate.cross[g, 0, j] * position[j]
@@ -159,7 +193,7 @@ def _seat_in_sequence(hall: _Hall, draw: bool) -> tuple[float, int]:
         padded = (extent + 8) & -8
         for k in range(padded):
             shrink = 1.0 / (precision[k] * (precision[k] + information))
-            urn = sizes[k] - discount if sizes[k] else (leaps.opening if k == new else 0.0)
+            urn = sizes[k] - discount if sizes[k] else (proposal.opening if k == new else 0.0)
             mass[k] = urn * precision[k] * math.sqrt(shrink)
             gain = precision[k] * own_pull * (2.0 * pull[k] + own_pull) - information * pull[k] ** 2
             scores[k] = 0.5 * shrink * gain

@@ -12,41 +12,40 @@ from skdirichlet._numerics.stream import stream_of
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.surrogate import sites_at
 from skdirichlet.regression._sampler.loglik_tables import Guide
-from skdirichlet.regression._sampler.random_walk import wander
-from skdirichlet.regression._sampler.restaurant import Room, reseat
+from skdirichlet.regression._sampler.random_walk import random_walk_atoms
+from skdirichlet.regression._sampler.restaurant import Seating, reseat
 from skdirichlet.regression._sampler.split_merge import split_merge
 from skdirichlet.regression._sampler.state import State
 
 
-def room_of(model: Model, state: State, rng: np.random.Generator) -> Room:
+def seating_of(model: Model, state: State, rng: np.random.Generator) -> Seating:
     """What the partition kernels work on, at the present coefficients."""
-    assert model.urn is not None
     likelihood, precision = state.likelihood(model), state.point.precision
     sites = sites_at(state.surrogate, state.point.coef, likelihood.scale)
-    guide = Guide(*sites, *state.profiles, tuple(range(model.n_terms)))
+    guide = Guide(*sites, *state.tables, tuple(range(model.n_terms)))
     pivots = lapack.dgetrf(precision)[0].diagonal().tolist()  # np.linalg.det is slow to start
     peak = math.sqrt(max(abs(math.prod(pivots)), 1e-300))
-    urn = state.opening, model.urn.discount, peak
-    return Room(
+    urn = state.opening, model.law.urn.discount, peak
+    return Seating(
         model.rows, likelihood, guide, state.point, state.cache, state.scratch, *urn, stream_of(rng)
     )
 
 
 @lean_kernel
-def move_groups(room: Room, n_split_merge: int, reseats: bool, wanders: bool) -> None:
-    """The moves share one entry, since unpacking a room costs as much as a small move."""
-    split_merge(room, n_split_merge)
+def move_groups(seating: Seating, n_split_merge: int, reseats: bool, walks: bool) -> None:
+    """The moves share one entry, since unpacking a `Seating` costs as much as a small move."""
+    split_merge(seating, n_split_merge)
     if reseats:
-        reseat(room)
-    if wanders and len(room.guide.table):
-        wander(room)
+        reseat(seating)
+    if walks and len(seating.guide.table):
+        random_walk_atoms(seating)
 
 
 def restaurant(model: Model, state: State, rng: np.random.Generator) -> None:
     """Reseat each group in turn."""
-    move_groups(room_of(model, state, rng), 0, True, False)
+    move_groups(seating_of(model, state, rng), 0, True, False)
 
 
 def restaurant_with_split_merge(model: Model, state: State, rng: np.random.Generator) -> None:
-    """Split and merge clusters, reseat each group in turn, and let loosely held values wander."""
-    move_groups(room_of(model, state, rng), state.tuning.n_split_merge, True, True)
+    """Split and merge clusters, reseat each group in turn, and let loosely held values walk."""
+    move_groups(seating_of(model, state, rng), state.tuning.n_split_merge, True, True)

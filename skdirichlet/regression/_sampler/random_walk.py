@@ -11,24 +11,30 @@ import math
 from skdirichlet._numerics.compile import ZERO, as_index, inlined
 from skdirichlet._numerics.stream import accept, normal, uniform
 from skdirichlet.regression._sampler.loglik_tables import score_values
-from skdirichlet.regression._sampler.restaurant import Room, link_members, list_members
-from skdirichlet.regression._sampler.state import group_loglik
+from skdirichlet.regression._sampler.restaurant import (
+    Seating,
+    group_loglik,
+    link_members,
+    list_members,
+)
 
 _N_STEPS = 4
 
 
 @inlined
-def wander(room: Room) -> None:
-    """Leaves the law of each cluster's intercept, given the rest, invariant.
+def random_walk_atoms(seating: Seating) -> None:
+    """Move the intercept of each cluster that has no well observed group.
 
-    Each takes a few Metropolis steps under the guide, and the whole walk is then corrected.
+    Target: its law, given the rest.
+    Proposal: a few random-walk Metropolis steps under the base measure and the guide H.
+    Ratio: L(new) H(old) / (L(old) H(new)), for the members' likelihood L.
     """
-    point, scratch, guide, stream = room.point, room.scratch, room.guide, room.stream
+    point, scratch, guide, stream = seating.point, seating.scratch, seating.guide, seating.stream
     atoms, precision, values, q = point.atoms, point.precision, scratch.values, len(guide.terms)
-    members, scores, loglik = scratch.indices[0], scratch.numbers[0], scratch.numbers[1]
-    link_members(point.labels, scratch.indices)
+    members, scores, loglik = scratch.members, scratch.scores, scratch.loglik
+    link_members(point.labels, scratch)
     for k in range(point.n_clusters[0]):
-        size, held = list_members(scratch.indices, k, ZERO), False
+        size, held = list_members(scratch, k, ZERO), False
         for m in range(size):
             held |= guide.slot[members[m]] < 0
         if held:  # by a well observed group
@@ -55,11 +61,9 @@ def wander(room: Room) -> None:
         values[0, 0], error = atoms[0, k] + walked, start - height
         for m in range(size):
             g = members[m]
-            loglik[m] = group_loglik(
-                room.rows, room.likelihood, room.cache, g, values, ZERO, as_index(q)
-            )
-            error += loglik[m] - room.cache.loglik[g]
+            loglik[m] = group_loglik(seating, g, values, ZERO)
+            error += loglik[m] - seating.cache.loglik[g]
         if accept(stream, error):
             atoms[0, k] = values[0, 0]
             for m in range(size):
-                room.cache.loglik[members[m]] = loglik[m]
+                seating.cache.loglik[members[m]] = loglik[m]

@@ -11,7 +11,7 @@ from skdirichlet._core.runner import Chains
 from skdirichlet._numerics.compile import lean_kernel
 from skdirichlet._numerics.stream import Stream, gamma
 from skdirichlet.regression._model.model import Model
-from skdirichlet.regression._sampler.state import Point
+from skdirichlet.regression._sampler.state import Point, State
 
 
 class Snapshot(NamedTuple):
@@ -28,42 +28,34 @@ def snapshot_of(values: np.ndarray, labels: np.ndarray | None) -> Snapshot:
     return Snapshot(values.astype(np.float32), labels)
 
 
-def trace_of(
-    point: Point, noise: float, concentration: float, discount: float, stream: Stream
-) -> np.ndarray:
+def trace_of(point: Point, state: State, discount: float, stream: Stream) -> np.ndarray:
     """The vector that `gather` reads.
 
     Unless `discount` is NaN, it holds a draw of the weights that G gives the occupied clusters, as
     their unnormalised sum and the weighted sum of the values.
     """
     q = len(point.atoms)
-    out = np.empty(4 + q + len(point.coef) + q * q)
-    _fill_trace(point, noise, concentration, discount, stream, out)
-    return out
+    out = np.empty(1 + q + len(point.coef) + q * q)
+    _fill_trace(point, discount, stream, out)
+    return np.concatenate([(point.n_clusters[0], state.concentration), out, state.parameters])
 
 
 @lean_kernel
-def _fill_trace(
-    point: Point,
-    noise: float,
-    concentration: float,
-    discount: float,
-    stream: Stream,
-    out: np.ndarray,
-) -> None:
+def _fill_trace(point: Point, discount: float, stream: Stream, out: np.ndarray) -> None:
     p, q, count = len(point.coef), len(point.atoms), point.n_clusters[0]
-    out[0], out[1], out[2], out[3] = count, noise, concentration, 0.0
+    total, occupied_sum, coef, precision = 0.0, out[1:], out[1 + q :], out[1 + q + p :]
     for a in range(q):
-        out[4 + a] = 0.0
+        occupied_sum[a] = 0.0
         for b in range(q):
-            out[4 + q + p + q * a + b] = point.precision[a, b]
+            precision[q * a + b] = point.precision[a, b]
     for j in range(p):
-        out[4 + q + j] = point.coef[j]
+        coef[j] = point.coef[j]
     for k in range(count if discount >= 0.0 else 0):
         weight = gamma(stream, point.sizes[k] - discount)
-        out[3] += weight
+        total += weight
         for a in range(q):
-            out[4 + a] += weight * point.atoms[a, k]
+            occupied_sum[a] += weight * point.atoms[a, k]
+    out[0] = total
 
 
 @dataclass(frozen=True)
@@ -72,7 +64,7 @@ class Draws:
 
     coef: np.ndarray  # these do not include the mean of G
     covariance: np.ndarray
-    noise_variance: np.ndarray
+    parameters: np.ndarray  # the family's own
     n_clusters: np.ndarray
     concentration: np.ndarray
     occupied_weight: np.ndarray
@@ -89,21 +81,20 @@ class Draws:
 def gather(model: Model, chains: Chains, rng: np.random.Generator) -> Draws:
     """Unpack the chains, and draw the concentration if they had it integrated out."""
     p, q = model.n_coef, model.n_terms
-    head, occupied_sum, coef, precision = np.split(chains.trace, np.cumsum([4, q, p]), axis=2)
-    counts, noise, concentration, weight = np.moveaxis(head, 2, 0)
+    ends = np.cumsum([3, q, p, q * q])
+    head, occupied_sum, coef, precision, parameters = np.split(chains.trace, ends, axis=2)
+    counts, concentration, weight = np.moveaxis(head, 2, 0)
     counts = counts.astype(int)
-    if model.urn is not None and np.isnan(concentration).any():
-        concentration = model.urn.draw_concentration(counts, rng)
     snapshots = [snapshot for chain in chains.snapshots for snapshot in chain]
     return Draws(
         coef=coef,
         covariance=np.linalg.inv(precision.reshape(*counts.shape, q, q)),
-        noise_variance=noise,
+        parameters=parameters,
         n_clusters=counts,
-        concentration=concentration,
+        concentration=model.law.concentration_draws(concentration, counts, rng),
         occupied_weight=weight,
         occupied_sum=occupied_sum,
         kept=chains.kept,
         values=np.array([snapshot.values for snapshot in snapshots]),
-        labels=None if model.urn is None else np.array([s.labels for s in snapshots]),
+        labels=None if snapshots[0].labels is None else np.array([s.labels for s in snapshots]),
     )

@@ -11,17 +11,16 @@ from skdirichlet._numerics.compile import ZERO, as_index, inlined, lean_kernel
 from skdirichlet._numerics.stream import Stream, accept, uniform
 from skdirichlet._numerics.triangular import cholesky
 from skdirichlet._numerics.vector_math import exp, greater
-from skdirichlet.regression._model.families import Likelihood
-from skdirichlet.regression._model.model import Rows
+from skdirichlet.regression._model.rows import Likelihood, Rows, evaluate_rows
 from skdirichlet.regression._sampler.loglik_tables import Guide, score_values
-from skdirichlet.regression._sampler.state import Cache, Point, Scratch, group_loglik
+from skdirichlet.regression._sampler.state import Cache, Point, Scratch
 
 _WIDTH = 1.1  # of a new cluster's student candidate, in surrogate posterior standard deviations
 _MOST_GAIN = 500.0
 SPARE = 16  # columns of `atoms` past the number of groups, so that loops can run in whole vectors
 
 
-class Room(NamedTuple):
+class Seating(NamedTuple):
     """All that a partition move reads and writes."""
 
     rows: Rows
@@ -37,23 +36,42 @@ class Room(NamedTuple):
 
 
 @inlined
-def offer_alone(room: Room, g: int, k: int, fresh: bool) -> tuple[float, float]:
+def group_loglik(seating: Seating, g: int, values: np.ndarray, k: int) -> float:
+    """Group g's log-likelihood if its effect were `values[:, k]`."""
+    rows, fixed, work = seating.rows, seating.cache.fixed, seating.cache.work
+    start, count = np.uintp(rows.starts[g]), np.uintp(rows.starts[g + 1] - rows.starts[g])
+    for i in range(count):
+        eta = fixed[start + i]
+        for a in range(len(seating.guide.terms)):
+            eta += values[a, k] * rows.z[a, start + i]
+        work.eta[i] = eta
+    # Rounded up to whole vectors where the rows allow; the extra results are not read.
+    padded = min((as_index(count) + 7) & -8, len(rows.y) - rows.starts[g])
+    evaluate_rows(seating.likelihood, rows.y[start:], padded, work)
+    total = 0.0
+    for i in range(count):
+        total += rows.weight[start + i] * work.loglik[i]
+    return total
+
+
+@inlined
+def offer_alone(seating: Seating, g: int, k: int, fresh: bool) -> tuple[float, float]:
     """A value for a cluster of group g alone: drawn into `atoms[:, k]` if `fresh`, else read there.
 
     The candidate is the surrogate posterior with very heavy tails (student, 2 df). Returns (e, f),
     such that the base density over the candidate's is f exp(e).
     """
     guide, atoms, precision, stream = (
-        room.guide,
-        room.point.atoms,
-        room.point.precision,
-        room.stream,
+        seating.guide,
+        seating.point.atoms,
+        seating.point.precision,
+        seating.stream,
     )
-    q, lower, centre = len(guide.terms), room.scratch.lower, room.scratch.values
+    q, lower, centre = len(guide.terms), seating.scratch.lower, seating.scratch.values
     for a in range(q):
         for b in range(a + 1):
             lower[0, a, b] = guide.information[g, a, b] + precision[a, b]
-    factor, exponent = room.peak / cholesky(lower, ZERO, as_index(q)), 0.0
+    factor, exponent = seating.peak / cholesky(lower, ZERO, as_index(q)), 0.0
     for a in range(q):
         rest = guide.pull[g, a]
         for b in range(a):
@@ -114,37 +132,37 @@ def locate(weights: np.ndarray, count: int, target: float) -> int:
 
 
 @inlined
-def survives_correction(room: Room, g: int, k: int, expected: float) -> bool:
+def survives_correction(seating: Seating, g: int, k: int, expected: float) -> bool:
     """Test a move of group g to `atoms[:, k]` that is reversible under the guide.
 
     The Metropolis ratio is the change in log-likelihood less the `expected` one. On success the
     cache is brought up to date.
     """
-    if room.likelihood.exact:
+    if seating.likelihood.exact:
         return True
-    q, cache = as_index(len(room.guide.terms)), room.cache
-    loglik = group_loglik(room.rows, room.likelihood, cache, g, room.point.atoms, k, q)
-    if not accept(room.stream, loglik - cache.loglik[g] - expected):
+    cache, loglik = seating.cache, group_loglik(seating, g, seating.point.atoms, k)
+    if not accept(seating.stream, loglik - cache.loglik[g] - expected):
         return False
     cache.loglik[g] = loglik
     return True
 
 
 @inlined
-def link_members(labels: np.ndarray, indices: np.ndarray) -> None:
-    """Link each cluster's groups: `indices[2, k]` is the first, `indices[3, g]` the next or -1."""
-    for k in range(indices.shape[1]):
-        indices[2, k] = -1
+def link_members(labels: np.ndarray, scratch: Scratch) -> None:
+    """Make each cluster's groups a linked list."""
+    first, following = scratch.first_member, scratch.next_member
+    for k in range(len(first)):
+        first[k] = -1
     for g in range(len(labels)):
-        indices[3, g], indices[2, labels[g]] = indices[2, labels[g]], g
+        following[g], first[labels[g]] = first[labels[g]], g
 
 
 @inlined
-def list_members(indices: np.ndarray, k: int, size: int) -> int:
-    """Add cluster k's groups to the `size` that `indices[0]` lists; return the new length."""
-    g = indices[2, k]
+def list_members(scratch: Scratch, k: int, size: int) -> int:
+    """Add cluster k's groups to the first `size` members; return their new number."""
+    g = scratch.first_member[k]
     while g >= 0:
-        indices[0, size], g, size = g, indices[3, g], size + 1
+        scratch.members[size], g, size = g, scratch.next_member[g], size + 1
     return size
 
 
@@ -190,33 +208,35 @@ def _rank(point: Point, k: int) -> int:
 
 
 @inlined
-def reseat(room: Room) -> None:
-    """One pass of the restaurant sampler. Leaves the law of the effects given the rest invariant.
+def reseat(seating: Seating) -> None:
+    """One pass of the restaurant sampler.
 
-    Each group is offered its Gibbs move under the guide, with one candidate for a new cluster (Neal
-    2000, algorithm 8). That touches none of its rows; the offer is then put to the real likelihood.
+    Target: the law of the effects, given the rest.
+    Proposal: each group's Gibbs move under the guide, with one candidate for a new cluster (Neal
+    2000, algorithm 8). It touches none of the group's rows.
+    Ratio: L(new) H(old) / (L(old) H(new)), for the group's likelihood L and its guide H.
 
     A move between standing clusters is over-relaxed: with the clusters in order of their
     intercepts, the group goes from its own quantile u of the Gibbs law to 1 - u. Together with the
     overshoot of the Hamiltonian step, this carries a drift on where Gibbs steps would diffuse.
     """
-    point, numbers, stream = room.point, room.scratch.numbers, room.stream
+    point, scratch, stream = seating.point, seating.scratch, seating.stream
     labels, sizes, count = point.labels, point.sizes, point.n_clusters[0]
-    scores, mass, weights = numbers[0], numbers[1], numbers[2]
+    scores, mass, weights = scratch.scores, scratch.mass, scratch.weights
     for k in range(count):
         _renumber(point, k, _rank(point, k))
     renumbered = True
     for g in range(len(labels)):
         old, padded = labels[g], (count + 8) & -8
         for k in range(padded if renumbered else 0):
-            mass[k] = sizes[k] - room.discount if sizes[k] else 0.0
+            mass[k] = sizes[k] - seating.discount if sizes[k] else 0.0
         alone = sizes[old] == 1
         own = old if alone else count
-        exponent, factor = offer_alone(room, g, own, not alone)
+        exponent, factor = offer_alone(seating, g, own, not alone)
         sizes[old] -= 1
-        mass[old], mass[count] = sizes[old] - room.discount, 0.0
-        mass[own] = room.opening[count - alone] * factor
-        score_values(room.guide, g, point.atoms, scores, padded)
+        mass[old], mass[count] = sizes[old] - seating.discount, 0.0
+        mass[own] = seating.opening[count - alone] * factor
+        score_values(seating.guide, g, point.atoms, scores, padded)
         scores[own] += exponent
         total = _weigh_from(scores, scores[old], mass, weights, padded)
         scores[own] -= exponent
@@ -230,12 +250,12 @@ def reseat(room: Room) -> None:
         if (
             new < 0
             or new == old
-            or not survives_correction(room, g, new, scores[new] - scores[old])
+            or not survives_correction(seating, g, new, scores[new] - scores[old])
         ):
             new = old
         labels[g] = new
         sizes[new] += 1
-        mass[new], renumbered = sizes[new] - room.discount, new == count or alone
+        mass[new], renumbered = sizes[new] - seating.discount, new == count or alone
         if new == count:
             _renumber(point, count, _rank(point, count))
             count += 1

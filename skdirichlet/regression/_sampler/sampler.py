@@ -10,7 +10,7 @@ import numpy as np
 from skdirichlet._numerics.stream import stream_of
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._sampler import warmup
-from skdirichlet.regression._sampler.records import Snapshot, snapshot_of, trace_of
+from skdirichlet.regression._sampler.records import Snapshot
 from skdirichlet.regression._sampler.state import State
 
 Step = Callable[[Model, State, np.random.Generator], None]
@@ -35,9 +35,7 @@ class RegressionSampler:
         warmup.adapt(self.model, state, done, n_warmup)
 
     def trace(self, state: State, rng: np.random.Generator) -> np.ndarray:
-        discount = np.nan if self.model.urn is None else self.model.urn.discount
-        noise, concentration = state.noise_variance, state.concentration
-        return trace_of(state.point, noise, concentration, discount, stream_of(rng))
+        return self.model.law.trace(state, stream_of(rng))
 
     def snapshot(self, state: State, rng: np.random.Generator) -> Snapshot:
-        return snapshot_of(state.effects(), None if self.model.urn is None else state.point.labels)
+        return self.model.law.snapshot(state)

@@ -1,12 +1,4 @@
-"""Split one cluster or merge two, so that the cluster count moves by more than lone groups.
-
-A split draws a share u and a gap, and puts the two values at `old + (1 - u) gap` and `old - u gap`.
-That keeps their weighted mean, so the likelihood hardly changes (Richardson and Green 1997). Each
-member then picks a side with odds u L1 : (1 - u) L2. A merge is the reverse, between clusters
-chosen for being near, with u drawn from Beta(n1, n2). The Metropolis ratio is tested in three
-factors, cheapest first (Christen and Fox 2005): priors and proposals, the guide's likelihood, and
-what depends on the sides, which is the guide's error and the discount.
-"""
+"""Split one cluster or merge two, so that the cluster count moves by more than lone groups."""
 
 from __future__ import annotations
 
@@ -18,8 +10,13 @@ from skdirichlet._numerics.compile import ZERO, as_index, inlined
 from skdirichlet._numerics.stream import accept, gamma, normal, uniform
 from skdirichlet._numerics.vector_math import exp, log
 from skdirichlet.regression._sampler.loglik_tables import score_values
-from skdirichlet.regression._sampler.restaurant import Room, link_members, list_members, locate
-from skdirichlet.regression._sampler.state import group_loglik
+from skdirichlet.regression._sampler.restaurant import (
+    Seating,
+    group_loglik,
+    link_members,
+    list_members,
+    locate,
+)
 
 _FIRST, _SECOND, _MERGED = 0, 1, 2
 _NEAR = 0.3  # a squared distance, in units of the base measure's covariance
@@ -27,13 +24,18 @@ _NEAR = 0.3  # a squared distance, in units of the base measure's covariance
 
 @inlined
 def _place(
-    room: Room, first: int, second: int, split: bool, information: np.ndarray
+    seating: Seating, first: int, second: int, split: bool, information: np.ndarray
 ) -> tuple[float, float]:
     """Put the two sides' values and the merged one in the scratch.
 
     Returns u, and the log of their part and u's in a split's ratio.
     """
-    point, values, stream, q = room.point, room.scratch.values, room.stream, len(room.guide.terms)
+    point, values, stream, q = (
+        seating.point,
+        seating.scratch.values,
+        seating.stream,
+        len(seating.guide.terms),
+    )
     atoms, precision = point.atoms, point.precision
     size = point.sizes[first] + point.sizes[second]
     spread = 0.3 * math.log(size) + 0.5
@@ -59,21 +61,21 @@ def _place(
                 log_ratio += 0.5 * square if side == _MERGED else -0.5 * square
     fewer = point.n_clusters[0] - (not split)
     return share, log_ratio + math.log(
-        factor * room.peak * room.opening[fewer] * fewer / (fewer + 1)
+        factor * seating.peak * seating.opening[fewer] * fewer / (fewer + 1)
     )
 
 
 @inlined
-def _weigh_partners(room: Room, first: int, second: int) -> float:
+def _weigh_partners(seating: Seating, first: int, second: int) -> float:
     """How readily each cluster is offered to merge with `first`, whose value is in the scratch.
 
-    The weights go in `numbers[3]`; `second` may be a side that is yet to be split off.
+    The weights go in the scratch too; `second` may be a side that is yet to be split off.
     """
     point, values, weights, q = (
-        room.point,
-        room.scratch.values,
-        room.scratch.numbers[3],
-        len(room.guide.terms),
+        seating.point,
+        seating.scratch.values,
+        seating.scratch.weights,
+        len(seating.guide.terms),
     )
     atoms, precision, count, total = point.atoms, point.precision, point.n_clusters[0], 0.0
     for k in range((count + 8) & -8):
@@ -93,38 +95,38 @@ def _weigh_partners(room: Room, first: int, second: int) -> float:
 
 
 @inlined
-def _weigh_sides(room: Room, size: int, share: float) -> float:
+def _weigh_sides(seating: Seating, size: int, share: float) -> float:
     """The log of the guide's part in a split's ratio, summed over the listed members' choices.
 
-    Leaves each one's gain from either side, and its chance of the first, in `numbers[:3]`.
+    Leaves each one's `gains`, and its chance of the first side in `weights`.
     """
-    scratch, padded = room.scratch, (size + 7) & -8
-    ones, twos, stay = scratch.numbers[0], scratch.numbers[1], scratch.numbers[2]
+    scratch, padded = seating.scratch, (size + 7) & -8
+    ones, twos, scores = scratch.gains[_FIRST], scratch.gains[_SECOND], scratch.scores
     for m in range(size):
-        score_values(room.guide, scratch.indices[0, m], scratch.values, stay, as_index(3))
-        ones[m], twos[m] = stay[_FIRST] - stay[_MERGED], stay[_SECOND] - stay[_MERGED]
+        score_values(seating.guide, scratch.members[m], scratch.values, scores, as_index(3))
+        ones[m], twos[m] = scores[_FIRST] - scores[_MERGED], scores[_SECOND] - scores[_MERGED]
     log_ratio = 0.0
     for m in range(padded):
         one, two = ones[m], twos[m]
         weaker = exp(-abs(one - two))
         part = share * (1.0 if one > two else weaker)
         total = part + (1.0 - share) * (weaker if one > two else 1.0)
-        stay[m] = part / total
+        scratch.weights[m] = part / total
         log_ratio += (one if one > two else two) + log(total) if m < size else 0.0
     return log_ratio
 
 
 @inlined
-def _survives_deal(room: Room, size: int, second: int, split: bool) -> bool:
+def _survives_deal(seating: Seating, size: int, second: int, split: bool) -> bool:
     """Settle the members' sides and test the last factor. On success the cache is up to date."""
-    scratch, cache, discount = room.scratch, room.cache, room.discount
-    members, sides, numbers = scratch.indices[0], scratch.indices[1], scratch.numbers
+    scratch, cache, discount = seating.scratch, seating.cache, seating.discount
+    members, sides = scratch.members, scratch.sides
     n_second, log_ratio, sign = 0, 0.0, 1.0 if split else -1.0
     for m in range(size):
         sides[m] = (
-            uniform(room.stream) >= numbers[2, m]
+            uniform(seating.stream) >= scratch.weights[m]
             if split
-            else room.point.labels[members[m]] == second
+            else seating.point.labels[members[m]] == second
         )
         n_second += sides[m]
     if n_second == 0 or n_second == size:
@@ -133,13 +135,13 @@ def _survives_deal(room: Room, size: int, second: int, split: bool) -> bool:
         log_ratio -= math.lgamma(1.0 - discount) + math.lgamma(size - discount) - math.lgamma(size)
         for part in (n_second, size - n_second):
             log_ratio += math.lgamma(part - discount) - math.lgamma(part)
-    log_ratio, loglik, q = sign * log_ratio, numbers[2], as_index(len(room.guide.terms))
-    n_checked = 0 if room.likelihood.exact else size
+    log_ratio, loglik = sign * log_ratio, scratch.loglik
+    n_checked = 0 if seating.likelihood.exact else size
     for m in range(n_checked):
         g, k = members[m], sides[m] if split else _MERGED
-        loglik[m] = group_loglik(room.rows, room.likelihood, cache, g, scratch.values, k, q)
-        log_ratio += loglik[m] - cache.loglik[g] - sign * numbers[sides[m], m]
-    if not accept(room.stream, log_ratio):
+        loglik[m] = group_loglik(seating, g, scratch.values, k)
+        log_ratio += loglik[m] - cache.loglik[g] - sign * scratch.gains[sides[m], m]
+    if not accept(seating.stream, log_ratio):
         return False
     for m in range(n_checked):
         cache.loglik[members[m]] = loglik[m]
@@ -147,59 +149,78 @@ def _survives_deal(room: Room, size: int, second: int, split: bool) -> bool:
 
 
 @inlined
-def _commit(room: Room, first: int, second: int, split: bool) -> None:
-    point, values, indices = room.point, room.scratch.values, room.scratch.indices
+def _commit(seating: Seating, first: int, second: int, split: bool) -> None:
+    point, values, scratch = seating.point, seating.scratch.values, seating.scratch
+    heads = scratch.first_member
     atoms, labels, sizes = point.atoms, point.labels, point.sizes
     size, last = sizes[first] + sizes[second], point.n_clusters[0] - 1
     sizes[first] = sizes[second] = 0
-    indices[2, first] = indices[2, second] = -1
+    heads[first] = heads[second] = -1
     for m in range(size):
-        g, k = indices[0, m], second if split and indices[1, m] else first
+        g, k = scratch.members[m], second if split and scratch.sides[m] else first
         labels[g], sizes[k] = k, sizes[k] + 1
-        indices[3, g], indices[2, k] = indices[2, k], g
-    for a in range(len(room.guide.terms)):
+        scratch.next_member[g], heads[k] = heads[k], g
+    for a in range(len(seating.guide.terms)):
         atoms[a, first] = values[a, _FIRST if split else _MERGED]
         atoms[a, second] = values[a, _SECOND] if split else atoms[a, last]
     point.n_clusters[0] += 1 if split else -1
     if not split:  # the last cluster fills the gap
-        for m in range(list_members(indices, last, ZERO)):
-            labels[indices[0, m]] = second
-        sizes[second], indices[2, second] = sizes[last], indices[2, last]
-        sizes[last], indices[2, last] = 0, -1
+        for m in range(list_members(scratch, last, ZERO)):
+            labels[scratch.members[m]] = second
+        sizes[second], heads[second] = sizes[last], heads[last]
+        sizes[last], heads[last] = 0, -1
 
 
 @inlined
-def split_merge(room: Room, n_attempts: int) -> None:
-    """Leaves the law of the effects, given the rest, invariant."""
-    guide, point, stream, indices = room.guide, room.point, room.stream, room.scratch.indices
-    information = room.scratch.numbers[4]  # of an average group, by term
+def split_merge(seating: Seating, n_attempts: int) -> None:
+    """Reversible jumps between one cluster and two (Richardson and Green 1997).
+
+    Target: the law of the effects, given the rest.
+    Proposal: with K clusters, split one chosen at random, whose value is c. Draw a share u with
+    density r(u) and a gap d with density s(d), and put the sides at c1 = c + (1 - u) d and
+    c2 = c - u d. That keeps their weighted mean, and has a Jacobian of 1. Each member joins the
+    first with chance u H(c1) / M, where H is its guide and M = u H(c1) + (1 - u) H(c2). A merge
+    picks a cluster at random, a near partner with chance w, and u from Beta(n1, n2).
+    Ratio, of a split (a merge has its reciprocal): A B C, where
+
+        A = V(K + 1) G0(c1) G0(c2) K w / (V(K) G0(c) (K + 1) u (1 - u) r(u) s(d)),
+        B = the product over members of M / H(c),
+        C = R(n1) R(n2) / (R(n1 + n2) Gamma(1 - discount)), times the product over members of
+            L(own side) H(c) / (L(c) H(own side)).
+
+    V is the urn's, G0 the base density, L a member's likelihood, and R(n) is Gamma(n - discount) /
+    Gamma(n). The beta density cancels the rest of the urn and of the members' chances. The three
+    factors are tested in turn, cheapest first (Christen and Fox 2005).
+    """
+    guide, point, stream, scratch = seating.guide, seating.point, seating.stream, seating.scratch
+    information = scratch.information
     for a in range(len(guide.terms)):
         total = 0.0
         for g in range(len(point.labels)):
             total += guide.information[g, a, a]
         information[a] = total / len(point.labels)
-    link_members(point.labels, indices)
+    link_members(point.labels, scratch)
     for _ in range(n_attempts):
         count, split = point.n_clusters[0], uniform(stream) < 0.5
         first, sign = int(uniform(stream) * count), 1.0 if split else -1.0
         if (point.sizes[first] if split else count) == 1:
             continue
-        second, partners, total = count, room.scratch.numbers[3], 1.0
+        second, partners, total = count, seating.scratch.weights, 1.0
         if not split:
             for a in range(len(guide.terms)):
-                room.scratch.values[a, _FIRST] = point.atoms[a, first]
-            total = _weigh_partners(room, first, first)
+                seating.scratch.values[a, _FIRST] = point.atoms[a, first]
+            total = _weigh_partners(seating, first, first)
             second = locate(partners, count, uniform(stream) * total)
             if second < 0:
                 continue
-        share, log_ratio = _place(room, first, second, split, information)
+        share, log_ratio = _place(seating, first, second, split, information)
         if split:
             for a in range(len(guide.terms)):
-                point.atoms[a, second] = room.scratch.values[a, _SECOND]
-            total = _weigh_partners(room, first, second)
+                point.atoms[a, second] = seating.scratch.values[a, _SECOND]
+            total = _weigh_partners(seating, first, second)
         if not accept(stream, sign * (log_ratio + math.log(partners[second] / total))):
             continue
-        size = list_members(indices, second, list_members(indices, first, ZERO))
-        guided = accept(stream, sign * _weigh_sides(room, size, share))
-        if guided and _survives_deal(room, size, second, split):
-            _commit(room, first, second, split)
+        size = list_members(scratch, second, list_members(scratch, first, ZERO))
+        guided = accept(stream, sign * _weigh_sides(seating, size, share))
+        if guided and _survives_deal(seating, size, second, split):
+            _commit(seating, first, second, split)

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdirichlet._numerics.compile import as_index, inlined, lean_kernel
-from skdirichlet.regression._model.families import Likelihood, evaluate_rows
-from skdirichlet.regression._model.model import Model, Rows
+from skdirichlet._numerics.compile import lean_kernel
+from skdirichlet.regression._model.model import Model
+from skdirichlet.regression._model.rows import Likelihood, Rows, RowTerms, evaluate_rows
 from skdirichlet.regression._model.surrogate import Surrogate
-from skdirichlet.regression._sampler.loglik_tables import Profiles
+from skdirichlet.regression._sampler.loglik_tables import LoglikTables
 
 # This long a trajectory gives a nearly independent draw of a normal law.
 QUARTER_TURN = 1.7
@@ -30,7 +30,7 @@ class Point(NamedTuple):
     sizes: np.ndarray
     n_clusters: np.ndarray  # of length 1
     precision: np.ndarray  # the inverse of the base measure's covariance
-    tightness: np.ndarray  # multiplies `precision` for each cluster; 1 unless effects are student
+    precision_weights: np.ndarray  # multiply `precision`, by cluster; 1 unless effects are student
 
 
 class Cache(NamedTuple):
@@ -38,20 +38,40 @@ class Cache(NamedTuple):
 
     fixed: np.ndarray  # offset + x.coef
     loglik: np.ndarray  # by group; not kept up by partition moves when the surrogate is exact
-    work: np.ndarray  # scratch for `evaluate_rows`
+    work: RowTerms
 
 
 class Scratch(NamedTuple):
-    """Room for the partition moves, which cannot allocate."""
+    """For the partition moves, which cannot allocate. Vectors are as long as `Point.sizes`."""
 
-    numbers: np.ndarray  # a few lines, each as long as `Point.sizes`
-    indices: np.ndarray  # likewise
-    lower: np.ndarray  # (1, term, term)
-    values: np.ndarray  # (term, 3)
+    scores: np.ndarray  # one group's log-likelihood under the guide, by cluster
+    mass: np.ndarray  # the urn's weight, by cluster
+    weights: np.ndarray  # the chances of a choice that is about to be made
+    members: np.ndarray  # the groups of the clusters in hand
+    first_member: np.ndarray  # by cluster, or -1
+    next_member: np.ndarray  # by group, or -1
+    sides: np.ndarray  # by member: which half of a split it takes
+    gains: np.ndarray  # (side, member): its guided log-likelihood there, less that when merged
+    loglik: np.ndarray  # by member, at a proposed value
+    information: np.ndarray  # of an average group, by term
+    lower: np.ndarray  # (1, term, term): a Cholesky factor
+    values: np.ndarray  # (term, 3): proposed cluster values
 
 
-class Leaps(NamedTuple):
-    """How `regroup` proposes."""
+def blank_scratch(n_terms: int, length: int) -> Scratch:
+    numbers = {name: np.zeros(length) for name in ("scores", "mass", "weights", "loglik")}
+    names = "members", "first_member", "next_member", "sides"
+    return Scratch(
+        **numbers | {name: np.zeros(length, np.intp) for name in names},
+        gains=np.zeros((2, length)),
+        information=np.zeros(n_terms),
+        lower=np.empty((1, n_terms, n_terms)),
+        values=np.empty((n_terms, 3)),
+    )
+
+
+class JointProposal(NamedTuple):
+    """How `joint_partition_move` proposes."""
 
     steps: np.ndarray  # (coefficient, direction)
     order: np.ndarray  # of the groups, such that every first part is typical of the whole
@@ -70,7 +90,9 @@ class Tuning:
     stretch: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
     # By the latest sweep; NaN where it did not try.
     stretch_accepted: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
-    leaps: Leaps | None = None
+    joint: JointProposal | None = None
+    family_step: float = 0.3
+    family_acceptance: float = np.nan
     expansions: np.ndarray | float = 0.0  # their sum since the surrogate was last refitted
     n_expansions: int = 0
 
@@ -81,12 +103,13 @@ class State:
 
     point: Point
     cache: Cache
+    trial: Cache  # where a proposal is evaluated
     scratch: Scratch
     surrogate: Surrogate
-    profiles: Profiles
+    tables: LoglikTables
     tuning: Tuning
     opening: np.ndarray  # see `Urn.opening_weights`
-    noise_variance: float = 1.0
+    parameters: np.ndarray  # the family's own
     concentration: float = np.nan  # NaN while it is integrated out
 
     @property
@@ -101,11 +124,7 @@ class State:
         return self.cache.fixed + model.random_part(self.effects())
 
     def likelihood(self, model: Model) -> Likelihood:
-        return model.family.likelihood(self.noise_variance)
-
-    def trial(self) -> Cache:
-        """A cache to evaluate a proposal in."""
-        return Cache(self.cache.work[3], self.scratch.numbers[-1], self.cache.work)
+        return model.family.likelihood(self.parameters)
 
     def position(self) -> np.ndarray:
         """The coefficients, then each cluster's value, as one vector."""
@@ -115,6 +134,19 @@ class State:
         """Evaluate such a vector, and take it."""
         evaluate(model.rows, self.likelihood(model), position, self.point.labels, self.cache)
         adopt(self.point, self.cache, position, self.cache)
+
+    def weigh(
+        self, model: Model, coef: np.ndarray, effects: np.ndarray, parameters: np.ndarray
+    ) -> float:
+        """The gain in log-likelihood, without its constant, from these values. Fills `trial`."""
+        position, alone = np.concatenate([coef, effects.T.ravel()]), np.arange(model.n_groups)
+        likelihood = model.family.likelihood(parameters)
+        proposed = evaluate(model.rows, likelihood, position, alone, self.trial)
+        return proposed - self.cache.loglik.sum()
+
+    def keep_trial(self) -> None:
+        """Take the cache of what was last weighed."""
+        self.cache, self.trial = self.trial, self.cache
 
 
 @lean_kernel
@@ -136,7 +168,7 @@ def adopt(point: Point, cache: Cache, position: np.ndarray, trial: Cache) -> Non
 def evaluate(
     rows: Rows, likelihood: Likelihood, position: np.ndarray, labels: np.ndarray, cache: Cache
 ) -> float:
-    """The log-likelihood at `position`. Fills the cache, and leaves the scores in `work[2]`."""
+    """The log-likelihood at `position`. Fills the cache, and leaves the weighted scores."""
     x, z, starts, fixed, work = rows.x, rows.z, rows.starts, cache.fixed, cache.work
     (p, n), q = x.shape, len(z)
     for i in range(n):
@@ -146,39 +178,20 @@ def evaluate(
         for i in range(n):
             fixed[i] += coef * x[j, i]
     for i in range(n):
-        work[0, i] = fixed[i]
+        work.eta[i] = fixed[i]
     for a in range(q):
         for g in range(len(labels)):
             value = position[p + q * labels[g] + a]
             for i in range(np.uintp(starts[g]), np.uintp(starts[g + 1])):
-                work[0, i] += value * z[a, i]
+                work.eta[i] += value * z[a, i]
     evaluate_rows(likelihood, rows.y, n, work)
+    for i in range(n):
+        work.score[i] *= rows.weight[i]
     total = 0.0
     for g in range(len(labels)):
         loglik = 0.0
         for i in range(np.uintp(starts[g]), np.uintp(starts[g + 1])):
-            loglik += work[1, i]
+            loglik += rows.weight[i] * work.loglik[i]
         cache.loglik[g] = loglik
         total += loglik
-    return total
-
-
-@inlined
-def group_loglik(
-    rows: Rows, likelihood: Likelihood, cache: Cache, g: int, values: np.ndarray, k: int, q: int
-) -> float:
-    """Group g's log-likelihood if its effect were `values[:, k]`."""
-    start, work = np.uintp(rows.starts[g]), cache.work
-    count = np.uintp(rows.starts[g + 1] - rows.starts[g])
-    for i in range(count):
-        eta = cache.fixed[start + i]
-        for a in range(q):
-            eta += values[a, k] * rows.z[a, start + i]
-        work[0, i] = eta
-    # Rounded up to whole vectors where the rows allow; the extra results are not read.
-    padded = min((as_index(count) + 7) & -8, len(rows.y) - rows.starts[g])
-    evaluate_rows(likelihood, rows.y[start:], padded, work)
-    total = 0.0
-    for i in range(count):
-        total += work[1, i]
     return total

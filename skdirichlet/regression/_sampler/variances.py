@@ -1,8 +1,9 @@
-"""Update the covariance of the effects, their student weights, and the noise variance."""
+"""Update the covariance of the effects."""
 
 from __future__ import annotations
 
 import math
+from itertools import combinations_with_replacement
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from skdirichlet._numerics.compile import ZERO, lean_kernel
 from skdirichlet._numerics.stream import Stream, gamma, normal, stream_of
 from skdirichlet._numerics.triangular import cholesky, solve_upper
 from skdirichlet.regression._model.model import Model, Prior
+from skdirichlet.regression._sampler.family_step import parameter_gain
 from skdirichlet.regression._sampler.state import Point, Scratch, State, adopt, evaluate
 
 _MANY_CLUSTERS = 100  # below this, the covariance is loosely enough held to need no stretching
@@ -25,12 +27,12 @@ def _draw_precision(prior: Prior, point: Point, scratch: Scratch, stream: Stream
     """A Wishart draw, by Bartlett's decomposition."""
     atoms, count = point.atoms, point.n_clusters[0]
     q = len(atoms)
-    scatter, column = scratch.lower, scratch.numbers[0]
+    scatter, column = scratch.lower, scratch.information
     for a in range(q):
         for b in range(q):
             total = prior.effect_scale[a, b]
             for k in range(count):
-                total += point.tightness[k] * atoms[a, k] * atoms[b, k]
+                total += point.precision_weights[k] * atoms[a, k] * atoms[b, k]
             scatter[0, a, b], point.precision[a, b] = total, 0.0
     cholesky(scatter, ZERO, q)
     for j in range(q):
@@ -43,47 +45,21 @@ def _draw_precision(prior: Prior, point: Point, scratch: Scratch, stream: Stream
                 point.precision[a, b] += column[a] * column[b]
 
 
-def draw_tightness(model: Model, state: State, rng: np.random.Generator) -> None:
-    """The Gibbs step for the gamma weights that make normal effects student."""
-    point = state.point
-    atoms = point.atoms[:, : model.n_groups]
-    square = np.einsum("ak,ab,bk->k", atoms, point.precision, atoms)
-    draws = rng.standard_gamma((model.df + model.n_terms) / 2, model.n_groups)
-    point.tightness[: model.n_groups] = 2 * draws / (model.df + square)
-
-
-def draw_noise(model: Model, state: State, rng: np.random.Generator) -> None:
-    """The Gibbs step for the noise variance. It must follow a step that fills the cache."""
-    prior, loglik = model.noise_prior, state.cache.loglik
-    assert prior is not None
-    draw = rng.standard_gamma(prior.shape + len(model.rows.y) / 2)
-    state.noise_variance = _rescale_noise(loglik, state.noise_variance, float(prior.scale), draw)
-
-
-@lean_kernel
-def _rescale_noise(loglik: np.ndarray, previous: float, prior_scale: float, draw: float) -> float:
-    """The variance that a standard gamma `draw` gives, to which `loglik` is then brought."""
-    total = 0.0
-    for g in range(len(loglik)):
-        total += loglik[g]
-    variance = (prior_scale - previous * total) / draw
-    for g in range(len(loglik)):
-        loglik[g] *= previous / variance
-    return variance
-
-
 def stretch_effects(model: Model, state: State, rng: np.random.Generator) -> None:
-    """Metropolis steps that rescale or shear the effects and their covariance together.
+    """Rescale or shear the effects and their covariance together.
 
     Many weakly observed effects pin their covariance, and it pins them. Interweaving this
     non-centred move with the Gibbs step frees both (Yu and Meng 2011).
+
+    Target: their joint law, given the rest.
+    Proposal: b -> M b and D -> M D M', where M scales one term by exp(e), or adds to it e times
+    another, for a normal e.
+    Ratio: that of the likelihood, times det(M)^-df exp(-tr(S (new - old precision)) / 2) for the
+    prior InverseWishart(df, S). The effects' own density cancels against their Jacobian.
     """
     point, tuning, prior = state.point, state.tuning, model.prior
-    if model.effects == "dirichlet" and state.n_clusters < _MANY_CLUSTERS:
-        return
     likelihood, q = state.likelihood(model), model.n_terms
-    trial = state.trial()
-    for a, b in zip(*np.tril_indices(q) if q > 1 else ([0], [0]), strict=True):
+    for b, a in combinations_with_replacement(range(q), 2):
         # Effect a gains `step` times effect b; the precision changes by the inverse map.
         amount = tuning.stretch[a, b] * rng.standard_normal()
         step, undo = (math.expm1(amount), math.expm1(-amount)) if a == b else (amount, -amount)
@@ -91,32 +67,44 @@ def stretch_effects(model: Model, state: State, rng: np.random.Generator) -> Non
         position[model.n_coef + a :: q] += step * position[model.n_coef + b :: q]
         precision[b] += undo * precision[a]
         precision[:, b] += undo * precision[:, a]
-        log_ratio = evaluate(model.rows, likelihood, position, point.labels, trial)
+        log_ratio = evaluate(model.rows, likelihood, position, point.labels, state.trial)
         log_ratio -= state.cache.loglik.sum() + (a == b) * prior.effect_df * amount
         log_ratio -= 0.5 * np.vdot(prior.effect_scale, precision - point.precision)
         tuning.stretch_accepted[a, b] = accepted = log_ratio > -rng.standard_exponential()
         if accepted:
-            adopt(point, state.cache, position, trial)
+            adopt(point, state.cache, position, state.trial)
             point.precision[:] = precision
 
 
-def rescale_eta(model: Model, state: State, rng: np.random.Generator) -> None:
-    """A Metropolis step that scales the coefficients, the effects and their covariance alike.
+def stretch_many_clusters(model: Model, state: State, rng: np.random.Generator) -> None:
+    """`stretch_effects`, which leaves the cluster count as it is, if that count is large."""
+    if state.n_clusters >= _MANY_CLUSTERS:
+        stretch_effects(model, state, rng)
 
-    With few binary outcomes a group, the data fix little more than the ratios among them.
+
+def needs_rescaling(model: Model) -> bool:
+    """Whether `rescale_eta` earns its cost."""
+    return model.family.is_categorical and bool(model.rows.weight.sum() < 3 * model.n_groups)
+
+
+def rescale_eta(model: Model, state: State, rng: np.random.Generator) -> None:
+    """Scale the whole linear predictor: few binary outcomes a group fix little but its ratios.
+
+    Target: the law of the coefficients, the effects and their covariance, given the rest.
+    Proposal: the first two times exp(e) and the last times exp(2 e), for a symmetric e.
+    Ratio: as in `stretch_effects`, times the coefficients' prior ratio and exp(e n_coef).
     """
-    point, prior, trial = state.point, model.prior, state.trial()
+    point, prior = state.point, model.prior
     amount = rng.standard_normal() * math.exp(-3 * rng.random())
-    position, precision = (
-        state.position() * math.exp(amount),
-        point.precision * math.exp(-2 * amount),
-    )
-    log_ratio = evaluate(model.rows, state.likelihood(model), position, point.labels, trial)
-    log_ratio += (
-        model.n_coef - model.n_terms * prior.effect_df
-    ) * amount - state.cache.loglik.sum()
-    log_ratio += prior.log_coef(position[: model.n_coef]) - prior.log_coef(point.coef)
+    factor = math.exp(amount)
+    coef, precision = point.coef * factor, point.precision / factor**2
+    parameters = model.family.rescaled(state.parameters, factor)
+    log_ratio = state.weigh(model, coef, state.effects() * factor, parameters)
+    log_ratio += (model.n_coef - model.n_terms * prior.effect_df) * amount
+    log_ratio += prior.log_coef(coef) - prior.log_coef(point.coef)
+    log_ratio += parameter_gain(model.family, state.parameters, parameters)
     log_ratio -= 0.5 * np.vdot(prior.effect_scale, precision - point.precision)
     if log_ratio > -rng.standard_exponential():
-        adopt(point, state.cache, position, trial)
-        point.precision[:] = precision
+        state.keep_trial()
+        point.coef[:], point.precision[:], state.parameters[:] = coef, precision, parameters
+        point.atoms[:, : state.n_clusters] *= factor

@@ -7,21 +7,23 @@ import math
 import numpy as np
 
 from skdirichlet.regression._model.model import Model
+from skdirichlet.regression._model.rows import blank_terms
 from skdirichlet.regression._model.surrogate import expand, summarise
-from skdirichlet.regression._sampler.joint_partition import pinning, plan_leaps
-from skdirichlet.regression._sampler.loglik_tables import no_profiles, tabulate_profiles
-from skdirichlet.regression._sampler.papers.latents import conjugate_step
-from skdirichlet.regression._sampler.partition import move_groups, room_of
+from skdirichlet.regression._sampler.conjugate import conjugate_step
+from skdirichlet.regression._sampler.family_step import update_family
+from skdirichlet.regression._sampler.joint_partition import pinning, plan_joint_moves
+from skdirichlet.regression._sampler.loglik_tables import no_tables
+from skdirichlet.regression._sampler.partition import move_groups, seating_of
 from skdirichlet.regression._sampler.restaurant import SPARE
 from skdirichlet.regression._sampler.state import (
     QUARTER_TURN,
     Cache,
     Point,
-    Scratch,
     State,
     Tuning,
+    blank_scratch,
 )
-from skdirichlet.regression._sampler.variances import draw_covariance, draw_noise
+from skdirichlet.regression._sampler.variances import draw_covariance
 
 _N_ROUNDS = 10
 _ACCEPTANCE = 0.8
@@ -37,29 +39,35 @@ _SPLIT_MERGES = 3  # attempts in a sweep for each cluster; twice that if none ne
 def blank_state(model: Model, opening: np.ndarray) -> State:
     """Every group alone with no effect, and the surrogate that the outcomes alone suggest."""
     n, q, n_groups = len(model.rows.y), model.n_terms, model.n_groups
-    room = n_groups + SPARE
+    length, work, parameters = n_groups + SPARE, blank_terms(n), model.family.start().copy()
     point = Point(
         coef=np.zeros(model.n_coef),
-        atoms=np.zeros((q, room)),
+        atoms=np.zeros((q, length)),
         labels=np.arange(n_groups),
-        sizes=(np.arange(room) < n_groups).astype(np.intp),
+        sizes=(np.arange(length) < n_groups).astype(np.intp),
         n_clusters=np.array([n_groups]),
         precision=np.eye(q) / model.family.spread**2,
-        tightness=np.ones(room),
+        precision_weights=np.ones(length),
     )
-    cache = Cache(np.empty(n), np.empty(n_groups), np.zeros((4, n)))
-    lines = np.zeros((7, room + q)), np.zeros((4, room), np.intp)
-    scratch = Scratch(*lines, np.empty((1, q, q)), np.empty((q, 3)))
-    surrogate = summarise(model.rows, *expand(model, model.family.rough_eta(model.rows.y))[:2])
-    tuning = Tuning(stretch=np.full((q, q), 0.2), stretch_accepted=np.full((q, q), np.nan))
-    return State(point, cache, scratch, surrogate, no_profiles(n_groups), tuning, opening)
+    expansion = expand(model, model.family.rough_eta(model.rows.y), parameters)
+    return State(
+        point=point,
+        cache=Cache(np.empty(n), np.empty(n_groups), work),
+        trial=Cache(np.empty(n), np.empty(n_groups), work),
+        scratch=blank_scratch(q, length),
+        surrogate=summarise(model.rows, *expansion[:2]),
+        tables=no_tables(n_groups),
+        tuning=Tuning(stretch=np.full((q, q), 0.2), stretch_accepted=np.full((q, q), np.nan)),
+        opening=opening,
+        parameters=parameters,
+    )
 
 
 def start(model: Model, opening: np.ndarray, chain: int, rng: np.random.Generator) -> State:
     """A random state in reach of the posterior.
 
-    A few rounds of reweighted least squares, with noise, fit normal effects. Under a Dirichlet
-    process the groups are then seated afresh, into few clusters or many, by turns.
+    A few rounds of reweighted least squares, with noise, fit normal effects. The law of the effects
+    takes it from there.
     """
     state = blank_state(model, opening)
     reference = model.family.rough_eta(model.rows.y)
@@ -67,35 +75,39 @@ def start(model: Model, opening: np.ndarray, chain: int, rng: np.random.Generato
         conjugate_step(model, state, rng)
         if model.n_terms:
             draw_covariance(model, state, rng)
-        if model.family.has_noise:
-            draw_noise(model, state, rng)
-        else:
+        if not model.family.is_gaussian:
             reference = reference + np.clip(state.eta(model) - reference, -1.0, 1.0)
-            state.surrogate = summarise(model.rows, *expand(model, reference)[:2])
-    if model.effects == "dirichlet":
-        point = state.point
-        point.labels[:], point.sizes[:], point.n_clusters[0] = 0, 0, 1
-        point.sizes[0] = model.n_groups
-        state.opening = opening * (4.0 if chain % 2 else 0.5)
-        for _ in range(3):
-            room = room_of(model, state, rng)
-            uncorrected = room._replace(likelihood=room.likelihood._replace(exact=True))
-            move_groups(uncorrected, 0, True, False)
-        state.opening = opening
-        refit(model, state, expand(model, reference))
-    conjugate_step(model, state, rng)
+            state.surrogate = summarise(model.rows, *expand(model, reference, state.parameters)[:2])
+        elif model.family.n_free:
+            update_family(model, state, rng)
+    model.law.settle(model, state, reference, chain, rng)
     return state
+
+
+def seat_afresh(model: Model, state: State, chain: int, rng: np.random.Generator) -> None:
+    """Partition the groups under the surrogate alone, into few clusters or many, by turns."""
+    point, opening = state.point, state.opening
+    point.labels[:], point.sizes[:], point.n_clusters[0] = 0, 0, 1
+    point.sizes[0] = model.n_groups
+    state.opening = opening * (4.0 if chain % 2 else 0.5)
+    for _ in range(3):
+        seating = seating_of(model, state, rng)
+        uncorrected = seating._replace(likelihood=seating.likelihood._replace(exact=True))
+        move_groups(uncorrected, 0, True, False)
+    state.opening = opening
 
 
 def refit(model: Model, state: State, expansion: np.ndarray) -> None:
     """Rebuild all that shapes the proposals, from an average of what `expand` gives."""
-    weight, pull, eta = expansion
-    state.surrogate = summarise(model.rows, weight, pull)
-    if model.effects == "dirichlet":
-        state.profiles = tabulate_profiles(model, state.surrogate, weight, eta)
-        directions, ratios = pinning(model, state)
-        state.tuning.leaps = plan_leaps(model, state, directions, ratios)
-        state.tuning.angle = _OVERSHOOT if (ratios > _HELD).any() else QUARTER_TURN
+    state.surrogate = summarise(model.rows, *expansion[:2])
+    model.law.refit(model, state, expansion)
+
+
+def free_pinned_coefficients(model: Model, state: State) -> None:
+    """Plan the moves for coefficients that ties between groups hold back."""
+    directions, ratios = pinning(model, state)
+    state.tuning.joint = plan_joint_moves(model, state, directions, ratios)
+    state.tuning.angle = _OVERSHOOT if (ratios > _HELD).any() else QUARTER_TURN
 
 
 def adapt(model: Model, state: State, done: int, n_warmup: int) -> None:
@@ -108,14 +120,17 @@ def adapt(model: Model, state: State, done: int, n_warmup: int) -> None:
     tuning.stretch *= np.exp(gain * np.nan_to_num(tuning.stretch_accepted - _STRETCH_ACCEPTANCE))
     tuning.stretch_accepted[:] = np.nan
     tuning.stretch = np.minimum(tuning.stretch, 2.0)
-    attempts = _SPLIT_MERGES * state.n_clusters * (2 if model.family.has_noise else 1)
+    if not math.isnan(tuning.family_acceptance):
+        size = tuning.family_step * math.exp(gain * (tuning.family_acceptance - model.family.aim))
+        tuning.family_step = min(size, model.family.longest_step)
+    attempts = _SPLIT_MERGES * state.n_clusters * (2 if model.family.is_gaussian else 1)
     tuning.n_split_merge += round((attempts - tuning.n_split_merge) / min(done, 5))
     last = int(0.8 * n_warmup)
     if done > last:
         return
     window_end = last >> ((last // done).bit_length() - 1)
     if (window_end - done) % max(1, window_end // 80) == 0:
-        tuning.expansions = tuning.expansions + expand(model, state.eta(model))
+        tuning.expansions = tuning.expansions + expand(model, state.eta(model), state.parameters)
         tuning.n_expansions += 1
     if done == window_end:
         refit(model, state, np.divide(tuning.expansions, tuning.n_expansions))

@@ -25,9 +25,13 @@ def _candidate(urn: Urn, n_clusters: int) -> tuple[float, float]:
 
 
 def laplace_gamma_step(model: Model, state: State, rng: np.random.Generator) -> None:
-    """Leaves the law of the concentration, given the cluster count, invariant."""
-    urn, count = model.urn, state.n_clusters
-    assert urn is not None
+    """An independence step for the concentration a.
+
+    Target: p(a) = prior(a) V(k | a), its law given the cluster count k.
+    Proposal: the gamma density g that `_candidate` gives.
+    Ratio: p(new) g(old) / (p(old) g(new)).
+    """
+    urn, count = model.law.urn, state.n_clusters
     shape, rate = _candidate(urn, count)
     pair = np.array([state.concentration, max(rng.standard_gamma(shape) / rate, 1e-300)])
     if math.isnan(state.concentration):

@@ -14,18 +14,9 @@ from scipy import special
 from skdirichlet._numerics.compile import kernel
 from skdirichlet._numerics.stream import Stream, normal, stream_of, uniform
 from skdirichlet.regression._model.model import Model
-from skdirichlet.regression._model.surrogate import Surrogate, summarise
-from skdirichlet.regression._sampler.block_cholesky import draw_position
+from skdirichlet.regression._model.surrogate import summarise
+from skdirichlet.regression._sampler.conjugate import conjugate_step
 from skdirichlet.regression._sampler.state import State
-
-
-def conjugate_step(
-    model: Model, state: State, rng: np.random.Generator, linear: Surrogate | None = None
-) -> None:
-    """Draw from the normal posterior of a linear model: the state's surrogate, or `linear`."""
-    noise = rng.standard_normal(model.n_coef + model.n_terms * state.n_clusters)
-    scale = state.likelihood(model).scale
-    state.move_to(model, draw_position(model, linear or state.surrogate, scale, state.point, noise))
 
 
 def latent_normals(

@@ -10,34 +10,38 @@ from __future__ import annotations
 import numpy as np
 
 from skdirichlet.regression._model.model import Model
-from skdirichlet.regression._sampler.block_cholesky import Arrow, colour, whitened_mean
+from skdirichlet.regression._sampler.block_cholesky import BlockCholesky, colour, whitened_mean
 from skdirichlet.regression._sampler.state import State
 
 _DF = 8.0
 
 
 def log_linear_step(model: Model, state: State, rng: np.random.Generator) -> None:
-    """Leaves the law of the coefficients and cluster values, given the rest, invariant.
+    """Independence steps on the scale where the linear model's posterior is standard normal.
 
-    It works on the scale where the linear model's posterior is standard normal: first the
-    coefficients, which carry the cluster values along, and then each cluster on its own.
+    Target: p, the law of the coefficients and cluster values given the rest.
+    Proposal: a student density t; first for the coefficients, which carry the cluster values
+    along, and then for each cluster on its own.
+    Ratio: p(new) t(old) / (p(old) t(new)).
     """
     p, q, count = model.n_coef, model.n_terms, state.n_clusters
-    arrow, mean = whitened_mean(model, state.surrogate, 1.0, state.point)
+    root, mean = whitened_mean(model, state.surrogate, 1.0, state.point)
 
     def weigh(noise: np.ndarray) -> tuple[float, np.ndarray]:
         """Move there; return log(target / candidate) for the coefficients and for each cluster."""
         position = mean + noise
-        colour(arrow, position)
+        colour(root, position)
         state.move_to(model, position)
         point = state.point
         atoms = point.atoms[:, :count]
         clusters = np.bincount(point.labels, state.cache.loglik, count)
-        clusters -= point.tightness[:count] * np.sum(atoms * (point.precision @ atoms), axis=0) / 2
+        clusters -= (
+            point.precision_weights[:count] * np.sum(atoms * (point.precision @ atoms), axis=0) / 2
+        )
         whole = clusters.sum() + model.prior.log_coef(point.coef)
         return whole - _log_student(noise[:p]), clusters - _log_student(noise[p:].reshape(count, q))
 
-    current = _whitened(arrow, state.position()) - mean
+    current = _whitened(root, state.position()) - mean
     before, offer = weigh(current), np.append(_student((p,), rng), current[p:])
     after = weigh(offer)
     if after[0] - before[0] > -rng.standard_exponential():
@@ -48,13 +52,13 @@ def log_linear_step(model: Model, state: State, rng: np.random.Generator) -> Non
     weigh(current)
 
 
-def _whitened(arrow: Arrow, position: np.ndarray) -> np.ndarray:
+def _whitened(root: BlockCholesky, position: np.ndarray) -> np.ndarray:
     """The inverse of `colour`."""
-    count, q, p = arrow.coupling.shape
+    count, q, p = root.coupling.shape
     coef, values = position[:p], position[p:].reshape(count, q)
-    clusters = np.einsum("kab,ka->kb", np.tril(arrow.clusters), values)
-    clusters += np.einsum("kaj,j->ka", arrow.coupling, coef)
-    return np.append(np.einsum("ij,i->j", np.tril(arrow.coef[0]), coef), clusters)
+    clusters = np.einsum("kab,ka->kb", np.tril(root.clusters), values)
+    clusters += np.einsum("kaj,j->ka", root.coupling, coef)
+    return np.append(np.einsum("ij,i->j", np.tril(root.coef[0]), coef), clusters)
 
 
 def _student(shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:

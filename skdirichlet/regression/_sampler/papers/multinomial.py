@@ -16,9 +16,9 @@ from skdirichlet._numerics.compile import lean_kernel
 from skdirichlet._numerics.stream import accept, gamma, uniform
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._sampler.loglik_tables import score_values
-from skdirichlet.regression._sampler.partition import room_of
+from skdirichlet.regression._sampler.partition import seating_of
 from skdirichlet.regression._sampler.restaurant import (
-    Room,
+    Seating,
     close_gaps,
     locate,
     offer_alone,
@@ -27,51 +27,48 @@ from skdirichlet.regression._sampler.restaurant import (
 )
 from skdirichlet.regression._sampler.state import State
 
+_SHARES, _LEVEL = 0, 1
+
 
 def multinomial_gibbs(model: Model, state: State, rng: np.random.Generator) -> None:
     """Draw q, then each group's column from its full conditional."""
-    _sweep_columns(room_of(model, state, rng), False)
+    _sweep_columns(seating_of(model, state, rng), np.zeros((2, model.n_groups)), False)
 
 
 def multinomial_metropolis(model: Model, state: State, rng: np.random.Generator) -> None:
     """Draw q, then offer each group in turn a column drawn from Multinomial(q)."""
-    _sweep_columns(room_of(model, state, rng), True)
+    _sweep_columns(seating_of(model, state, rng), np.zeros((2, model.n_groups)), True)
 
 
 @lean_kernel
-def _sweep_columns(room: Room, metropolis: bool) -> None:
-    """Leaves the law of the effects, given the rest, invariant.
+def _sweep_columns(seating: Seating, blank: np.ndarray, metropolis: bool) -> None:
+    """Draw q, and move each group. `blank` is two lines of zeros, an entry a group.
 
-    As in `reseat`, the move is made under the guide and then corrected.
+    Target: the law of the effects given the rest, augmented by q.
+    Proposal: a column from the full conditional under the guide H or, if `metropolis`, from q.
+    Ratio: for the latter, first mass(new) H(new) q(old) / (mass(old) H(old) q(new)). Then, as in
+    `reseat`, L(new) H(old) / (L(old) H(new)).
     """
-    point, numbers, stream = room.point, room.scratch.numbers, room.stream
-    atoms, labels, sizes, count, n = (
-        point.atoms,
-        point.labels,
-        point.sizes,
-        point.n_clusters[0],
-        len(point.labels),
-    )
-    scores, mass, weights, shares, level = (
-        numbers[0],
-        numbers[1],
-        numbers[2],
-        numbers[3],
-        numbers[4],
-    )
+    point, scratch, stream = seating.point, seating.scratch, seating.stream
+    atoms, labels, sizes = point.atoms, point.labels, point.sizes
+    scores, mass, weights = scratch.scores, scratch.mass, scratch.weights
+    shares, level = blank[_SHARES], blank[_LEVEL]
+    count, n = point.n_clusters[0], len(labels)
     for k in range(n):
-        shares[k], level[k] = gamma(stream, sizes[k] + 1.0), 0.0
+        shares[k] = gamma(stream, sizes[k] + 1.0)
     for g in range(n):
         old = labels[g]
         sizes[old] -= 1
         count -= sizes[old] == 0
         own = n if sizes[old] else old  # every empty column offers the value in this one
-        exponent, factor = offer_alone(room, g, own, own == n)
-        score_values(room.guide, g, atoms, scores, n + 1)
+        exponent, factor = offer_alone(seating, g, own, own == n)
+        score_values(seating.guide, g, atoms, scores, n + 1)
         before, alone = scores[old], scores[own]
         for k in range(n):
-            urn = (sizes[k] - room.discount) / (sizes[k] + 1.0)
-            mass[k] = shares[k] * (urn if sizes[k] else room.opening[count] / (n - count) * factor)
+            urn = (sizes[k] - seating.discount) / (sizes[k] + 1.0)
+            mass[k] = shares[k] * (
+                urn if sizes[k] else seating.opening[count] / (n - count) * factor
+            )
             scores[k] = scores[k] if sizes[k] else alone + exponent
         total = weigh(level if metropolis else scores, shares if metropolis else mass, weights, n)
         new = locate(weights, n, uniform(stream) * total)
@@ -81,10 +78,10 @@ def _sweep_columns(room: Room, metropolis: bool) -> None:
         ):
             new = old
         source, after = (new, scores[new]) if sizes[new] else (own, alone)
-        if source == old or survives_correction(room, g, source, after - before):
+        if source == old or survives_correction(seating, g, source, after - before):
             labels[g] = new
             for a in range(len(atoms)):
                 atoms[a, new] = atoms[a, source]
         count += sizes[labels[g]] == 0
         sizes[labels[g]] += 1
-    close_gaps(point, room.scratch.indices[0], n)
+    close_gaps(point, scratch.members, n)

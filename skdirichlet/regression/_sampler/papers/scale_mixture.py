@@ -15,7 +15,8 @@ from skdirichlet._numerics.compile import kernel
 from skdirichlet._numerics.stream import Stream, gamma, stream_of, uniform
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.surrogate import summarise
-from skdirichlet.regression._sampler.papers.latents import conjugate_step, latent_normals
+from skdirichlet.regression._sampler.conjugate import conjugate_step
+from skdirichlet.regression._sampler.papers.latents import latent_normals
 from skdirichlet.regression._sampler.records import Snapshot, snapshot_of, trace_of
 from skdirichlet.regression._sampler.restaurant import close_gaps, locate, weigh
 from skdirichlet.regression._sampler.state import Point, State
@@ -53,27 +54,31 @@ class ScaleMixtureSampler:
 
     def sweep(self, state: ScaleState, rng: np.random.Generator) -> None:
         model, eta = self.model, state.regression.cache.fixed
-        assert model.urn is not None
         latent = latent_normals(model.rows.y, eta, state.precisions() ** -0.5, rng)
-        urn = self.opening, model.urn.discount
-        _reseat_rows((latent - eta) ** 2, state.scales, *urn, model.df, stream_of(rng))
+        urn = self.opening, model.law.urn.discount
+        _reseat_rows((latent - eta) ** 2, state.scales, *urn, model.law.df, stream_of(rng))
         weight = state.precisions()
         conjugate_step(model, state.regression, rng, summarise(model.rows, weight, weight * latent))
         self._rescale(state, rng)
 
     def _rescale(self, state: ScaleState, rng: np.random.Generator) -> None:
-        """A Metropolis step along the ridge where coefficients grow as the precisions fall."""
+        """Move along the ridge where the coefficients grow as the precisions fall.
+
+        Target: their joint law given the partition, with the latents integrated out.
+        Proposal: coefficients times exp(e) and precisions times exp(-2 e), for a normal e.
+        Ratio: that of the posterior, times the Jacobian exp(e (n_coef - 2 n_clusters)).
+        """
         model, count = self.model, state.scales.n_clusters[0]
         coef, atoms = state.regression.point.coef, state.scales.atoms[0, :count]
 
         def log_target(log_factor: float) -> float:
             moved, precisions = coef * math.exp(log_factor), atoms * math.exp(-2 * log_factor)
             eta = model.fixed_part(moved) * np.sqrt(precisions)[state.scales.labels]
-            prior = model.df / 2 * np.sum(np.log(precisions) - precisions)
+            prior = model.law.df / 2 * np.sum(np.log(precisions) - precisions)
             prior += model.prior.log_coef(moved) + len(coef) * log_factor
             return model.family.terms(model.rows.y, eta)[0].sum() + prior
 
-        step = rng.standard_normal() * 1.7 / math.sqrt(model.df * count)
+        step = rng.standard_normal() * 1.7 / math.sqrt(model.law.df * count)
         if log_target(step) - log_target(0.0) > -rng.standard_exponential():
             atoms *= math.exp(-2 * step)
             state.regression.move_to(model, coef * math.exp(step))
@@ -83,7 +88,7 @@ class ScaleMixtureSampler:
 
     def trace(self, state: ScaleState, rng: np.random.Generator) -> np.ndarray:
         point = state.regression.point._replace(n_clusters=state.scales.n_clusters)
-        return trace_of(point, 1.0, np.nan, np.nan, stream_of(rng))
+        return trace_of(point, state.regression, np.nan, stream_of(rng))
 
     def snapshot(self, state: ScaleState, rng: np.random.Generator) -> Snapshot:
         return snapshot_of(state.precisions()[None], state.scales.labels)

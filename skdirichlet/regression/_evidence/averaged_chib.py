@@ -1,0 +1,60 @@
+"""The marginal likelihood of a regression, by Chib's identity.
+
+    m(y) = f(y | theta) prior(theta) / posterior(theta),   at every theta
+
+Sequential importance sampling gives the first factor, and a density fitted to the chains gives the
+last. Basu and Chib (2003) use one point, where any error in the fitted ordinate goes straight into
+the answer. Here each independent run takes its own point, drawn from that same fitted density. The
+ordinate's error then averages out exactly, the mean of the runs is unbiased for m(y) whether or not
+the chains converged, and their spread gives the whole standard error.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from skdirichlet._core.parallel import progress_bar, run_tasks
+from skdirichlet._core.particles import Estimate, pool
+from skdirichlet._core.runner import Run
+from skdirichlet.regression._evidence.budget import Budget
+from skdirichlet.regression._evidence.ordinate import Ordinate
+from skdirichlet.regression._evidence.parameters import pack, unpack
+from skdirichlet.regression._evidence.plan import Plan, first_plan
+from skdirichlet.regression._model.model import Model
+from skdirichlet.regression._sampler.records import Draws
+
+_N_TASKS = 8
+
+
+def weigh_evidence(
+    model: Model,
+    draws: Draws,
+    run: Run,
+    method: str,
+    n_particles: int | None,
+    seed: np.random.SeedSequence,
+) -> Estimate:
+    """log m(y) and its standard error."""
+    plan, n_runs = model.law.allot(
+        first_plan(model, draws, method), draws, Budget(run, n_particles)
+    )
+    ordinate = Ordinate.fit(thetas := pack(model, draws), thetas.shape[1] - model.n_coef)
+    tasks = [(plan, ordinate, -(-n_runs // _N_TASKS), child) for child in seed.spawn(_N_TASKS)]
+    with progress_bar("evidence", _N_TASKS, run.verbose) as bar:
+        estimates = np.concatenate(run_tasks(_estimates, tasks, run.n_jobs, lambda: bar.update(1)))
+    return pool(estimates)
+
+
+def _estimates(
+    plan: Plan, ordinate: Ordinate, count: int, seed: np.random.SeedSequence
+) -> np.ndarray:
+    """Chib's identity at `count` independent points."""
+    rng, law, family = np.random.default_rng(seed), plan.model.law, plan.model.family
+    vectors, log_ordinate = ordinate.draw(count, rng)
+    points, log_prior = unpack(plan.model, vectors)
+    with np.errstate(all="ignore"):  # a point far in the tails may overflow: `pool` counts those
+        estimates = [
+            law.log_likelihood(plan, theta, rng) + family.log_constant(theta.parameters)
+            for theta in points
+        ]
+        return np.where(log_prior > -np.inf, estimates + log_prior - log_ordinate, -np.inf)

@@ -1,0 +1,107 @@
+"""What the chains say about how to integrate a model's effects out."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from skdirichlet._numerics.even_points import even_points
+from skdirichlet.regression._evidence.integrals import Conditional
+from skdirichlet.regression._evidence.parameters import Theta
+from skdirichlet.regression._evidence.sequential import Particles, new_particles
+from skdirichlet.regression._model.model import Model
+from skdirichlet.regression._model.surrogate import Surrogate, expand, sites_at, summarise
+from skdirichlet.regression._sampler.records import Draws
+
+MAX_GRID = 4096
+_MAX_TABLE = 4e8  # row evaluations for one grid
+_MAX_MASS = 1e8  # numbers held by the nodes of one run
+_CHUNK = 2e7  # work between returns to Python, where Ctrl-C is heard
+_N_SNAPSHOTS = 40  # that a plan is made from
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The model, with what the chains say about how to integrate it."""
+
+    model: Model
+    surrogate: Surrogate
+    method: str
+    ranks: np.ndarray = field(default_factory=lambda: np.empty(0))  # of the units' posterior means
+    max_clusters: int = 0  # slots in a particle, at first
+    spacing: float = np.nan  # of a grid that resolves the sharpest cluster
+    n_particles: int = 0
+
+    def order(self, rng: np.random.Generator) -> np.ndarray:
+        """The units, interleaved so that every first part of them is typical of the whole."""
+        return np.argsort(even_points(self.ranks, rng.random()))
+
+    def particles(self, theta: Theta, traced: bool = False) -> Particles:
+        urn, n_traced = self.model.law.urn, len(self.ranks) * traced
+        return new_particles(
+            self.n_particles, self.max_clusters, theta.concentration, urn.discount, n_traced
+        )
+
+    def chunks(self, order: np.ndarray, work_per_row: float) -> list[np.ndarray]:
+        work = (
+            len(order) * self.n_particles * self.max_clusters
+            + len(self.model.rows.y) * work_per_row
+        )
+        return np.array_split(order, min(math.ceil(work / _CHUNK), len(order)))
+
+    def grid_size(self, width: float) -> int:
+        """The points that cover `width`; 0 if a grid will not serve or would be too costly."""
+        model, size = self.model, 8 * math.ceil(min(width / self.spacing, 1e9) / 8)
+        affordable = size <= MAX_GRID and size * len(model.rows.y) <= _MAX_TABLE
+        affordable &= size * self.n_particles * self.max_clusters <= _MAX_MASS
+        return size if affordable and model.n_terms == 1 and not model.family.is_gaussian else 0
+
+    def conditional(self, theta: Theta, df: float = 0.0) -> Conditional:
+        """The model at theta, with a normal base measure or, given `df`, a student one."""
+        model, q = self.model, self.model.n_terms
+        log_peak = (np.linalg.slogdet(theta.precision)[1] - q * math.log(2 * math.pi)) / 2
+        if df:
+            log_peak += math.lgamma((df + q) / 2) - math.lgamma(df / 2) - q / 2 * math.log(df / 2)
+        likelihood, fixed = model.family.likelihood(theta.parameters), model.fixed_part(theta.coef)
+        sites = sites_at(self.surrogate, theta.coef, likelihood.scale)
+        return Conditional(model.rows, likelihood, fixed, sites, theta.precision, log_peak, df)
+
+    def without_effects(self, theta: Theta) -> float:
+        """The log-likelihood at zero effects."""
+        model = self.model
+        terms = model.family.terms(model.rows.y, model.fixed_part(theta.coef), theta.parameters)
+        return float(np.einsum("i,i", model.rows.weight, terms[0]))
+
+    def for_clusters(self, draws: Draws, information: np.ndarray, least: float = 0.0) -> Plan:
+        """Size up the partitions, given each unit's information and the base measure's."""
+        assert draws.labels is not None
+        keys, partitions = draws.values[:, 0].mean(axis=0), draws.labels[spaced_snapshots(draws)]
+        sharpest = least + max(np.bincount(labels, information).max() for labels in partitions)
+        return replace(
+            self,
+            ranks=np.argsort(np.argsort(keys)),
+            max_clusters=min(len(keys), int(1.5 * draws.n_clusters.max()) + 16),
+            # On a normal curve, the trapezoid rule errs by 2 exp(-2 pi^2 sd^2 / spacing^2).
+            spacing=min(0.5, 1.2 / math.sqrt(sharpest)),
+        )
+
+
+def spaced_snapshots(draws: Draws) -> np.ndarray:
+    return np.unique(np.linspace(0, len(draws.values) - 1, _N_SNAPSHOTS).astype(int))
+
+
+def mean_expansion(model: Model, draws: Draws) -> np.ndarray:
+    """What `expand` gives, averaged over the posterior."""
+    picks, total = spaced_snapshots(draws), np.zeros((3, len(model.rows.y)))
+    coef, parameters = draws.at_snapshots(draws.coef), draws.at_snapshots(draws.parameters)
+    for at in picks if model.n_terms else ():
+        eta = model.fixed_part(coef[at]) + model.random_part(draws.values[at])
+        total += expand(model, eta, parameters[at])
+    return total / len(picks)
+
+
+def first_plan(model: Model, draws: Draws, method: str) -> Plan:
+    """With the surrogate that fits best over the posterior. The law does the rest."""
+    return Plan(model, summarise(model.rows, *mean_expansion(model, draws)[:2]), method)

@@ -1,0 +1,148 @@
+"""What the rest of the package may ask of a law of the effects, answered for having none."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from skdirichlet._core.runner import Sampler
+from skdirichlet._core.urn import Urn
+from skdirichlet._numerics.stream import Stream
+from skdirichlet.regression._evidence.budget import Budget
+from skdirichlet.regression._evidence.importance import IMPORTANCE_SAMPLERS
+from skdirichlet.regression._evidence.parameters import Theta
+from skdirichlet.regression._evidence.plan import Plan
+from skdirichlet.regression._model.model import Model
+from skdirichlet.regression._model.rows import Rows
+from skdirichlet.regression._posterior.population import Population
+from skdirichlet.regression._sampler.conjugate import conjugate_step
+from skdirichlet.regression._sampler.family_step import update_family
+from skdirichlet.regression._sampler.records import Draws, Snapshot, snapshot_of, trace_of
+from skdirichlet.regression._sampler.sampler import RegressionSampler, Step
+from skdirichlet.regression._sampler.schemes import PARTITION_STEPS, Scheme, parameter_steps
+from skdirichlet.regression._sampler.state import State
+
+
+class LawSettings(NamedTuple):
+    """The estimator's parameters. A law reads those that it has a use for."""
+
+    df: float
+    discount: float
+    concentration: Any
+
+
+@dataclass(frozen=True)
+class Law:
+    """No group effects."""
+
+    df: float = 0.0
+    urn: Urn | None = None  # the prior of its partition, if it has one
+
+    name: ClassVar[str] = "none"
+    has_effects: ClassVar[bool] = False
+    draws_of_g: ClassVar[type[Population]] = Population
+
+    # Setting up a fit
+
+    @classmethod
+    def choices(cls, family: str) -> dict[str, list[str]]:
+        """The values that it accepts for the parameters that name a method."""
+        return {
+            "sampler": list(parameter_steps(family)),
+            "partition_sampler": list(PARTITION_STEPS),
+            "importance_sampler": list(IMPORTANCE_SAMPLERS),
+        }
+
+    @classmethod
+    def build(cls, rows: Rows, settings: LawSettings) -> Self:
+        return cls(settings.df)
+
+    def priors(self) -> dict[str, Any]:
+        """Its entries of `priors_`."""
+        return {}
+
+    # Sampling
+
+    def sampler(self, model: Model, scheme: Scheme) -> Sampler:
+        return RegressionSampler(model, tuple(self.steps(model, scheme)), np.empty(0))
+
+    def steps(self, model: Model, scheme: Scheme) -> list[Step]:
+        """One sweep."""
+        return [scheme.parameter_step, *family_steps(model)]
+
+    def settle(
+        self,
+        model: Model,
+        state: State,
+        reference: np.ndarray,
+        chain: int,
+        rng: np.random.Generator,
+    ) -> None:
+        """Make a first state from a rough fit of normal effects, whose eta is `reference`."""
+        conjugate_step(model, state, rng)
+
+    def refit(self, model: Model, state: State, expansion: np.ndarray) -> None:
+        """Shape its proposals anew, after the surrogate has been refitted to `expansion`."""
+
+    def trace(self, state: State, stream: Stream) -> np.ndarray:
+        return trace_of(state.point, state, np.nan, stream)
+
+    def snapshot(self, state: State) -> Snapshot:
+        return snapshot_of(state.effects(), None)
+
+    def n_values(self, model: Model) -> int:
+        """The size of a snapshot."""
+        return model.n_groups * model.n_terms
+
+    def concentration_draws(
+        self, traced: np.ndarray, counts: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        return traced
+
+    # The evidence
+
+    def pack(self, draws: Draws) -> list[np.ndarray]:
+        """Its entries of theta, on a free scale, each as a (chain, draw) array."""
+        return []
+
+    def unpack(self, entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The concentration and the log prior density, for each row of such entries."""
+        return np.full(len(entries), np.nan), np.zeros(len(entries))
+
+    def allot(self, plan: Plan, draws: Draws, budget: Budget) -> tuple[Plan, int]:
+        """The finished plan, and the number of runs."""
+        return budget.for_integrals(plan, plan.model.family.is_gaussian)
+
+    def log_likelihood(self, plan: Plan, theta: Theta, rng: np.random.Generator) -> float:
+        """The log of an unbiased estimate of f(y | theta), without `Family.log_constant`."""
+        return plan.without_effects(theta)
+
+    # Results
+
+    def mean_effect(self, draws: Draws, rng: np.random.Generator) -> np.ndarray:
+        """The mean of G, as (chain, draw, term)."""
+        return np.zeros(draws.occupied_sum.shape)
+
+    def effect_covariance(self, draws: Draws) -> np.ndarray:
+        """The draws of the matrix that `effect_prior` is on."""
+        return draws.covariance
+
+    def report(self, draws: Draws) -> dict[str, np.ndarray]:
+        """Its entries of `posterior_`."""
+        return {}
+
+    def population(self, draws: Draws) -> Population:
+        return self.draws_of_g(
+            df=self.df,
+            discount=self.urn.discount if self.urn else 0.0,
+            values=np.ascontiguousarray(draws.values.transpose(2, 1, 0)),
+            labels=draws.labels,
+            root=np.linalg.cholesky(draws.at_snapshots(draws.covariance)),
+            concentration=draws.at_snapshots(draws.concentration),
+        )
+
+
+def family_steps(model: Model) -> list[Step]:
+    return [update_family] if model.family.n_free else []

@@ -1,0 +1,50 @@
+"""What the laws with a partition share: an urn, and its concentration."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from skdirichlet._core.urn import Urn, log_gamma_density, resolve_concentration
+from skdirichlet.priors import Gamma
+from skdirichlet.regression._laws.base import Law, LawSettings
+from skdirichlet.regression._model.rows import Rows
+from skdirichlet.regression._sampler.records import Draws
+
+
+@dataclass(frozen=True, kw_only=True)
+class Clustered(Law):
+    """Units share values, as a Pitman-Yor urn says."""
+
+    urn: Urn
+
+    @classmethod
+    def n_units(cls, rows: Rows) -> int:
+        return len(rows.starts) - 1
+
+    @classmethod
+    def build(cls, rows: Rows, settings: LawSettings) -> Self:
+        concentration = resolve_concentration(settings.concentration, "concentration")
+        return cls(df=settings.df, urn=Urn(concentration, cls.n_units(rows), settings.discount))
+
+    def priors(self) -> dict[str, Any]:
+        return {"concentration": self.urn.concentration}
+
+    def concentration_draws(
+        self, traced: np.ndarray, counts: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """The chains trace NaN where they have it integrated out."""
+        return self.urn.draw_concentration(counts, rng) if np.isnan(traced).any() else traced
+
+    def pack(self, draws: Draws) -> list[np.ndarray]:
+        return [np.log(draws.concentration)] if isinstance(self.urn.concentration, Gamma) else []
+
+    def unpack(self, entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if not isinstance(prior := self.urn.concentration, Gamma):
+            return np.full(len(entries), prior), np.zeros(len(entries))
+        return np.exp(entries[:, 0].clip(min=-690.0)), log_gamma_density(entries[:, 0], prior)
+
+    def report(self, draws: Draws) -> dict[str, np.ndarray]:
+        return {"concentration": draws.concentration.copy(), "n_clusters": draws.n_clusters}

@@ -1,0 +1,83 @@
+"""Dirichlet process effects: the papers' model, in which groups tie exactly."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from skdirichlet._core.runner import Sampler
+from skdirichlet._numerics.stream import Stream
+from skdirichlet.priors import Gamma
+from skdirichlet.regression._evidence.budget import Budget
+from skdirichlet.regression._evidence.importance import IMPORTANCE_SAMPLERS, uncapped
+from skdirichlet.regression._evidence.parameters import Theta
+from skdirichlet.regression._evidence.plan import Plan
+from skdirichlet.regression._laws.base import family_steps
+from skdirichlet.regression._laws.clustered import Clustered
+from skdirichlet.regression._model.model import Model
+from skdirichlet.regression._model.surrogate import expand
+from skdirichlet.regression._posterior.urn_population import UrnPopulation, draw_mean_effect
+from skdirichlet.regression._sampler import variances, warmup
+from skdirichlet.regression._sampler.conjugate import conjugate_step
+from skdirichlet.regression._sampler.joint_partition import joint_partition_move
+from skdirichlet.regression._sampler.loglik_tables import tabulate_logliks
+from skdirichlet.regression._sampler.papers.laplace_gamma import laplace_gamma_step
+from skdirichlet.regression._sampler.records import Draws, Snapshot, snapshot_of, trace_of
+from skdirichlet.regression._sampler.sampler import RegressionSampler, Step
+from skdirichlet.regression._sampler.schemes import Scheme
+from skdirichlet.regression._sampler.state import State
+
+
+class Dirichlet(Clustered):
+    """b ~ G, where G ~ DP(concentration, Normal(0, D))."""
+
+    name = "dirichlet"
+    has_effects = True
+    draws_of_g = UrnPopulation
+
+    def sampler(self, model: Model, scheme: Scheme) -> Sampler:
+        steps = tuple(self.steps(model, scheme))
+        return RegressionSampler(model, steps, self.urn.opening_weights())
+
+    def steps(self, model: Model, scheme: Scheme) -> list[Step]:
+        steps = [scheme.partition_step, scheme.parameter_step]
+        if scheme.is_default:
+            steps.append(joint_partition_move)
+        elif isinstance(self.urn.concentration, Gamma):  # the papers keep it in the chain
+            steps.insert(0, laplace_gamma_step)
+        steps += [*family_steps(model), variances.draw_covariance, variances.stretch_many_clusters]
+        return steps + [variances.rescale_eta] * variances.needs_rescaling(model)
+
+    def settle(
+        self,
+        model: Model,
+        state: State,
+        reference: np.ndarray,
+        chain: int,
+        rng: np.random.Generator,
+    ) -> None:
+        warmup.seat_afresh(model, state, chain, rng)
+        warmup.refit(model, state, expand(model, reference, state.parameters))
+        conjugate_step(model, state, rng)
+
+    def refit(self, model: Model, state: State, expansion: np.ndarray) -> None:
+        state.tables = tabulate_logliks(model, state.surrogate, expansion, state.parameters)
+        warmup.free_pinned_coefficients(model, state)
+
+    def trace(self, state: State, stream: Stream) -> np.ndarray:
+        return trace_of(state.point, state, self.urn.discount, stream)
+
+    def snapshot(self, state: State) -> Snapshot:
+        return snapshot_of(state.effects(), state.point.labels)
+
+    def allot(self, plan: Plan, draws: Draws, budget: Budget) -> tuple[Plan, int]:
+        plan = plan.for_clusters(draws, plan.surrogate.information[:, 0, 0])
+        grid = plan.grid_size(11 * math.sqrt(np.median(draws.covariance[..., 0, 0])))
+        return budget.for_particles(plan, float(draws.n_clusters.mean()), grid)
+
+    def log_likelihood(self, plan: Plan, theta: Theta, rng: np.random.Generator) -> float:
+        return uncapped(IMPORTANCE_SAMPLERS[plan.method], plan, theta, rng)
+
+    def mean_effect(self, draws: Draws, rng: np.random.Generator) -> np.ndarray:
+        return draw_mean_effect(draws, self.urn.discount, rng)

@@ -1,0 +1,39 @@
+"""Normal effects: the usual mixed model."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from skdirichlet._numerics.stream import stream_of
+from skdirichlet.regression._evidence.integrals import integrate
+from skdirichlet.regression._evidence.parameters import Theta
+from skdirichlet.regression._evidence.plan import Plan
+from skdirichlet.regression._laws.base import Law
+from skdirichlet.regression._model.model import Model
+from skdirichlet.regression._sampler import variances
+from skdirichlet.regression._sampler.sampler import Step
+from skdirichlet.regression._sampler.schemes import Scheme
+
+
+class Normal(Law):
+    """b ~ Normal(0, D). To the kernels, it is the partition in which every group is alone."""
+
+    name = "normal"
+    has_effects = True
+
+    def steps(self, model: Model, scheme: Scheme) -> list[Step]:
+        steps = [*super().steps(model, scheme), *self.covariance_steps()]
+        return steps + [variances.rescale_eta] * variances.needs_rescaling(model)
+
+    def covariance_steps(self) -> list[Step]:
+        return [variances.draw_covariance, variances.stretch_effects]
+
+    def log_likelihood(self, plan: Plan, theta: Theta, rng: np.random.Generator) -> float:
+        return integrate_groups(plan, theta, 0.0, rng)
+
+
+def integrate_groups(plan: Plan, theta: Theta, df: float, rng: np.random.Generator) -> float:
+    """Each group on its own, under a normal law or, given `df`, a student one."""
+    given, alone = plan.conditional(theta, df), np.arange(plan.model.n_groups)[None]
+    rest = plan.without_effects(theta) if given.is_conjugate else 0.0
+    return rest + integrate(given, alone, stream_of(rng))[0, 0]

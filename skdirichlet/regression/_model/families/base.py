@@ -1,0 +1,217 @@
+"""What the rest of the package may ask of an outcome's law.
+
+A family has a vector of its own parameters, all positive, which may be empty. Where they vary by
+draw they come as (parameter, draw), and the draws run along the last axis of eta. `known` is what
+the table says of each row's law apart from eta, such as its trials, and broadcasts against eta.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Literal, NamedTuple, Protocol, Self
+
+import numpy as np
+
+from skdirichlet._numerics.compile import lean_kernel
+from skdirichlet._table import Table
+from skdirichlet.regression._model.rows import (
+    Likelihood,
+    Rows,
+    RowTerms,
+    compiled,
+    evaluate_rows,
+)
+from skdirichlet.regression._model.units import Units
+
+NO_PARAMETERS = np.empty(0)
+
+
+class Observations(NamedTuple):
+    """The rows that a family is fitted to, in the user's units."""
+
+    source: np.ndarray  # the row of the table that each comes from
+    y: np.ndarray
+    counts: np.ndarray  # the times that it was seen
+    precision: np.ndarray | float = 1.0  # its weight, beyond that
+    log_constant: float = 0.0  # of the likelihood, beyond what `Family.log_constant` has
+
+
+class Chain(Protocol):
+    """A chain's state, as a family's step sees it."""
+
+    rows: Rows
+    parameters: np.ndarray
+    loglik: np.ndarray  # sums to the present log-likelihood, without its constant
+    step_size: float  # tuned in the warm-up, from what `update` returns
+
+    def eta(self) -> np.ndarray:
+        """The present linear predictor."""
+
+    def weigh(self, parameters: np.ndarray, shift: float = 0.0) -> float:
+        """The change in log posterior, were these the parameters and the intercept shifted."""
+
+    def accept(self) -> None:
+        """Move to what was last weighed."""
+
+
+@lean_kernel
+def _evaluate_all(likelihood: Likelihood, y: np.ndarray, work: RowTerms) -> None:
+    evaluate_rows(likelihood, y, len(y), work)
+
+
+@dataclass(frozen=True)
+class Family:
+    """The law of y given the linear predictor eta."""
+
+    df: float = 0.0
+    constant: float = 0.0  # the part of the log-likelihood that depends on the data alone
+
+    # (y, eta, loglik, score, n, constants): fills each row's log-likelihood, less any term that is
+    # free of eta, and its derivative in eta.
+    row_terms: ClassVar[Callable[..., int]]
+    spread: ClassVar[float] = 1.0  # an ordinary change in eta; default priors scale with it
+    prior_names: ClassVar[tuple[str, ...]] = ()  # the estimator's parameters that it reads
+    # The log-likelihood is quadratic in eta, the mean is eta, and y is standardised with it.
+    is_gaussian: ClassVar[bool] = False
+    is_categorical: ClassVar[bool] = False  # so one row says little of its own eta
+    aim: ClassVar[float] = 0.44  # the acceptance rate that the warm-up tunes `update` to
+    longest_step: ClassVar[float] = 5.0
+    # What a point prediction takes for a new group's effect: its whole law, that law's mean, or
+    # the fitted groups' effects, where the outcome's mean under the law is infinite.
+    new_group: ClassVar[Literal["law", "mean", "fitted"]] = "law"
+
+    # Setting up a fit
+
+    def observe(self, table: Table, y: np.ndarray, weights: np.ndarray) -> Observations:
+        """The rows to fit."""
+        return Observations(np.arange(len(y)), y, weights)
+
+    def rough_eta(self, y: np.ndarray) -> np.ndarray:
+        """A finite eta for each row, from its outcome alone."""
+        raise NotImplementedError
+
+    def typical_eta(self, rows: Rows) -> float:
+        """The centre of the intercept's default prior."""
+        return 0.0
+
+    def unexplained_variance(self, rows: Rows) -> float:
+        """How much eta might vary beyond the features; the effects' default prior scales by it."""
+        return self.spread**2
+
+    def choose_priors(self, given: dict[str, Any], rows: Rows, units: Units) -> dict[str, Any]:
+        """Check its own priors or fill in the defaults, in the user's units."""
+        return {}
+
+    def intercept_prior(self, priors: dict[str, Any]) -> Any:
+        """The intercept's normal prior, in the user's units."""
+        return priors["intercept_prior"]
+
+    def fitted_to(self, rows: Rows, priors: dict[str, Any], units: Units) -> Self:
+        """A copy that holds its parameters' prior, and the sums that `log_constant` needs."""
+        constant = np.sum(rows.weight * self.row_constant(rows.y))
+        return replace(self, constant=self.constant + float(constant))
+
+    def doubts(self, rows: Rows) -> str:
+        """A warning if these outcomes leave the fit to the prior; else empty."""
+        return ""
+
+    # The likelihood
+
+    def constants(self, parameters: np.ndarray) -> np.ndarray:
+        """What `row_terms` reads."""
+        return parameters
+
+    def likelihood(self, parameters: np.ndarray) -> Likelihood:
+        """The kernels' view of this family."""
+        address = compiled(type(self).row_terms).address
+        return Likelihood(address, self.constants(parameters), 1.0, False)
+
+    def terms(
+        self, y: np.ndarray | float, eta: np.ndarray, parameters: np.ndarray = NO_PARAMETERS
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """What `row_terms` gives, at one vector of parameters."""
+        outcomes, *work = np.empty((4, eta.size))
+        outcomes.reshape(eta.shape)[...], work[0].reshape(eta.shape)[...] = y, eta
+        _evaluate_all(self.likelihood(parameters), outcomes, terms := RowTerms(*work))
+        return terms.loglik.reshape(eta.shape), terms.score.reshape(eta.shape)
+
+    def row_constant(self, y: np.ndarray) -> np.ndarray:
+        """The part of each row's log-likelihood that depends on its outcome alone."""
+        return np.zeros(y.shape)
+
+    def log_constant(self, parameters: np.ndarray) -> float:
+        """What `row_terms` leaves out, summed over the fitted rows."""
+        return self.constant
+
+    # Its own parameters
+
+    def start(self) -> np.ndarray:
+        """Where a chain's parameters begin."""
+        return NO_PARAMETERS
+
+    @property
+    def n_free(self) -> int:
+        """The number of parameters that are learned: all of them, or none."""
+        return len(self.start())
+
+    def log_prior(self, logs: np.ndarray) -> Any:
+        """The log prior density of the parameters' logs, which run along the last axis."""
+        return np.zeros(logs.shape[:-1])
+
+    def update(self, chain: Chain, rng: np.random.Generator) -> float:
+        """Leaves the law of its parameters, given eta, invariant. Returns the acceptance chance.
+
+        Proposal: a normal random walk on their logs. Ratio: that of the posterior.
+        """
+        factors = np.exp(chain.step_size * rng.standard_normal(self.n_free))
+        return metropolis(chain, chain.weigh(chain.parameters * factors), rng)
+
+    def rescaled(self, parameters: np.ndarray, factor: float) -> np.ndarray:
+        """The parameters that go with an eta `factor` times as large."""
+        return parameters
+
+    def report(
+        self, posterior: dict[str, np.ndarray], parameters: np.ndarray, units: Units
+    ) -> dict[str, np.ndarray]:
+        """`posterior` with its (chain, draw, parameter) draws added, in the user's units."""
+        return posterior
+
+    # Predictions
+
+    def known(self, table: Table, units: Units) -> np.ndarray:
+        """See the module's docstring."""
+        return np.ones(table.n_rows)
+
+    def mean(self, eta: np.ndarray, parameters: np.ndarray, known: np.ndarray) -> np.ndarray:
+        """The mean of y."""
+        raise NotImplementedError
+
+    def draw(
+        self, eta: np.ndarray, parameters: np.ndarray, known: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Outcomes."""
+        raise NotImplementedError
+
+    def log_density(
+        self, y: np.ndarray, eta: np.ndarray, parameters: np.ndarray, known: np.ndarray
+    ) -> np.ndarray:
+        """The whole log-likelihood of each row. A family with parameters writes its own."""
+        return self.terms(y, eta)[0] + self.row_constant(y)
+
+
+def metropolis(chain: Chain, log_ratio: float, rng: np.random.Generator) -> float:
+    """Accept or refuse what the chain last weighed, and return the chance. NaN is refused."""
+    chance = 0.0 if math.isnan(log_ratio) else math.exp(min(log_ratio, 0.0))
+    if rng.random() < chance:
+        chain.accept()
+    return chance
+
+
+def check_prior(prior: Any, parameter: str, *kinds: type) -> Any:
+    """`prior`, if it is None or of one of these classes."""
+    if prior is not None and not isinstance(prior, kinds):
+        listed = " or ".join(f"skdirichlet.priors.{kind.__name__}" for kind in kinds)
+        raise ValueError(f"`{parameter}` must be None or a {listed}; got {prior!r}.")
+    return prior

@@ -1,0 +1,28 @@
+"""What the links of a yes-or-no outcome share."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from skdirichlet.regression._model.families.base import Family
+from skdirichlet.regression._model.rows import Rows
+
+
+class Binary(Family):
+    """y is 0 or 1."""
+
+    is_categorical = True
+
+    def rough_eta(self, y: np.ndarray) -> np.ndarray:
+        return (y - 0.5) * self.spread
+
+    def typical_eta(self, rows: Rows) -> float:
+        return -float(np.average(rows.offset, weights=rows.weight))
+
+    def mean(self, eta: np.ndarray, parameters: np.ndarray, known: np.ndarray) -> np.ndarray:
+        return np.exp(self.terms(1.0, eta)[0])
+
+    def draw(
+        self, eta: np.ndarray, parameters: np.ndarray, known: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        return (rng.random(eta.shape) < self.mean(eta, parameters, known)).astype(float)

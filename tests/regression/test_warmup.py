@@ -1,0 +1,20 @@
+import numpy as np
+import pytest
+
+from skdirichlet.regression._sampler import warmup
+from tests.estimators import QUIET, problem
+
+
+@pytest.mark.filterwarnings(*QUIET)
+@pytest.mark.parametrize(("law", "tuned"), [("dirichlet", False), ("student", True)])
+def test_the_stretch_is_tuned_only_on_sweeps_that_try_it(law, tuned, monkeypatch):
+    adapt, sizes = warmup.adapt, []
+
+    def recording(model, state, *progress):
+        sizes.append(state.tuning.stretch[0, 0])
+        adapt(model, state, *progress)
+
+    monkeypatch.setattr(warmup, "adapt", recording)
+    model, X, y = problem("DirichletLogitClassifier", random_effects=law)
+    model.fit(X, y)
+    assert (np.ptp(sizes) > 0) == tuned
