@@ -1,5 +1,6 @@
 """Feature columns as numbers: categories are treatment-coded."""
 
+from collections import Counter
 from collections.abc import Iterable
 
 import numpy as np
@@ -43,13 +44,26 @@ def learn_features(
         features.append(feature)
         names += coded
         categorical += [kind != "number"] * len(coded)
-    if len(set(names)) < len(names):
-        repeated = {name: None for name in names if names.count(name) > 1}
+    check_distinct(names)
+    return features, names, categorical
+
+
+def check_distinct(names: list[str]) -> None:
+    """Refuse coded columns that share a name."""
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise ValueError(
             f"Coding the categories gives a second column named {listing(repeated)}. "
             "Rename or drop the one in X."
         )
-    return features, names, categorical
+
+
+def check_table_size(n_rows: int, n_values: int) -> None:
+    """Refuse a coded table that would not fit in memory."""
+    check_memory(
+        8 * n_rows * n_values,
+        f"A table of {n_rows:,} rows and {n_values:,} coded columns",
+        "Use fewer rows or columns, or merge rare categories.",
+    )
 
 
 def learn_feature(source: Source, position: int, keeps_reference: bool = False) -> Feature:
@@ -85,11 +99,7 @@ def width(feature: Feature) -> int:
 def code_features(source: Source, features: list[Feature], *, training: bool) -> np.ndarray:
     """Fill one new float64 matrix with the coded features."""
     n_rows, n_values = source.shape[0], sum(map(width, features))
-    check_memory(
-        8 * n_rows * n_values,
-        f"A table of {n_rows:,} rows and {n_values:,} coded columns",
-        "Use fewer rows or columns, or merge rare categories.",
-    )
+    check_table_size(n_rows, n_values)
     values = np.zeros((n_rows, n_values))
     start = 0
     for feature in features:

@@ -129,7 +129,10 @@ def encode_classes(y: Any, classes: np.ndarray, n_rows: int) -> np.ndarray:
 
 def _open(y: Any, n_rows: int) -> pd.Series:
     if y is None:
-        raise ValueError("This estimator requires y to be passed, but the target y is None.")
+        raise ValueError(
+            "This estimator requires y to be passed, but the target y is None. It may be left out "
+            "only if X has the columns on a formula's left side."
+        )
     return open_vector(y, "y", n_rows)
 
 

@@ -115,13 +115,7 @@ def read_new(
     source = open_table(X)
     if not with_noise_sd:
         source = _without_noise(source, layout)
-    _check_labels(source, layout, owner)
-    if source.shape[1] != layout["n_features_in"]:
-        raise ValueError(
-            f"X has {source.shape[1]} features, but {owner} is expecting "
-            f"{layout['n_features_in']} features as input. Pass the columns given to "
-            "fit, in the same order."
-        )
+    check_columns(source, layout, owner)
     values = code_features(source, layout["features"], training=False)
     return replace(match_roles(source, layout, groups, owner, with_noise_sd), values=values)
 
@@ -153,6 +147,17 @@ def match_roles(
     other_labels = [own for _, own in others]
     numbers = read_roles(source, layout["roles"], with_noise_sd)
     return Table(np.empty((n_rows, 0)), codes, labels, *numbers, other_codes, other_labels)
+
+
+def check_columns(source: Source, layout: Layout, owner: str) -> None:
+    """Hold a later table's columns to those of `fit`."""
+    _check_labels(source, layout, owner)
+    if source.shape[1] != layout["n_features_in"]:
+        raise ValueError(
+            f"X has {source.shape[1]} features, but {owner} is expecting "
+            f"{layout['n_features_in']} features as input. Pass the columns given to "
+            "fit, in the same order."
+        )
 
 
 def _parts(source: Source, positions: list[int]) -> Parts:

@@ -1,5 +1,6 @@
 """Finding the columns that a parameter names."""
 
+from collections.abc import Sequence
 from difflib import get_close_matches
 from typing import Any
 
@@ -52,7 +53,7 @@ def locate(
             "set_output(transform='pandas') on the pipeline."
         )
     else:
-        advice = _suggest(str(column), labels or [])
+        advice = suggest(str(column), labels or [])
     raise ValueError(f"{parameter}={column!r} is not a column of X. {advice}")
 
 
@@ -117,7 +118,8 @@ def _value_columns(layout: Layout, column: Any, parameter: str) -> list[int]:
     return found
 
 
-def _suggest(column: str, labels: list[str | int]) -> str:
+def suggest(column: str, labels: Sequence[str | int]) -> str:
+    """Say what may have become of a column that is not among the labels."""
     names = [str(label) for label in labels]
     renamed = [name for name in names if name.endswith(f"__{column}")]
     if renamed:

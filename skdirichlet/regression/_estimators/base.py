@@ -43,6 +43,7 @@ _RANDOM_EFFECTS = ("dirichlet", "normal", "student", None)
 class MixedModel(FittedRegression):
     """A regression with group effects. A subclass names the family and reads the outcome."""
 
+    formula: str | None = None
     random_slopes: Any = None
     offset_column: Any = None
     random_effects: str | None = "dirichlet"
@@ -72,7 +73,7 @@ class MixedModel(FittedRegression):
     def _shape_coefficients(self, coef: np.ndarray, intercept: float) -> tuple[Any, Any]:
         return coef, intercept
 
-    def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, groups: Any = None) -> Self:
         """Draw from the posterior, and weigh the evidence.
 
         Parameters
@@ -80,7 +81,7 @@ class MixedModel(FittedRegression):
         X : DataFrame or array-like of shape (n_rows, n_columns)
             The features, and the columns that ``group_column`` and the like name.
         y : array-like of shape (n_rows,)
-            The outcome.
+            The outcome. It may be left out if ``formula`` has a left side.
         groups : array-like of shape (n_rows,), optional
             Group labels, in place of ``group_column``.
 

@@ -6,9 +6,13 @@ from typing import TypeVar
 
 Class = TypeVar("Class", bound=type)
 
-_PARAMETERS = """group_column : str or int, optional
-        The column of ``X`` with the group labels; it is not a feature. With no groups at all, each
-        row is its own group.
+_PARAMETERS = """formula : str, optional
+        The model in lme4's syntax, such as ``"y ~ x + (1 | group)"``, in place of ``group_column``,
+        ``other_groups``, ``random_slopes``, ``offset_column`` and ``fit_intercept``. With a left
+        side, ``X`` holds the outcome and ``y`` may be left out. Other columns are ignored.
+    group_column : str, int or list of them, optional
+        The column of ``X`` with the group labels; it is not a feature. A list of columns means
+        their combination. With no groups at all, each row is its own group.
     random_slopes : list of str or int, optional
         Features whose slope also varies by group.
     offset_column : str or int, optional

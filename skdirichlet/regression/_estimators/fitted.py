@@ -16,8 +16,8 @@ from skdirichlet._core.selectors import importances
 from skdirichlet._table import (
     Table,
     check_memory,
-    read_new,
 )
+from skdirichlet.regression._estimators.inputs import find_outcome, read_rows
 from skdirichlet.regression._laws import LAWS
 from skdirichlet.regression._posterior.predictive import Predictive, upgrade_from_first_format
 from skdirichlet.regression._posterior.report import name_draws
@@ -124,7 +124,7 @@ class FittedRegression(BayesianEstimator):
     def _read(self, X: Any, groups: Any) -> tuple[Predictive, Table]:
         check_is_fitted(self)
         predictive = self._restore()
-        return predictive, read_new(X, self._layout, groups=groups, owner=type(self).__name__)
+        return predictive, read_rows(self, X, groups)
 
     def _mean(self, X: Any, groups: Any) -> np.ndarray:
         predictive, table = self._read(X, groups)
@@ -201,6 +201,7 @@ class FittedRegression(BayesianEstimator):
         xarray.DataTree or, before ArviZ 1, arviz.InferenceData
         """
         check_is_fitted(self)
+        y = y if X is None else find_outcome(self, X, y)
         if (X is None) != (y is None):
             raise ValueError("to_arviz needs both X and y for the log-likelihood, or neither.")
         posterior, log_likelihood, outcome = dict(self.posterior_), None, None

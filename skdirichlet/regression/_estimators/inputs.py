@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from sklearn.base import is_classifier
 
 from skdirichlet._core.diagnostics import keep_apart
 from skdirichlet._core.selectors import check_selector, measure_predictors
@@ -21,9 +22,18 @@ from skdirichlet._table import (
     read_training,
     read_weights,
 )
+from skdirichlet._table.formula import read_formula, read_formula_new, read_left_side
 
 _ROLES = ("offset_column", "exposure_column", "trials_column", "noise_sd_column")
 _NAMING = ("group_column", "other_groups", "random_slopes", "formula", *_ROLES)
+# The parameters that a formula replaces, and how it says the same.
+_REPLACED = {
+    "group_column": "(1 | group)",
+    "other_groups": "(1 | group) + (1 | other)",
+    "random_slopes": "(1 + x | group)",
+    "offset_column": "offset(column)",
+    "fit_intercept": "0 + x",
+}
 
 
 class Inputs(NamedTuple):
@@ -54,24 +64,37 @@ def read_inputs(estimator: Any, X: Any, y: Any, groups: Any, sample_weight: Any 
         weights = None if (weights == 1).all() else weights
         source = replace(source, weights=weights)
 
-    has_intercept = bool(getattr(estimator, "_has_thresholds", False) or estimator.fit_intercept)
-    table, layout = read_training(
-        source,
-        group_column=estimator.group_column,
-        groups=groups,
-        other_groups=getattr(estimator, "other_groups", None),
-        has_intercept=has_intercept,
-        **{role: getattr(estimator, role, None) for role in _ROLES},
-    )
-    slopes = positions_of(layout, estimator.random_slopes, "random_slopes")
+    has_thresholds = getattr(estimator, "_has_thresholds", False)
+    roles = {role: getattr(estimator, role) for role in _ROLES if hasattr(estimator, role)}
+    if estimator.formula is None:
+        has_intercept = bool(has_thresholds or estimator.fit_intercept)
+        table, layout = read_training(
+            source,
+            group_column=estimator.group_column,
+            groups=groups,
+            other_groups=getattr(estimator, "other_groups", None),
+            has_intercept=has_intercept,
+            **roles,
+        )
+        layout["slopes"] = positions_of(layout, estimator.random_slopes, "random_slopes")
+    else:
+        _check_not_replaced(estimator)
+        table, layout, y, has_intercept = read_formula(
+            estimator.formula,
+            source,
+            y,
+            groups,
+            roles,
+            force_intercept=has_thresholds,
+            classifies=is_classifier(estimator),
+        )
     check_memory(
         8 * 8 * len(layout["names"]) ** 2,
         f"A model of {len(layout['names']):,} coefficients",
         "Select or combine features first.",
     )
     measure_predictors(layout, table.values, weights)
-    layout["slopes"] = slopes
-    return Inputs(table, layout, y, weights, slopes, has_intercept)
+    return Inputs(table, layout, y, weights, layout["slopes"], has_intercept)
 
 
 def effect_names(layout: Layout) -> list[str]:
@@ -80,16 +103,34 @@ def effect_names(layout: Layout) -> list[str]:
     return ["intercept", *keep_apart(slopes, ["intercept"], "slope")]
 
 
+def read_rows(estimator: Any, X: Any, groups: Any = None, *, with_noise_sd: bool = False) -> Table:
+    """Read a table for a fitted estimator."""
+    layout, owner = estimator._layout, type(estimator).__name__
+    if layout["formula"] is None:
+        return read_new(X, layout, groups=groups, owner=owner, with_noise_sd=with_noise_sd)
+    check_alignment(X=X, groups=groups)
+    return read_formula_new(open_table(X), layout, groups, owner, with_noise_sd)
+
+
+def find_outcome(estimator: Any, X: Any, y: Any) -> Any:
+    """`y` if it is given, else the formula's left side if X has it, else None. It is unchecked."""
+    check_alignment(X=X, y=y)
+    return read_left_side(open_table(X), estimator._layout, y, type(estimator).__name__)
+
+
 def read_later(
     estimator: Any, X: Any, y: Any = None, groups: Any = None, *, with_noise_sd: bool = False
 ) -> tuple[Table, Any]:
-    """Read a table for a fitted estimator, and return it with its unchecked outcome.
+    """`read_rows` and `find_outcome`."""
+    table = read_rows(estimator, X, groups, with_noise_sd=with_noise_sd)
+    return table, find_outcome(estimator, X, y)
 
-    That is `y` if it is given, else the left side of the formula if X has it, else None.
-    """
-    check_alignment(X=X, y=y, groups=groups)
-    owner = type(estimator).__name__
-    table = read_new(
-        open_table(X), estimator._layout, groups=groups, owner=owner, with_noise_sd=with_noise_sd
-    )
-    return table, y
+
+def _check_not_replaced(estimator: Any) -> None:
+    for name, instead in _REPLACED.items():
+        value = getattr(estimator, name, None)
+        if value is not None and not (name == "fit_intercept" and value):
+            raise ValueError(
+                f"formula takes the place of {name}, but {name}={value!r} was given too. Leave it "
+                f"out, and say it in the formula, as in {instead}."
+            )

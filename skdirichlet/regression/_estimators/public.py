@@ -15,6 +15,7 @@ from skdirichlet._table import encode_classes, read_binary, read_continuous, rea
 from skdirichlet.priors import InverseGamma
 from skdirichlet.regression._estimators.base import MixedModel
 from skdirichlet.regression._estimators.docstrings import with_shared_sections
+from skdirichlet.regression._estimators.inputs import find_outcome
 
 
 class _Classifier(ClassifierMixin, MixedModel):
@@ -62,10 +63,10 @@ class _Classifier(ClassifierMixin, MixedModel):
         second = self.predict_proba(X, groups)[:, 1] > 0.5
         return self.classes_[second.astype(np.intp)]
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> float:
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None, groups: Any = None) -> float:
         """The accuracy of `predict`."""
         second = self.predict_proba(X, groups)[:, 1] > 0.5
-        outcome = self._read_outcome(y, len(second), fitting=False)
+        outcome = self._read_outcome(find_outcome(self, X, y), len(second), fitting=False)
         return float(metrics.accuracy_score(outcome > 0, second, sample_weight=sample_weight))
 
     def __sklearn_tags__(self) -> Any:
@@ -197,10 +198,10 @@ class DirichletPoissonRegressor(_Regressor):
     def _read_outcome(self, y: Any, n_rows: int, fitting: bool) -> np.ndarray:
         return read_counts(y, n_rows)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> float:
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None, groups: Any = None) -> float:
         """D², the share of the Poisson deviance that `predict` explains."""
         mean = np.maximum(self.predict(X, groups), 1e-300)
-        counts = read_continuous(y, len(mean))
+        counts = read_continuous(find_outcome(self, X, y), len(mean))
         return float(metrics.d2_tweedie_score(counts, mean, sample_weight=sample_weight, power=1))
 
     def __sklearn_tags__(self) -> Any:
@@ -245,9 +246,13 @@ class DirichletLinearRegressor(_Regressor):
     def _read_outcome(self, y: Any, n_rows: int, fitting: bool) -> np.ndarray:
         return read_continuous(y, n_rows)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> float:
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None, groups: Any = None) -> float:
         """R² of `predict`."""
         mean = self.predict(X, groups)
         return float(
-            metrics.r2_score(read_continuous(y, len(mean)), mean, sample_weight=sample_weight)
+            metrics.r2_score(
+                read_continuous(find_outcome(self, X, y), len(mean)),
+                mean,
+                sample_weight=sample_weight,
+            )
         )
