@@ -8,13 +8,24 @@ import pandas as pd
 import polars as pl
 import pytest
 import sklearn
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
+from sklearn.base import clone
 from sklearn.compose import make_column_transformer
-from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, cross_validate
+from sklearn.feature_selection import RFE, SelectFromModel, SequentialFeatureSelector
+from sklearn.model_selection import (
+    GridSearchCV,
+    GroupKFold,
+    KFold,
+    cross_val_predict,
+    cross_validate,
+)
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
+from skdirichlet.plots import CoefficientDisplay, EffectDistributionDisplay, GroupEffectsDisplay
+from skdirichlet.priors import Normal
 from tests.table.simulated import (
     CLASSIFIERS,
     DOSE_EFFECT,
@@ -416,3 +427,107 @@ def test_a_co_clustering_matrix_past_the_limit_is_refused(kind, monkeypatch):
     monkeypatch.setattr("skdirichlet._table.limits.MEMORY_LIMIT", 8 * 8**2 - 1)
     with pytest.raises(ValueError, match="co-clustering matrix.*past the limit.*group_labels_"):
         model.co_clustering()
+
+
+def test_every_level_has_its_mean_with_no_intercept():
+    frame = simulate("linear", spread=0)
+    frame["y"] += frame["arm"].map({"a": 10, "b": 20, "c": 30})
+    model = fit("linear", frame[["arm", "site", "y"]], fit_intercept=False, random_effects=None)
+    assert_allclose(model.coef_, frame.groupby("arm")["y"].mean(), atol=0.3)
+
+
+@cache
+def with_junk(kind):
+    """The dose matters, and is in units that make its coefficient the smallest."""
+    frame = simulate(kind, sizes=(60,) * 8)
+    rng = np.random.default_rng(1)
+    X = frame.assign(shift=0.0, junk=rng.normal(size=len(frame)), dose=1000 * frame["dose"])
+    return X.assign(arm=rng.permutation(X["arm"]))[["site", "shift", "arm", "junk", "dose"]], X["y"]
+
+
+@regressions
+def test_selection_keeps_what_matters_and_what_the_model_needs(kind):
+    X, y = with_junk(kind)
+    selector = SelectFromModel(make(kind, offset_column="shift")).fit(X, y)
+    assert list(selector.get_feature_names_out()) == ["site", "shift", "dose"]
+    model = selector.estimator_
+    assert np.size(model.coef_) == 4
+    assert model.feature_importances_[4] == pytest.approx(
+        abs(np.ravel(model.coef_)[3]) * X["dose"].std(ddof=0)
+    )
+    lone = SelectFromModel(make(kind)).fit(X[["site", "dose"]], y)
+    assert lone.get_support().all()
+
+
+def test_recursive_elimination_works_as_its_refusal_advises():
+    X, y = with_junk("linear")
+    X = X[["site", "junk", "dose"]]
+    for column, table in (("site", X), (1, X[["junk", "site", "dose"]])):
+        with pytest.raises(ValueError, match="first in X.*group_column=0"):
+            RFE(make("linear", group_column=column)).fit(table, y)
+    assert RFE(make("linear", group_column=0)).fit(X, y).ranking_.tolist() == [1, 3, 2]
+    with pytest.raises(ValueError, match="Use SelectFromModel"):
+        SequentialFeatureSelector(make("linear", group_column=0)).fit(X, y)
+
+
+def axes():
+    return Figure().subplots()
+
+
+@classifiers
+def test_the_event_is_named_in_the_summary_and_on_the_plots(kind):
+    frame = simulate(kind)
+    model = fit(kind, frame.assign(y=frame["y"].map({0: "ill", 1: "well"})))
+    assert "event: well" in str(model.summary())
+    assert model.summary().attrs["event"] == "well"
+    for display in (CoefficientDisplay, GroupEffectsDisplay, EffectDistributionDisplay):
+        assert "event: well" in display.from_estimator(model, ax=axes()).ax_.get_xlabel()
+
+
+@pytest.mark.parametrize("kind", ["linear", "clusterer"])
+def test_features_may_have_the_names_of_our_parameters(kind):
+    plain = fit(kind, simulate(kind), **{} if kind == "clusterer" else {"random_slopes": ["dose"]})
+    ours = [*plain.summary().index, "coef[n_clusters]", "coef", "chain", "draw", "feature"]
+    frame, rng = simulate(kind, sizes=(40,) * 8), np.random.default_rng(0)
+    frame = frame[["site", "y"]].assign(**{name: rng.normal(size=len(frame)) for name in ours})
+    slopes = {} if kind == "clusterer" else {"random_slopes": ["intercept", "dose"]}
+    model = fit(kind, frame, **slopes)
+    assert model.summary().index.is_unique
+    (drawn,) = CoefficientDisplay.from_estimator(model, ax=axes()).summaries.values()
+    assert list(drawn.index) == ours
+    assert_allclose(drawn["mean"], np.ravel(model.coef_))
+    exported = model.to_arviz().posterior["coef"].sel(feature="n_clusters")
+    assert float(exported.mean()) == pytest.approx(drawn.loc["n_clusters", "mean"])
+    if slopes:
+        assert model.group_summary().index.is_unique
+
+
+FORMULA = "y ~ dose + arm + smoker + (1 | site)"
+
+
+@regressions
+def test_a_formula_gives_the_same_fit_and_needs_no_y(kind):
+    frame = simulate(kind)
+    X, y = split(kind, frame)
+    plain, model = fit(kind, frame), make(kind, formula=FORMULA, group_column=None)
+    model = clone(model).fit(frame.assign(unused=None))
+    assert_array_equal(answer(model, frame), answer(plain, frame))
+    assert model.score(frame) == model.score(X, y) == plain.score(X, y)
+    assert_array_equal(model.to_arviz(frame).observed_data["y"], y)
+    with pytest.raises(ValueError, match="only if X has the columns on a formula's left side"):
+        model.score(X)
+
+
+def test_formulas_are_searched_and_cross_validated_with_or_without_y():
+    frame = simulate("logit", sizes=(20,) * 8, spread=2)
+    frame["y"] = frame["y"].map({0: "no", 1: "yes"})
+    model = make("logit", formula="y ~ bs(dose, df=3) + (1 | site)", group_column=None)
+    pipeline = make_pipeline(FunctionTransformer(), model.set_params(coef_prior=Normal(0, 1)))
+    grid = {"formula": ["y ~ dose + (1 | arm)", model.formula]}
+    assert GridSearchCV(model, grid, cv=FOLDS, error_score="raise").fit(frame).best_index_ == 1
+    scores = [
+        cross_validate(pipeline, frame, y, cv=FOLDS)["test_score"] for y in (None, frame["y"])
+    ]
+    assert_array_equal(*scores)
+    chances = cross_val_predict(model, frame, frame["y"], cv=FOLDS, method="predict_proba")
+    assert np.mean((chances[:, 1] > 0.5) == (frame["y"] == "yes")) == pytest.approx(np.mean(scores))

@@ -66,11 +66,15 @@ def importances(layout: Layout, coef: np.ndarray, slope_columns: list[int]) -> n
         if set(predictor["columns"]) & set(slope_columns):
             needed.add(predictor["position"])
     largest = found.max(initial=0) or 1.0
-    # A lone feature must not fall below the mean through rounding, so there all are tied.
-    if len(found) - len(needed) == 1 and found[list(needed)].max(initial=0) < largest:
-        mantissa, exponent = np.frexp(largest)
-        return np.full(len(found), np.ldexp(float(np.float32(mantissa)), exponent))
-    found[list(needed)] = largest * (1 + 1e-9)
+    top = largest * (1 + 1e-9)
+    if len(found) - len(needed) == 1 and (lone := np.delete(found, list(needed))[0]) > 0:
+        # A lone feature must reach the mean too, so the others lead by no more than rounding hides.
+        mantissa, exponent = np.frexp(lone)
+        found[:] = lone = np.ldexp(float(np.float32(mantissa)), exponent)
+        found[list(needed)] = top = np.nextafter(lone, np.inf)
+        if found.mean() > lone and f"{_SELECTORS}_rfe" not in _callers():
+            top = lone
+    found[list(needed)] = top
     return found
 
 

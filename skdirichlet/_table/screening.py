@@ -10,6 +10,7 @@ from skdirichlet._table.numeric import date_error, text_error, worst_first
 
 MAX_LEVELS = 100
 FEW_LEVELS = 15
+FEW_AMOUNTS = 6  # "5 mg", "10 mg" are a trial's arms; more such labels are measurements
 _DECLARE = " If the values are categories, say so with astype('category')."
 
 _DIGITS = r"(\d[\d.,'\u2019\s]*|[.,]\d+)([eE][-+]?\d+)?"
@@ -52,13 +53,14 @@ def screen_text(levels: list[str], counts: np.ndarray, title: str) -> None:
     rows = {text.strip(): n for text, n in sample if not _NO_VALUE.fullmatch(text.strip())}
     texts = list(rows)
     few = len(texts) <= min(FEW_LEVELS, counts.sum() / 2)
+    amounts = len(texts) > FEW_AMOUNTS and _share_a_unit(texts)
     dates = [text for text in texts if _WHOLE_DATE.fullmatch(text)]
     if not few and not all(map(_is_season, texts)):
         dates += filter(_MONTH_OR_TIME.fullmatch, texts)
     if 2 * len(dates) > len(texts):
         raise date_error(title, _DECLARE)
 
-    number = _PLAIN_NUMBER if few or _are_lettered(texts) else _NUMBER
+    number = _PLAIN_NUMBER if (few and not amounts) or _are_lettered(texts) else _NUMBER
     words = [t for t in texts if not (number.fullmatch(t) or _PAST_A_LIMIT.fullmatch(t))]
     n_numbers = sum(bool(number.fullmatch(text)) for text in texts)
     if words:
@@ -108,6 +110,11 @@ def _is_season(text: str) -> bool:
     """Tell "2019-20" from a year and month."""
     years = _SEASON.fullmatch(text)
     return years is not None and (int(years[1]) + 1) % 100 == int(years[2])
+
+
+def _share_a_unit(texts: list[str]) -> bool:
+    units = {re.sub(rf"{_DIGITS}|[-\s]", "", text) for text in texts}
+    return len(units) == 1 and all(map(_NUMBER.fullmatch, texts))
 
 
 def _are_lettered(texts: list[str]) -> bool:

@@ -115,3 +115,29 @@ def test_a_later_array_is_read_by_position_with_a_warning():
 def test_a_later_array_must_be_as_wide():
     with pytest.raises(ValueError, match="X has 1 features, but Model is expecting 2 features"):
         read_new(np.eye(1), read(np.eye(2))[1], owner="Model")
+
+
+KNOWN = pd.DataFrame({"n": [3, 5], "se": [0.1, 0.2], "x": [1.0, 2]})
+
+
+def test_trials_and_known_noise_are_not_features_and_prediction_needs_no_noise():
+    table, layout = read(KNOWN, trials_column="n", noise_sd_column="se")
+    assert (layout["names"], table.trials.tolist()) == (["x"], [3, 5])
+    assert_array_equal(read_new(KNOWN, layout, with_noise_sd=True).noise_sd, [0.1, 0.2])
+    for later in (KNOWN.drop(columns="se"), KNOWN.assign(se=np.nan)):
+        assert_array_equal(read_new(later, layout).values, table.values)
+        with pytest.raises(ValueError, match="se"):
+            read_new(later, layout, with_noise_sd=True)
+
+
+@pytest.mark.parametrize(
+    ("role", "value", "message"),
+    [
+        ("trials_column", 0, "at least 1"),
+        ("trials_column", 2.5, "whole"),
+        ("noise_sd_column", 0, "positive"),
+    ],
+)
+def test_impossible_trials_and_noise_are_refused(role, value, message):
+    with pytest.raises(ValueError, match=f"'n', the {role}, must .*{message}.*1 of 2 rows"):
+        read(KNOWN.assign(n=[3, value]), **{role: "n"})

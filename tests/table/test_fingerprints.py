@@ -80,3 +80,32 @@ def test_sorted_classes_prove_nothing_by_themselves():
 def test_the_shape_and_column_order_of_the_outcome_do_not_matter():
     assert mark(ROWS, "real") == mark(ROWS, ["real"])
     assert mark(ROWS, ["real", "z"]) == mark(ROWS, ["z", "real"]) != mark(ROWS, "real")
+
+
+def weighted(frame, weights, trials=None):
+    X = frame[["flag", "ward"]].assign(n=1 if trials is None else trials)
+    table, _ = read_training(X, group_column="ward", groups=None, trials_column="n")
+    return fingerprint(frame["binary"].to_numpy(float), table, np.asarray(weights, dtype=float))
+
+
+COLLAPSED = ROWS.groupby(["flag", "ward", "binary"], as_index=False).size()
+
+
+def test_a_collapsed_table_matches_the_long_one():
+    long = mark(ROWS, "binary", ["flag"], "ward")
+    assert match_fingerprints(long, weighted(COLLAPSED, COLLAPSED["size"])) == "same"
+
+
+def test_other_weights_do_not_match_even_with_the_same_total_for_each_class():
+    size = COLLAPSED["size"]
+    moved = size.groupby(COLLAPSED["binary"]).transform(np.roll, 1)
+    for other in (2 * size, size + 0.001, moved):
+        assert (
+            match_fingerprints(weighted(COLLAPSED, size), weighted(COLLAPSED, other)) == "weights"
+        )
+    assert match_fingerprints(*(weighted(COLLAPSED, size / 7) for _ in range(2))) == "same"
+
+
+def test_other_trials_do_not_match():
+    marks = [weighted(ROWS, np.ones(100), trials) for trials in (3, 4)]
+    assert match_fingerprints(*marks) == "trials"

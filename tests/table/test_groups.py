@@ -174,3 +174,80 @@ def test_labels_that_look_the_same_bring_a_warning(variant):
 
 def test_labels_whose_punctuation_matters_bring_no_warning():
     assert len(fit(["A+", "A-", "1.12", "11.2"])[1]["groups"]) == 4
+
+
+PAIRS = [(1, "a"), (0, "b"), (1, "a"), (1, "b")]
+PAIRED = {
+    "list": PAIRS,
+    "numpy scalars": pd.Series([(np.int64(n), np.str_(s)) for n, s in PAIRS]),
+    "floats": pd.Series([(float(n), s) for n, s in PAIRS]),
+    "booleans": pd.Series([(bool(n), s) for n, s in PAIRS]),
+    "named": pd.Series(list(pd.DataFrame(PAIRS, columns=["n", "s"]).itertuples(index=False))),
+    "multiindex": pd.MultiIndex.from_tuples(PAIRS),
+    "frame": pd.DataFrame(PAIRS),
+    "polars": pl.DataFrame(PAIRS, orient="row"),
+}
+
+
+@pytest.mark.parametrize("kind", PAIRED)
+def test_tuples_that_are_equal_are_one_group(kind):
+    assert_array_equal(codes_of(PAIRS, PAIRED[kind]), [1, 0, 1, 2])
+    assert_array_equal(codes_of(PAIRED[kind], PAIRS), [1, 0, 1, 2])
+
+
+def test_tuples_that_the_first_release_stored_still_match():
+    stored = ["(np.int64(0), 'b')", "(np.int64(1), 'a')"]
+    assert_array_equal(codes_of(PAIRS, stored), [1, 0, 1, -1])
+
+
+def test_a_frame_of_groups_with_a_gap_is_refused():
+    with pytest.raises(ValueError, match="missing group label.*1 of 2 rows"):
+        fit(pd.DataFrame({"a": [1, 2], "b": ["x", None]}))
+
+
+SCHOOLS = pd.DataFrame(
+    {"x": [0.0, 1, 2, 3], "school": [10, 9, 10, 9], "room": list("aabb"), "year": [1, 1, 1, 2]}
+)
+
+
+def test_a_list_of_columns_is_one_factor_and_each_factor_is_seen_on_its_own():
+    table, layout = read_training(
+        SCHOOLS, group_column=["school", "room"], groups=None, other_groups=["school", ["year"]]
+    )
+    assert layout["names"] == ["x"]
+    assert layout["group_name"] == "school:room"
+    assert layout["groups"].tolist() == ["9:a", "9:b", "10:a", "10:b"]
+    assert_array_equal(table.other_codes, [[1, 0, 1, 0], [0, 0, 0, 1]])
+    later = read_new(SCHOOLS.assign(school=[10.0, None, 11, 9], room=list("aaac")), layout)
+    assert_array_equal(later.codes, [2, -1, -1, -1])
+    assert later.labels.tolist() == ["10:a", None, "11:a", "9:c"]
+    assert_array_equal(later.other_codes, [[1, -1, -1, 0], [0, 0, 0, 1]])
+
+
+def test_combinations_that_would_read_alike_stay_apart():
+    X = pd.DataFrame({"a": ["p:q", "p"], "b": ["r", "q:r"]})
+    assert len(set(read_training(X, group_column=["a", "b"], groups=None)[1]["groups"])) == 2
+
+
+@pytest.mark.parametrize(
+    ("year", "message"),
+    [([5, 6, 5, 6], "'school' and 'year' group the rows identically"), (1, "'year' has only one")],
+)
+def test_a_factor_that_adds_nothing_brings_a_warning(year, message):
+    with pytest.warns(UserWarning, match=message):
+        read_training(
+            SCHOOLS.assign(year=year), group_column="school", groups=None, other_groups=["year"]
+        )
+
+
+@pytest.mark.parametrize(
+    ("main", "others", "message"),
+    [
+        (None, ["year"], "no main factor.*group_column"),
+        ("school", ["school"], "'school' is given twice"),
+        ("school", ["yaer"], "Did you mean 'year'"),
+    ],
+)
+def test_faulty_other_groups_are_explained(main, others, message):
+    with pytest.raises(ValueError, match=message):
+        read_training(SCHOOLS, group_column=main, groups=None, other_groups=others)

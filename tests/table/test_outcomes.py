@@ -3,11 +3,19 @@
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_array_equal
 from sklearn.exceptions import DataConversionWarning
 
-from skdirichlet._table import encode_classes, read_binary, read_continuous, read_counts
+from skdirichlet._table import (
+    encode_classes,
+    read_binary,
+    read_continuous,
+    read_counts,
+    read_ordinal,
+    read_successes,
+)
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -88,3 +96,55 @@ class TestEveryOutcome:
 def test_the_outcome_is_a_copy():
     y = np.arange(3.0)
     assert not np.shares_memory(read_continuous(y, 3), y)
+
+
+@pytest.mark.parametrize(
+    ("y", "estimator"),
+    [
+        (["low", "mid", "high"], "DirichletOrdinalClassifier"),
+        ([0, 0.25, 1], "proportions, use DirichletBinomialRegressor"),
+        ([0, 3, 7], "DirichletBinomialRegressor.*DirichletPoissonRegressor"),
+        ([[1, 2], [0, 3], [2, 2]], "successes and failures, use DirichletBinomialRegressor"),
+    ],
+)
+def test_an_outcome_that_is_not_binary_is_pointed_to_its_estimator(y, estimator):
+    with pytest.raises(ValueError, match=estimator):
+        read_binary(y, 3)
+
+
+def test_successes_may_come_from_a_proportion_with_rounding_error():
+    assert read_successes([0.07 * 100, 0], np.array([100.0, 1])).tolist() == [7, 0]
+
+
+@pytest.mark.parametrize(
+    ("y", "message"),
+    [([3, 1], "more successes.*1 of 2 rows"), ([0.5, 1], "proportions"), ([-1, 1], "negative")],
+)
+def test_impossible_successes_are_refused(y, message):
+    with pytest.raises(ValueError, match=message):
+        read_successes(y, np.array([2.0, 2]))
+
+
+GRADES = ["poor", "fair", "good", "best"]
+GRADED = pd.Series(pd.Categorical(["good", "poor", "best"], GRADES, ordered=True))
+
+
+@pytest.mark.parametrize(
+    "y", [GRADED, GRADED.array, pa.array(GRADED), pl.Series(list(GRADED), dtype=pl.Enum(GRADES))]
+)
+def test_ordered_classes_follow_their_declaration_even_where_one_never_occurs(y):
+    codes, classes = read_ordinal(y, 3)
+    assert (codes.tolist(), classes.tolist()) == ([2, 0, 3], GRADES)
+    assert encode_classes(["fair"], classes, 1).tolist() == [1]
+
+
+@pytest.mark.parametrize("dtype", [object, "category"])
+def test_text_with_no_order_is_sorted_with_a_warning_that_shows_it(dtype):
+    with pytest.warns(UserWarning, match="'best' < 'good' < 'poor'"):
+        assert read_ordinal(pd.Series(list(GRADED), dtype=dtype), 3)[0].tolist() == [1, 2, 0]
+
+
+def test_numbers_are_ordered_classes_unless_they_are_continuous():
+    assert read_ordinal([10, 2, 5], 3)[0].tolist() == [2, 0, 1]
+    with pytest.raises(ValueError, match="continuous"):
+        read_ordinal([0.1, 2, 5], 3)
