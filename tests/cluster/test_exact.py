@@ -111,7 +111,7 @@ def test_rounded_outcomes_with_covariates(grouped, sampler):
 
 
 def test_evidence_is_right_when_most_groups_need_reduced_runs(monkeypatch):
-    monkeypatch.setattr("skdirichlet._evidence.nested.ordinates._LEAST_SHARE", 0.9)
+    monkeypatch.setattr("skdirichlet.cluster._evidence.ordinates._LEAST_SHARE", 0.9)
     model = NestedDPClusterer(group_column="site", **PARAMS, **RUN).fit(TABLE)
     tolerance = Z * model.marginal_likelihood_se_ + INTEGRATION
     assert model.marginal_likelihood_se_ < 0.5

@@ -7,7 +7,8 @@ from skdirichlet.cluster._model.components import END, WEIGHT
 from skdirichlet.cluster._model.model import build_model, whiten
 from skdirichlet.cluster._sampler import blocked, groups, parameters
 from skdirichlet.cluster._sampler.collapsed import CollapsedSampler
-from skdirichlet.cluster._sampler.reshaping import reshape
+from skdirichlet.cluster._sampler.reversible_jump import reversible_jump
+from skdirichlet.cluster._sampler.scratch import make_scratch
 from skdirichlet.cluster._sampler.state import first_state, in_use, recount
 from skdirichlet.priors import Gamma, Normal, NormalInverseWishart
 from tests.helpers import Z, geweke_z
@@ -151,7 +152,15 @@ def test_reshaping_keeps_the_joint_law_and_a_wrong_concentration_does_not(broken
         before = statistics(model, state)
         state.tables[0, 0, WEIGHT] *= 1.5 if broken else 1.0
         for _ in range(6):
-            reshape(model.base, state.tables[0], state.rows, np.arange(20), 1.0, rng)
+            reversible_jump(
+                model.base,
+                state.tables[0],
+                state.rows,
+                np.arange(20),
+                1.0,
+                make_scratch(2, 22, 20),
+                rng,
+            )
         changes.append(np.subtract(statistics(model, state), before))
     changes = np.array(changes)[:, np.any(changes, axis=0)]
     z = changes.mean(axis=0) / changes.std(axis=0) * np.sqrt(len(changes))

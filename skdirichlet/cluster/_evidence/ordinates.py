@@ -13,8 +13,9 @@ import numpy as np
 from scipy import special
 
 from skdirichlet._core.urn import log_gamma_density
-from skdirichlet.cluster._model.components import END, draw_mixture, log_mixture
+from skdirichlet.cluster._model.components import END, draw_mixture
 from skdirichlet.cluster._model.model import NestedModel
+from skdirichlet.cluster._model.points import log_mixture
 from skdirichlet.cluster._sampler.collapsed import CollapsedSampler
 from skdirichlet.cluster._sampler.parameters import coef_conditional
 from skdirichlet.cluster._sampler.state import State, in_use

@@ -7,13 +7,13 @@ particles are resampled and their labels updated, with splits and merges.
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
+from skdirichlet._core.particles import effective_share, log_mean, resample
 from skdirichlet.cluster._model.components import Base, Crowded, empty_tables, record_width
-from skdirichlet.cluster._sampler.annealing import Path, anneal, plan
+from skdirichlet.cluster._sampler.annealing import Batch, Path, anneal, annealing_path
 from skdirichlet.cluster._sampler.rows import Rows
 from skdirichlet.cluster._sampler.state import within_cells
 
@@ -60,19 +60,14 @@ def advance(
     members, ends = np.arange(n_particles * n), n * np.arange(n_particles + 1)
     for at in range(0, n_particles, step):
         some = slice(at, at + step)
-        anneal(base, tables[some], flat, members, ends[at:], path, log_weights[some], rng)
-
-
-def _log_mean(log_weights: np.ndarray) -> float:
-    top = log_weights.max()
-    return float(top + math.log(np.exp(log_weights - top).mean()))
+        anneal(base, Batch(tables[some], members, ends[at:], log_weights[some]), flat, path, rng)
 
 
 def _filter(
     base: Base, sample: Sample, n_particles: int, n_slots: int, rng: np.random.Generator
 ) -> float:
     n, d = sample.outcomes.shape
-    sizes, repeats = plan(0, n, _EFFORT)
+    sizes, repeats = annealing_path(0, n, _EFFORT)
     # Early stages are cheap and hold most of the variance, so they get more particles.
     most = max(n_particles, _TABLE_NUMBERS // (n_slots * record_width(d)))
     wanted = np.minimum(n_particles * np.sqrt(n / sizes[1:]), most).astype(int)
@@ -82,11 +77,9 @@ def _filter(
     values, centres = np.empty((2, wanted[0], 0, d))
     labels, log_weights, total = np.empty((wanted[0], 0), np.int64), np.zeros(wanted[0]), 0.0
     for t, count in enumerate(wanted):
-        weights = np.exp(log_weights - log_weights.max())
-        if len(weights) > 1.2 * count or weights.sum() ** 2 < 0.7 * len(weights) * sum(weights**2):
-            total += _log_mean(log_weights)
-            marks = (np.arange(count) + rng.random()) / count * weights.sum()
-            kept = np.searchsorted(np.cumsum(weights)[:-1], marks, side="right")
+        if len(log_weights) > 1.2 * count or effective_share(log_weights) < 0.7:
+            total += log_mean(log_weights)
+            kept = resample(log_weights, count, rng)
             value, tables, log_weights = value[kept], tables[kept], np.zeros(count)
             values, centres, labels = values[kept], centres[kept], labels[kept]
         new = sample.residuals(value, slice(sizes[t], sizes[t + 1]))
@@ -95,7 +88,7 @@ def _filter(
         labels = np.concatenate([labels, np.zeros(new.shape[:2], np.int64)], axis=1)
         rows = Rows(values, centres, labels, sample.steps)
         advance(base, tables, rows, Path(sizes[t : t + 2], repeats[t : t + 1]), log_weights, rng)
-    return total + _log_mean(log_weights)
+    return total + log_mean(log_weights)
 
 
 def log_likelihood(

@@ -3,7 +3,8 @@
 Outcomes are whitened, so that the prior has mean 0 and an identity scale. A mixture is a table with
 one record a row. Record 0 holds no data: it stands for every component not yet used, its `WEIGHT`
 is the concentration, and its `END` is the first record past those in use. Any other record with a
-`COUNT` of 0 is a free slot.
+`COUNT` of 0 is a free slot. `MASS` is a weight drawn for the length of one move, and `MARGINAL` is
+the log marginal likelihood of the record's rows.
 
 After its named fields a record has two d by (d + 1) blocks, lower triangular but for the last
 column. The first holds the sums of products and the sums of its rows. The second holds a matrix R
@@ -22,11 +23,9 @@ import numpy as np
 from scipy import special
 
 from skdirichlet._numerics.compile import inlined, kernel
-from skdirichlet._numerics.vector_math import exp, log
+from skdirichlet._numerics.vector_math import log
 
-COUNT, WEIGHT, LEVEL, POWER, SHRINK, MARGINAL, SCRATCH, END, HEAD = range(9)
-BLOCK = 128  # rows whose densities are computed together
-_STRETCH = 100_000_000  # rows times records times record width, in one compiled call
+COUNT, WEIGHT, LEVEL, POWER, SHRINK, MARGINAL, MASS, END, HEAD = range(9)
 
 
 class Crowded(Exception):
@@ -203,68 +202,6 @@ def log_predictive(d: int, table: np.ndarray, slot: int, values: np.ndarray, row
     """A refreshed record's log density at one row."""
     spread = 1 + table[slot, SHRINK] * distance(d, table, slot, values, row)
     return table[slot, LEVEL] - table[slot, POWER] * log(spread)
-
-
-@kernel
-def block_log_density(
-    d: int, table: np.ndarray, slot: int, work: np.ndarray, into: int, size: int
-) -> None:
-    """Fill `work[into]` with a record's log density at the `size` points in `work[:d]`.
-
-    `work[d]` is overwritten.
-    """
-    for i in range(size):
-        work[into, i] = 0.0
-    for a in range(d):
-        at = HEAD + (d + a) * (d + 1)
-        shift, diagonal = table[slot, at + d], table[slot, at + a]
-        for i in range(size):
-            work[d, i] = diagonal * work[a, i] - shift
-        for b in range(a):
-            entry = table[slot, at + b]
-            for i in range(size):
-                work[d, i] += entry * work[b, i]
-        for i in range(size):
-            work[into, i] += work[d, i] * work[d, i]
-    level, power, shrink = table[slot, LEVEL], table[slot, POWER], table[slot, SHRINK]
-    if power == 0.0:
-        for i in range(size):
-            work[into, i] = level - 0.5 * work[into, i]
-    else:
-        for i in range(size):
-            work[into, i] = level - power * log(1 + shrink * work[into, i])
-
-
-@kernel
-def _log_mixture(table: np.ndarray, values: np.ndarray, result: np.ndarray) -> None:
-    d = values.shape[1]
-    work = np.empty((d + 2, BLOCK))
-    peak, total = np.empty(BLOCK), np.empty(BLOCK)
-    for start in range(0, len(values), BLOCK):
-        size = min(BLOCK, len(values) - start)
-        for i in range(size):
-            peak[i], total[i] = -1e300, 0.0
-            for a in range(d):
-                work[a, i] = values[start + i, a]
-        for slot in range(len(table)):
-            if table[slot, WEIGHT] > 0:
-                block_log_density(d, table, slot, work, d + 1, size)
-                log_weight = math.log(table[slot, WEIGHT])
-                for i in range(size):
-                    term, old = work[d + 1, i] + log_weight, peak[i]
-                    ratio = exp(-abs(term - old))
-                    total[i] = total[i] * ratio + 1 if term > old else total[i] + ratio
-                    peak[i] = term if term > old else old
-        for i in range(size):
-            result[start + i] = peak[i] + math.log(total[i])
-
-
-def log_mixture(table: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """At each row, the log of the sum over all records of `WEIGHT` times the density."""
-    result, step = np.empty(len(values)), max(BLOCK, _STRETCH // table.size)
-    for at in range(0, len(values), step):
-        _log_mixture(table, values[at : at + step], result[at : at + step])
-    return result
 
 
 def draw_mixture(base: Base, table: np.ndarray, rng: np.random.Generator) -> np.ndarray:

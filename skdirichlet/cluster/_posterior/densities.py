@@ -12,10 +12,10 @@ from skdirichlet.cluster._model.components import (
     COUNT,
     WEIGHT,
     draw_mixture,
-    log_mixture,
     make_base,
 )
 from skdirichlet.cluster._model.model import Frame, whiten
+from skdirichlet.cluster._model.points import log_mixture
 
 _CHUNK_NUMBERS = 200_000  # rows at a time, times the numbers held for each
 

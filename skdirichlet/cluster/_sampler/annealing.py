@@ -12,13 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from skdirichlet._numerics.compile import kernel
-from skdirichlet.cluster._model.components import BLOCK, Base
-from skdirichlet.cluster._sampler.reshaping import reshape
+from skdirichlet.cluster._model.components import Base
+from skdirichlet.cluster._sampler.reversible_jump import reversible_jump
 from skdirichlet.cluster._sampler.rows import Rows, scan
+from skdirichlet.cluster._sampler.scratch import Scratch, make_scratch
 from skdirichlet.cluster._sampler.sequential import absorb, split_or_merge
 
-_RESHAPE_SHARE, _SPLIT_MERGE_SHARE = 0.25, 0.25  # of the updates; the rest are scans
-_LEAST_WEIGHT = 4.0  # a lighter component would too often be left empty by `reshape`
+_JUMP_SHARE, _SPLIT_MERGE_SHARE = 0.25, 0.25  # of the updates; the rest are scans
+LEAST_WEIGHT = 4.0  # a lighter component would too often be left empty by `reversible_jump`
 
 
 class Path(NamedTuple):
@@ -29,14 +30,14 @@ class Path(NamedTuple):
 
 
 @lru_cache(maxsize=1024)
-def plan(start: int, stop: int, effort: int) -> Path:
+def annealing_path(start: int, stop: int, effort: int) -> Path:
     """A path that costs about `effort` row updates for each row moved.
 
     The path back is its mirror image. Strides are powers of two, which an interleaved order
     balances, and are at least about the root of the size, below which their rows would not cancel.
     """
     if start > stop:
-        return Path(*(part[::-1].copy() for part in plan(stop, start, effort)))
+        return Path(*(part[::-1].copy() for part in annealing_path(stop, start, effort)))
     sizes, repeats, size = [start], [0], start
     while True:
         stride = 1 << (int(max(4, size**0.5, 1.5 * size / effort)).bit_length() - 1)
@@ -47,38 +48,51 @@ def plan(start: int, stop: int, effort: int) -> Path:
         repeats.append(max(1, round(effort * stride / (size + 32))))
 
 
+class Batch(NamedTuple):
+    """Mixtures, each with a log weight. Mixture k draws on `members[ends[k]:ends[k + 1]]`."""
+
+    tables: np.ndarray
+    members: np.ndarray
+    ends: np.ndarray
+    log_weights: np.ndarray
+
+
 @kernel
-def anneal(
+def _anneal(
     base: Base,
-    tables: np.ndarray,
+    batch: Batch,
     rows: Rows,
-    members: np.ndarray,
-    ends: np.ndarray,
     path: Path,
-    log_weights: np.ndarray,
+    least: float,
+    scratch: Scratch,
     rng: np.random.Generator,
 ) -> None:
-    """Take several mixtures along a path, and add to their log weights.
-
-    Mixture k draws on `members[ends[k]:ends[k + 1]]`, and a size past that means all of them. Each
-    update leaves invariant the posterior given the rows then in the mixture. With no rounding
-    `steps` each is also reversible, so the path back undoes this one in law.
-    """
-    work = np.empty((base.d + 2 + tables.shape[1], BLOCK))
-    moved = np.empty(min(len(members), path.sizes[0] + path.sizes[-1]), np.int64)
+    tables, members, ends, log_weights = batch
     for k in range(len(log_weights)):
         table, own = tables[k], members[ends[k] : ends[k + 1]]
         for t in range(len(path.sizes) - 1):
             n, then = min(path.sizes[t], len(own)), min(path.sizes[t + 1], len(own))
             for _ in range(path.repeats[t] if n else 0):
                 kind = rng.random()
-                if kind < _RESHAPE_SHARE and n >= 10 * _LEAST_WEIGHT:
-                    reshape(base, table, rows, own[:n], _LEAST_WEIGHT, rng)
+                if kind < _JUMP_SHARE and n >= 10 * least:
+                    reversible_jump(base, table, rows, own[:n], least, scratch, rng)
                 elif kind > 1 - _SPLIT_MERGE_SHARE:
-                    split_or_merge(base, table, rows, own[:n], moved, rng)
+                    split_or_merge(base, table, rows, own[:n], scratch.picked, rng)
                 else:
-                    scan(base, table, rows, own[:n], work, rng)
-            log_weights[k] += absorb(base, table, rows, own, n, then, rng)
+                    scan(base, table, rows, own[:n], scratch.block, rng)
+            log_weights[k] += absorb(base, table, rows, own, (n, then), scratch.chances, rng)
+
+
+def anneal(base: Base, batch: Batch, rows: Rows, path: Path, rng: np.random.Generator) -> None:
+    """Take several mixtures along a path, and add to their log weights.
+
+    A size past a mixture's members means all of them. Each update leaves invariant the posterior
+    given the rows then in the mixture. With no rounding `steps` each is also reversible, so the
+    path back undoes this one in law.
+    """
+    n_rows = min(len(batch.members), max(path.sizes[0], path.sizes[-1]))
+    scratch = make_scratch(base.d, batch.tables.shape[1], n_rows)
+    _anneal(base, batch, rows, path, LEAST_WEIGHT, scratch, rng)
 
 
 def resize_mixture(
@@ -90,6 +104,6 @@ def resize_mixture(
     rng: np.random.Generator,
 ) -> float:
     """Take one mixture along a path, with its rows' values fixed. Returns the log weight."""
-    log_weight, ends = np.zeros(1), np.array([0, len(members)])
-    anneal(base, table[None], rows.fixed(), members, ends, path, log_weight, rng)
-    return float(log_weight[0])
+    batch = Batch(table[None], members, np.array([0, len(members)]), np.zeros(1))
+    anneal(base, batch, rows.fixed(), path, rng)
+    return float(batch.log_weights[0])

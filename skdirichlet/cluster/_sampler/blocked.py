@@ -17,18 +17,25 @@ from scipy import special
 from skdirichlet._numerics.compile import kernel
 from skdirichlet._table import check_memory
 from skdirichlet.cluster._model.components import (
-    BLOCK,
     COUNT,
     END,
-    SCRATCH,
+    MASS,
     WEIGHT,
     draw_atoms,
-    log_mixture,
     record_width,
 )
 from skdirichlet.cluster._model.model import NestedModel
+from skdirichlet.cluster._model.points import (
+    BLOCK,
+    Points,
+    choose_records,
+    load_rows,
+    log_mixture,
+    make_points,
+    weigh_records,
+)
 from skdirichlet.cluster._sampler.parameters import update_coef
-from skdirichlet.cluster._sampler.rows import Rows, choose_records, jitter
+from skdirichlet.cluster._sampler.rows import Rows, jitter
 from skdirichlet.cluster._sampler.state import (
     Snapshot,
     State,
@@ -137,21 +144,17 @@ def _update_sticks(
 
 @kernel
 def _draw_labels(
-    table: np.ndarray, rows: Rows, members: np.ndarray, rng: np.random.Generator
+    table: np.ndarray, rows: Rows, members: np.ndarray, block: Points, rng: np.random.Generator
 ) -> None:
     """Leave invariant the law of the members' labels and exact values, given the atoms."""
-    d = rows.values.shape[1]
-    work = np.empty((d + 2 + len(table), BLOCK))
     for start in range(0, len(members), BLOCK):
-        size = min(BLOCK, len(members) - start)
+        size = load_rows(block, rows.values, members[start:])
+        weigh_records(table, block, size)
+        choose_records(table, block, size, rng)
         for i in range(size):
-            for a in range(d):
-                work[a, i] = rows.values[members[start + i], a]
-        choose_records(d, table, work, size, rng)
-        for i in range(size):
-            rows.labels[members[start + i]] = int(work[d, i])
+            rows.labels[members[start + i]] = int(block.chosen[i])
             if len(rows.steps):
-                jitter(table, rows, members[start + i], rng)
+                jitter(table, rows, members[start + i], block.previous, rng)
 
 
 @dataclass(frozen=True, eq=False)
@@ -208,7 +211,7 @@ class BlockedSampler:
         )
         draw_atoms(model.base, atoms.reshape(-1, atoms.shape[2]), rng)
         atoms[:, 0, WEIGHT], atoms[:, 1:, WEIGHT] = 0.0, np.exp(log_weights)
-        atoms[:, :, SCRATCH] = atoms[:, :, WEIGHT]
+        atoms[:, :, MASS] = atoms[:, :, WEIGHT]
         return log_shares[0], atoms
 
     def _draw_clusters(
@@ -225,8 +228,9 @@ class BlockedSampler:
     def _draw_components(self, state: State, atoms: np.ndarray, rng: np.random.Generator) -> None:
         """Step 2: each row's component."""
         cluster_of_row = state.cluster_of[self.model.group]
+        block = make_points(self.model.base.d, atoms.shape[1])
         for cluster in np.flatnonzero(state.cluster_sizes()):
             members = np.flatnonzero(cluster_of_row == cluster)
             for at in range(0, len(members), _STRETCH):
-                _draw_labels(atoms[cluster], state.rows, members[at : at + _STRETCH], rng)
+                _draw_labels(atoms[cluster], state.rows, members[at : at + _STRETCH], block, rng)
         recount(self.model, state)

@@ -9,7 +9,13 @@ import numpy as np
 from skdirichlet.cluster._model.components import COUNT, END, WEIGHT, Crowded
 from skdirichlet.cluster._model.model import NestedModel
 from skdirichlet.cluster._model.ordering import stratified
-from skdirichlet.cluster._sampler.annealing import Path, anneal, plan, resize_mixture
+from skdirichlet.cluster._sampler.annealing import (
+    Batch,
+    Path,
+    anneal,
+    annealing_path,
+    resize_mixture,
+)
 from skdirichlet.cluster._sampler.groups import move_groups, split_or_merge_clusters
 from skdirichlet.cluster._sampler.histograms import Histograms, make_histograms
 from skdirichlet.cluster._sampler.parameters import draw_concentration, update_coef
@@ -45,8 +51,8 @@ def update_rows(model: NestedModel, state: State, rng: np.random.Generator) -> N
     standstill, unused = Path(np.full(2, model.n_rows), np.array([repeats, 0])), np.zeros(width)
     for k in range(0, n_tables, width):
         for _ in range(_ROW_UPDATES // repeats):
-            tables = state.tables[k : k + width]
-            anneal(model.base, tables, state.rows, members, ends[k:], standstill, unused, rng)
+            batch = Batch(state.tables[k : k + width], members, ends[k:], unused)
+            anneal(model.base, batch, state.rows, standstill, rng)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +90,7 @@ class CollapsedSampler:
                 for cluster in range(n_clusters):
                     members = stratified(model.rows_of(cluster_of == cluster), rng)
                     for at in range(0, len(members), step):
-                        path = plan(at, min(at + step, len(members)), _FIRST_EFFORT)
+                        path = annealing_path(at, min(at + step, len(members)), _FIRST_EFFORT)
                         table = state.tables[cluster]
                         resize_mixture(model.base, table, state.rows, members, path, rng)
                 return state
@@ -126,18 +132,7 @@ class CollapsedSampler:
         n_tries = min(max(_TRIES_TIMES_ROWS // model.n_rows, _FEWEST_TRIES), _MOST_TRIES)
         n_tries = min(n_tries, model.n_groups // 2)
         guides = (rng.random(1 + n_tries) * len(self.histograms)).astype(int)
-        move_groups(
-            model.base,
-            state.tables,
-            state.rows.fixed(),
-            np.arange(model.n_rows),
-            model.starts,
-            state.cluster_of,
-            np.flatnonzero(self.free),
-            self.histograms[guides[0]],
-            state.group_concentration,
-            rng,
-        )
+        move_groups(model, state, self.histograms[guides[0]], self.free, rng)
         for guide in guides[1:]:
             split_or_merge_clusters(model, state, self.histograms[guide], self.free, rng)
 

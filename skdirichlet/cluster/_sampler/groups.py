@@ -8,24 +8,38 @@ marginal likelihoods, which is exact because each step is the other's reverse.
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from skdirichlet._numerics.compile import inlined, kernel
-from skdirichlet._numerics.vector_math import exp
+from skdirichlet._numerics.compile import ZERO, inlined, kernel
 from skdirichlet.cluster._model.components import END, Base, Crowded
 from skdirichlet.cluster._model.model import NestedModel
 from skdirichlet.cluster._model.ordering import stratified
-from skdirichlet.cluster._sampler.annealing import plan, resize_mixture
-from skdirichlet.cluster._sampler.histograms import Histograms, deal_groups, log_fit, tally
+from skdirichlet.cluster._sampler.annealing import annealing_path, resize_mixture
+from skdirichlet.cluster._sampler.histograms import (
+    Histograms,
+    Offers,
+    deal_groups,
+    make_offers,
+    offer_cluster,
+    seat_group,
+)
 from skdirichlet.cluster._sampler.rows import Rows
 from skdirichlet.cluster._sampler.sequential import absorb
 from skdirichlet.cluster._sampler.state import State
 
-_BLIND = 0.05  # the share of single-group proposals that ignore the histograms
 _EFFORT = 10  # row updates for each row that a split or merge moves
 _MOST_WORK = 3_000_000  # such updates in one direction, times the outcomes
 _DOUBT, _MOST_SCREEN = 3.0, 5.0  # in log odds: the histograms' error, and their greatest say
+
+
+class _Undo(NamedTuple):
+    """What a refused move must put back."""
+
+    source: np.ndarray
+    target: np.ndarray
+    labels: np.ndarray
 
 
 @inlined
@@ -36,73 +50,58 @@ def _copy_table(source: np.ndarray, target: np.ndarray) -> None:
 
 
 @kernel
-def move_groups(
+def _move_groups(
     base: Base,
     tables: np.ndarray,
     rows: Rows,
-    every_row: np.ndarray,
-    starts: np.ndarray,
-    cluster_of: np.ndarray,
-    movers: np.ndarray,
-    histograms: Histograms,
-    concentration: float,
+    offers: Offers,
+    undo: _Undo,
+    chances: np.ndarray,
     rng: np.random.Generator,
 ) -> None:
-    """Leave the posterior of clusters and labels invariant, by offering each mover another cluster.
-
-    The offer, which may be a new cluster, depends on the other groups' clusters alone.
-    """
-    n_slots, counts, labels = len(tables), histograms.counts, rows.labels
-    sizes, totals = np.zeros(n_slots, np.int64), np.zeros((n_slots, counts.shape[1]), np.int64)
-    for group in range(len(cluster_of)):
-        sizes[cluster_of[group]] += 1
-        tally(counts[group], totals[cluster_of[group]], 1.0)
-    chance, choices = np.empty(n_slots), np.empty(n_slots, np.int64)
-    saved = np.empty((2, tables.shape[1], tables.shape[2]))
-    saved_labels = np.empty(len(labels), np.int64)
-    for group in movers:
-        own = cluster_of[group]
-        sizes[own] -= 1
-        tally(counts[group], totals[own], -1.0)
-        vacant, n_choices, peak, total = -1 if sizes[own] else own, 0, -1e300, 0.0
-        for cluster in range(n_slots):
-            if vacant < 0 and sizes[cluster] == 0:
-                vacant = cluster
-            if sizes[cluster] or cluster == vacant:
-                choices[n_choices], n_choices = cluster, n_choices + 1
-                chance[cluster] = log_fit(histograms, group, totals[cluster])
-                peak = max(peak, chance[cluster])
-        if vacant < 0:
-            raise Crowded
-        for at in range(n_choices):
-            cluster = choices[at]
-            chance[cluster] = exp(chance[cluster] - peak) * (sizes[cluster] or concentration)
-            total += chance[cluster]
-        left, target = rng.random(), own
-        for at in range(n_choices):
-            cluster = choices[at]
-            chance[cluster] = (1 - _BLIND) * chance[cluster] / total + _BLIND / n_choices
-            target = cluster if left >= 0 else target
-            left -= chance[cluster]
+    for group in offers.movers:
+        own = offers.cluster_of[group]
+        target, log_ratio = offer_cluster(offers, group, rng)
         if target != own:
-            start, stop = starts[group], starts[group + 1]
-            _copy_table(tables[own], saved[0])
-            _copy_table(tables[target], saved[1])
-            for row in range(start, stop):
-                saved_labels[row] = labels[row]
-            odds = (sizes[target] or concentration) / (sizes[own] or concentration)
-            log_ratio = math.log(odds * chance[own] / chance[target])
-            log_ratio += absorb(base, tables[own], rows, every_row, stop, start, rng)
-            log_ratio += absorb(base, tables[target], rows, every_row, start, stop, rng)
-            if math.log(1 - rng.random()) < log_ratio:
-                cluster_of[group] = target
-            else:
-                _copy_table(saved[0], tables[own])
-                _copy_table(saved[1], tables[target])
-                for row in range(start, stop):
-                    labels[row] = saved_labels[row]
-        sizes[cluster_of[group]] += 1
-        tally(counts[group], totals[cluster_of[group]], 1.0)
+            members = offers.every_row[offers.starts[group] : offers.starts[group + 1]]
+            _copy_table(tables[own], undo.source)
+            _copy_table(tables[target], undo.target)
+            for row in members:
+                undo.labels[row] = rows.labels[row]
+            n = len(members)
+            log_ratio += absorb(base, tables[own], rows, members, (n, ZERO), chances, rng)
+            log_ratio += absorb(base, tables[target], rows, members, (ZERO, n), chances, rng)
+            if not math.log(1 - rng.random()) < log_ratio:
+                _copy_table(undo.source, tables[own])
+                _copy_table(undo.target, tables[target])
+                for row in members:
+                    rows.labels[row] = undo.labels[row]
+                target = own
+        seat_group(offers, group, target)
+
+
+def move_groups(
+    model: NestedModel,
+    state: State,
+    histograms: Histograms,
+    free: np.ndarray,
+    rng: np.random.Generator,
+) -> None:
+    """Offer each `free` group another cluster, which may be a new one.
+
+    Target: the posterior of the clusters and labels.
+    Proposal: a cluster with chance q, from `offer_cluster`. The group's rows leave their mixture
+    and join that one, a row at a time, with new labels.
+    Ratio: s(new) q(old) W(new) / (s(old) q(new) W(old)). Here s is the number of other groups in a
+    cluster, or the concentration if there are none, and W is the product of the rows' predictive
+    densities there, each given the labels of those before it.
+    """
+    n_clusters, n_slots, width = state.tables.shape
+    offers = make_offers(
+        model, histograms, state.cluster_of, n_clusters, free, state.group_concentration
+    )
+    undo = _Undo(np.empty((n_slots, width)), np.empty((n_slots, width)), state.rows.labels.copy())
+    _move_groups(model.base, state.tables, state.rows.fixed(), offers, undo, np.empty(n_slots), rng)
 
 
 def split_or_merge_clusters(
@@ -112,12 +111,15 @@ def split_or_merge_clusters(
     free: np.ndarray,
     rng: np.random.Generator,
 ) -> None:
-    """Leave the posterior of clusters and labels invariant, by splitting a cluster or merging two.
+    """Split a cluster in two, or merge two. The groups that are not `free` keep their partition.
 
-    Two groups are picked, and the rest of their clusters dealt between them. The side with fewer
-    rows is then annealed out of one mixture and into the other. A first, cheap acceptance step
-    (Christen and Fox 2005) spares most moves that the histograms find hopeless. The partition of
-    the groups that are not `free` stays as it is.
+    Target: the posterior of the clusters and labels.
+    Proposal: two groups are picked, and the rest of their clusters dealt between them, with chance
+    q. The side with fewer rows is annealed out of one mixture and into the other, with weight W.
+    Ratio: for a split into a and b groups, R = concentration Gamma(a) Gamma(b) / (Gamma(a + b) q)
+    times W; for a merge, the inverse of that R times its own W. It is taken in two steps (Christen
+    and Fox 2005), S and then R W / S, where S is a guess from the histograms that spares most
+    hopeless moves.
     """
     first, second = (int(u * model.n_groups) for u in rng.random(2))
     one, other = state.cluster_of[first], state.cluster_of[second]
@@ -127,7 +129,9 @@ def split_or_merge_clusters(
     if sign < 0 and not free[state.cluster_of == other].all():
         return
     side = np.empty(model.n_groups, np.int64)
-    log_proposal, rough = deal_groups(histograms, state.cluster_of, free, first, second, side, rng)
+    log_proposal, rough = deal_groups(
+        histograms, state.cluster_of, free, (first, second), side, rng
+    )
     _, n_first, n_second = np.bincount(side + 1).tolist()
     log_ratio = math.log(state.group_concentration) - log_proposal
     log_ratio += math.lgamma(n_first) + math.lgamma(n_second) - math.lgamma(n_first + n_second)
@@ -153,7 +157,9 @@ def split_or_merge_clusters(
         legs = [(table, members, stop, start) for table, members, start, stop in legs[::-1]]
     tables, rows = state.tables[[one, other]], state.rows._replace(labels=state.rows.labels.copy())
     log_weight = sum(
-        resize_mixture(model.base, tables[table], rows, members, plan(start, stop, effort), rng)
+        resize_mixture(
+            model.base, tables[table], rows, members, annealing_path(start, stop, effort), rng
+        )
         for table, members, start, stop in legs
     )
     if -rng.standard_exponential() < log_weight + sign * (log_ratio - screen):

@@ -1,6 +1,6 @@
 """Proposals that keep the total weight, mean and second moment of the components they touch.
 
-They follow Richardson and Green (1997). Here a record's `SCRATCH` is its weight g, and its sums are
+They follow Richardson and Green (1997). Here a record's `MASS` is its weight g, and its sums are
 g times its atom's moments. In those coordinates a merge is an addition, and the change of variables
 is a power of g.
 """
@@ -8,18 +8,18 @@ is a power of g.
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from skdirichlet._numerics.compile import inlined, kernel
+from skdirichlet._numerics.compile import as_index, inlined, kernel
 from skdirichlet.cluster._model.components import (
     COUNT,
     HEAD,
     LEVEL,
     MARGINAL,
+    MASS,
     POWER,
-    SCRATCH,
     Base,
     copy_record,
     draw_atom,
@@ -28,15 +28,24 @@ from skdirichlet.cluster._model.components import (
 )
 
 SPLIT, MERGE, TRADE = range(3)
-# A table of atoms starts with four working records, and the mixture's own follow from `LIVE` on.
-_WHOLE, _GUIDE, FIRST, SECOND, LIVE = range(5)
-variable: Any = np.int64  # Numba compiles a callee afresh for each constant that it is passed
+# A table of atoms starts with four working records: the components that a move touches taken as
+# one, the guide that pieces are drawn from, and the two results. The mixture's own follow.
+WHOLE, GUIDE, FIRST, SECOND, LIVE = map(as_index, range(5))
+LOG_PRIOR = MARGINAL  # an atom has no rows of its own, so that field is free
+
+
+class Move(NamedTuple):
+    """A kind of move, and the records that it replaces. A split has `other` equal to `one`."""
+
+    kind: int
+    one: int
+    other: int
 
 
 @kernel
 def _blend(table: np.ndarray, into: int, one: int, a: float, other: int, b: float, d: int) -> None:
     """Set a record's weight and sums to a times one record's plus b times another's."""
-    table[into, SCRATCH] = a * table[one, SCRATCH] + b * table[other, SCRATCH]
+    table[into, MASS] = a * table[one, MASS] + b * table[other, MASS]
     for at in range(HEAD, HEAD + d * (d + 1)):
         table[into, at] = a * table[one, at] + b * table[other, at]
 
@@ -55,18 +64,18 @@ def fill_sums(d: int, table: np.ndarray, slot: int, factor: np.ndarray) -> None:
             entry = 0.0
             for c in range(d + 1):
                 entry += factor[a, c] * factor[b, c]
-            table[slot, HEAD + a * (d + 1) + b] = table[slot, SCRATCH] * entry
-        table[slot, HEAD + a * (d + 1) + d] = table[slot, SCRATCH] * factor[a, d]
+            table[slot, HEAD + a * (d + 1) + b] = table[slot, MASS] * entry
+        table[slot, HEAD + a * (d + 1) + d] = table[slot, MASS] * factor[a, d]
 
 
 @kernel
 def fill_atom(base: Base, table: np.ndarray, slot: int, least: float) -> float:
     """Set a record's atom from its weight and sums, and return their log prior density.
 
-    That is up to a constant, and is kept in `MARGINAL`. It is minus infinity for a weight under
+    That is up to a constant, and is kept in `LOG_PRIOR`. It is minus infinity for a weight under
     `least`, or a covariance that is not positive definite.
     """
-    d, weight = base.d, table[slot, SCRATCH]
+    d, weight = base.d, table[slot, MASS]
     if weight < least:
         return -math.inf
     log_root = (d * math.log(weight) - factorise(d, table, slot, 1 / weight, 0.0)) / 2
@@ -79,7 +88,7 @@ def fill_atom(base: Base, table: np.ndarray, slot: int, least: float) -> float:
             at = HEAD + (d + a) * (d + 1) + b
             table[slot, at] = table[slot, at] * math.sqrt(weight) if b <= a or b == d else 0.0
             result -= table[slot, at] ** 2 * (base.kappa if b == d else 1.0) / 2
-    table[slot, MARGINAL] = result
+    table[slot, LOG_PRIOR] = result
     return result
 
 
@@ -89,54 +98,60 @@ def _log_prior_over_guide(d: int, table: np.ndarray, slot: int) -> float:
     total = 0.0
     for a in range(d):
         at = HEAD + (d + a) * (d + 1)
-        total += table[_GUIDE, COUNT] * table[slot, at + d] ** 2
+        total += table[GUIDE, COUNT] * table[slot, at + d] ** 2
         for b in range(a + 1):
             sums, entry = HEAD + b * (d + 1), table[slot, at + b]
-            total -= entry * (2 * table[slot, at + d] * table[_GUIDE, sums + d])
+            total -= entry * (2 * table[slot, at + d] * table[GUIDE, sums + d])
             for c in range(b + 1):
-                total += (1 + (c < b)) * entry * table[slot, at + c] * table[_GUIDE, sums + c]
-    return table[_GUIDE, MARGINAL] - table[_GUIDE, COUNT] * table[slot, LEVEL] + total / 2
+                total += (1 + (c < b)) * entry * table[slot, at + c] * table[GUIDE, sums + c]
+    return table[GUIDE, MARGINAL] - table[GUIDE, COUNT] * table[slot, LEVEL] + total / 2
 
 
 @kernel
 def propose(
     base: Base,
     atoms: np.ndarray,
-    kind: int,
-    one: int,
-    other: int,
+    move: Move,
     least: float,
     factor: np.ndarray,
     rng: np.random.Generator,
 ) -> float:
-    """Put what replaces `one` and `other` in `FIRST` and `SECOND`; return the log prior ratio.
+    """Put what replaces the move's records in `FIRST` and `SECOND`; return part of the log ratio.
 
-    The ratio includes the proposal's density. A split takes from the whole a piece drawn near it,
-    and a trade passes such a piece from one component to the other.
+    Target: components of weight g >= `least` form a Poisson process whose intensity is the
+    concentration times p = base(atom) / g, here in the coordinates (g, sums). Every move keeps the
+    total of g, so the gamma process's factor exp(-g) cancels.
+    Proposal: the guide is the posterior of an atom given 1 to 26 imaginary rows with the whole's
+    moments. A piece has an atom from the guide, and a weight that is log-uniform from `least` to
+    half of the whole's, a range of length `span`. A split leaves the piece and the rest; a merge
+    takes the lighter component as the piece; a trade passes half a piece, either way.
+    Ratio: span * base(piece) / guide(piece) * p(rest) / p(whole) for a split, and its inverse for
+    a merge. A trade is symmetric, so it has p(first) p(second) / (p(one) p(other)). Each is an
+    addition, with Jacobian 1. The caller supplies the likelihood, the concentration and the chance
+    of choosing the move.
     """
-    d, whole = base.d, variable(_WHOLE)
-    guide, first, second = whole + _GUIDE, whole + FIRST, whole + SECOND
-    _blend(atoms, whole, one, 1.0, other, 1.0 * (kind != SPLIT), d)
-    total, atoms[guide, COUNT] = atoms[whole, SCRATCH], math.floor(27 ** rng.random())
+    d, (kind, one, other) = base.d, move
+    _blend(atoms, WHOLE, one, 1.0, other, 1.0 * (kind != SPLIT), d)
+    total, atoms[GUIDE, COUNT] = atoms[WHOLE, MASS], math.floor(27 ** rng.random())
     if total <= 2 * least:
         return -math.inf
-    _blend(atoms, guide, whole, atoms[guide, COUNT] / total, whole, 0.0, d)
-    refresh(base, atoms, guide)
+    _blend(atoms, GUIDE, WHOLE, atoms[GUIDE, COUNT] / total, WHOLE, 0.0, d)
+    refresh(base, atoms, GUIDE)
     span = math.log(total / (2 * least))
     piece = other
     if kind != MERGE:
-        piece = second
-        copy_record(atoms, guide, piece)
+        piece = SECOND
+        copy_record(atoms, GUIDE, piece)
         draw_atom(base, atoms, piece, rng)
-        atoms[piece, SCRATCH] = least * math.exp(span * rng.random())
+        atoms[piece, MASS] = least * math.exp(span * rng.random())
         fill_sums(d, atoms, piece, factor)
     if kind == TRADE:
-        _blend(atoms, second, other, 1.0, piece, 0.5 if rng.random() < 0.5 else -0.5, d)
-    _blend(atoms, first, whole, 1.0, second, -1.0 * (kind != MERGE), d)
-    log_ratio = fill_atom(base, atoms, first, least) - atoms[one, MARGINAL]
+        _blend(atoms, SECOND, other, 1.0, piece, 0.5 if rng.random() < 0.5 else -0.5, d)
+    _blend(atoms, FIRST, WHOLE, 1.0, SECOND, -1.0 * (kind != MERGE), d)
+    log_ratio = fill_atom(base, atoms, FIRST, least) - atoms[one, LOG_PRIOR]
     if kind != MERGE:
-        log_prior = fill_atom(base, atoms, second, least)
+        log_prior = fill_atom(base, atoms, SECOND, least)
         if kind == TRADE or log_prior == -math.inf:
-            return log_ratio + log_prior - atoms[other, MARGINAL]
+            return log_ratio + log_prior - atoms[other, LOG_PRIOR]
     gain = math.log(span) + _log_prior_over_guide(d, atoms, piece)
     return log_ratio + (gain if kind == SPLIT else -gain)

@@ -13,7 +13,6 @@ from skdirichlet.cluster._model.components import (
     END,
     HEAD,
     MARGINAL,
-    SCRATCH,
     WEIGHT,
     Base,
     Crowded,
@@ -44,8 +43,13 @@ def split_or_merge(
 ) -> None:
     """Leave the posterior of the labels invariant, by Dahl's (2003) sequentially allocated move.
 
-    Two rows are picked. Their component is split, with its other rows dealt out one by one, or
-    their two components are merged. The halves' laws are refreshed less often as they grow.
+    Target: the labels' posterior, the product over components of F = concentration * Gamma(rows) *
+    marginal likelihood.
+    Proposal: two rows are picked. If they share a component they seed halves A and B, which its
+    other rows join one by one, with chance q in all. Otherwise their components merge. The halves'
+    laws are refreshed less often as they grow.
+    Ratio: F(A) F(B) / (F(A + B) q) for a split, and its inverse for a merge, which is given up as
+    soon as q is too small.
     """
     d, values, labels, n = base.d, rows.values, rows.labels, len(members)
     first, second = int(rng.random() * n), int(rng.random() * n)
@@ -108,18 +112,18 @@ def split_or_merge(
 
 
 @inlined
-def _weigh(d: int, table: np.ndarray, values: np.ndarray, row: int) -> float:
-    """The log predictive density of a row. `SCRATCH` gets the records' cumulative chances."""
+def _weigh(d: int, table: np.ndarray, values: np.ndarray, row: int, chances: np.ndarray) -> float:
+    """The log predictive density of a row. `chances` gets the records' cumulative chances."""
     end, peak, total, mass = int(table[0, END]), -1e300, 0.0, 0.0
     for slot in range(end):
         if slot == 0 or table[slot, COUNT] > 0:
-            table[slot, SCRATCH] = log_predictive(d, table, slot, values, row)
-            peak = max(peak, table[slot, SCRATCH])
+            chances[slot] = log_predictive(d, table, slot, values, row)
+            peak = max(peak, chances[slot])
     for slot in range(end):
         if slot == 0 or table[slot, COUNT] > 0:
-            total += table[slot, WEIGHT] * exp(table[slot, SCRATCH] - peak)
+            total += table[slot, WEIGHT] * exp(chances[slot] - peak)
             mass += table[slot, WEIGHT]
-        table[slot, SCRATCH] = total
+        chances[slot] = total
     return peak + math.log(total / mass)
 
 
@@ -129,28 +133,29 @@ def absorb(
     table: np.ndarray,
     rows: Rows,
     members: np.ndarray,
-    start: int,
-    stop: int,
+    span: tuple[int, int],
+    chances: np.ndarray,
     rng: np.random.Generator,
 ) -> float:
     """Grow or shrink a mixture from `members[:start]` to `members[:stop]`, one row at a time.
 
-    A new row's label is drawn from its conditional law. The result is the log importance weight
-    (MacEachern, Clyde and Liu 1999): the sum of the log predictive densities of rows added, or
-    minus that of rows removed. A new rounded row comes with a value uniform in its cell, and
-    chooses between that and its mirror image, which cancels most of the noise.
+    `span` is (start, stop). A new row's label is drawn from its conditional law. The result is the
+    log importance weight (MacEachern, Clyde and Liu 1999): the sum of the log predictive densities
+    of rows added, or minus that of rows removed. A new rounded row comes with a value uniform in
+    its cell, and chooses between that and its mirror image, which cancels most of the noise.
     """
     d, values, labels, log_weight = base.d, rows.values, rows.labels, 0.0
+    start, stop = span
     for at in range(start - 1, stop - 1, -1):
         row = members[at]
         table[labels[row], COUNT] -= 1
         add_moments(d, table, labels[row], values, row, -1.0)
         refresh(base, table, labels[row])
-        log_weight -= _weigh(d, table, values, row)
+        log_weight -= _weigh(d, table, values, row, chances)
     for at in range(start, stop):
         row, mirrored = members[at], 0.0
         for look in range(3):
-            density = _weigh(d, table, values, row)
+            density = _weigh(d, table, values, row, chances)
             if not len(rows.steps) or look == 2:
                 break
             if look == 1:
@@ -163,8 +168,8 @@ def absorb(
             for a in range(d):
                 values[row, a] = 2 * rows.centres[row, a] - values[row, a]
         log_weight += density
-        slot, target = 0, (1 - rng.random()) * table[int(table[0, END]) - 1, SCRATCH]
-        while table[slot, SCRATCH] < target:
+        slot, target = 0, (1 - rng.random()) * chances[int(table[0, END]) - 1]
+        while chances[slot] < target:
             slot += 1
         labels[row] = slot = slot if slot else free_slot(d, table)
         table[slot, COUNT] += 1
