@@ -58,6 +58,8 @@ def importances(layout: Layout, coef: np.ndarray, slope_columns: list[int]) -> n
     infinity would also raise the mean, which is the default threshold, above every feature.
     """
     found, needed = np.zeros(layout["n_features_in"]), set(reserved_columns(layout))
+    for offset in (layout["formula"] or {}).get("offsets", []):
+        needed |= {column["position"] for column in offset["inputs"]}
     for predictor in layout["predictors"]:
         if predictor["covariance"] is None:
             raise AttributeError("This fit is older than feature_importances_. Fit it again.")

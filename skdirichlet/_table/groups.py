@@ -139,14 +139,19 @@ def _check_unseen(unseen: list[Any], groups: list[Any], title: str) -> None:
                     f"as {listing([known[_as_written(label)]])}. Convert the labels to "
                     "the type that they had in fit."
                 )
-    spelled = {fold(label): label for label in groups if isinstance(label, str)}
-    near = [label for label in unseen if isinstance(label, str) and fold(label) in spelled]
+    spelled = {_loosely(label): label for label in groups if isinstance(label, str)}
+    near = [label for label in unseen if isinstance(label, str) and _loosely(label) in spelled]
     if near:
         warn(
             f"{title} has {len(near):,} label(s) that differ only by case or spaces from "
-            f"a fitted group, such as {near[0]!r} and {spelled[fold(near[0])]!r}. They "
-            "are treated as new groups. If they are not, spell them as in fit."
+            f"a fitted group, such as {near[0]!r} and {spelled[_loosely(near[0])]!r}. They "
+            "are treated as new groups. If they are not, spell and type them as in fit."
         )
+
+
+def _loosely(label: str) -> str:
+    """Fold a label, and in a tuple let the text '1' pass for the number."""
+    return fold(label.replace("'", "") if label.startswith("(") else label)
 
 
 def _as_written(label: Any) -> Any:

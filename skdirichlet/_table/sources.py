@@ -243,7 +243,7 @@ def _from_pandas(column: pd.Series) -> pd.Series:
     kind = column.dtype.pyarrow_dtype
     if pa.types.is_dictionary(kind):
         return _from_dictionary(column.array.__arrow_array__())
-    if str(kind).endswith("_view") or pa.types.is_run_end_encoded(kind):
+    if "_view" in str(kind) or "arrow.uuid" in str(kind) or pa.types.is_run_end_encoded(kind):
         return pd.Series(column.array.__arrow_array__().to_pylist(), dtype=object)
     return column
 

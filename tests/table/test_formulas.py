@@ -100,6 +100,11 @@ def test_expressions_have_their_values():
     assert_allclose(inputs.y, np.log(TABLE["x"]))
 
 
+def test_sums_of_truths_and_logs_to_a_base_mean_what_they_do_in_r():
+    values = read("y ~ I((n > 5) + (n > 6) + (n > 7)) + log(x, 10)")[1].table.values
+    assert_allclose(values, np.column_stack([TABLE["n"] - 5, np.log10(TABLE["x"])]))
+
+
 LEARNED = ["center(x)", "scale(x):arm", "poly(x, 3)", "bs(x, df=5)", "cr(log(x), df=4)", "C(n)"]
 
 

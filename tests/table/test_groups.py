@@ -200,6 +200,11 @@ def test_tuples_that_the_first_release_stored_still_match():
     assert_array_equal(codes_of(PAIRS, stored), [1, 0, 1, -1])
 
 
+def test_a_tuple_whose_numbers_come_back_as_text_brings_a_warning():
+    with pytest.warns(UserWarning, match="treated as new groups.*type them as in fit"):
+        assert_array_equal(codes_of([("1", "a"), (0, "b")], PAIRS), [-1, 0])
+
+
 def test_a_frame_of_groups_with_a_gap_is_refused():
     with pytest.raises(ValueError, match="missing group label.*1 of 2 rows"):
         fit(pd.DataFrame({"a": [1, 2], "b": ["x", None]}))

@@ -1,5 +1,6 @@
 """Computing a formula's expressions, such as log(dose), from the columns of X."""
 
+import ast
 import copy
 import keyword
 from functools import cache
@@ -138,10 +139,9 @@ def _evaluate(expression: Expression, source: Source, state: dict[str, Any]) -> 
 
     columns = {f"_{column['position']}": _load(source, column) for column in expression["inputs"]}
     try:
+        code = _count_truths(str(expression["code"]))
         with np.errstate(all="ignore"):  # NaN and infinity are reported by name later
-            value = stateful_eval(
-                str(expression["code"]), _functions() | columns, None, state, None
-            )
+            value = stateful_eval(code, _functions() | columns, None, state, None)
         return _as_columns(getattr(value, "__wrapped__", value), source.shape[0])
     except Exception as error:
         texts = [source.name(c["position"]) for c in expression["inputs"] if c["kind"] == "text"]
@@ -150,6 +150,22 @@ def _evaluate(expression: Expression, source: Source, state: dict[str, Any]) -> 
             f"The formula's {expression['name']} cannot be computed: {error}.{hint} Correct it, or "
             "make it a column of X."
         ) from error
+
+
+def _count_truths(code: str) -> str:
+    """Make (x > 1) + (x > 2) a count, as in R. To NumPy a sum of booleans is their "or"."""
+    tree = ast.parse(code, mode="eval")
+    for node in ast.walk(tree):
+        if isinstance(node, ast.BinOp) and isinstance(node.op, (ast.Add, ast.Sub)):
+            logical = isinstance(getattr(node.left, "op", None), (ast.BitAnd, ast.BitOr, ast.Mult))
+            if logical or isinstance(node.left, ast.Compare):
+                node.left = ast.BinOp(ast.Constant(1), ast.Mult(), node.left)
+    return ast.unparse(tree)
+
+
+def _log(x: Any, base: float = np.e) -> Any:
+    """R's log. NumPy's would take the base for the place to write to."""
+    return np.log(x) / np.log(base)
 
 
 def _as_columns(value: Any, n_rows: int) -> Any:
@@ -248,4 +264,8 @@ def _functions() -> dict[str, Any]:
 
     known = {k: v for k, v in TRANSFORMS.items() if k not in ("Q", "lag", "hashed", "exp10")}
     numpy = {name: getattr(np, name) for name in ("abs", "sqrt", "log1p", "sin", "cos", "pi")}
-    return known | numpy | {"bs": bs, "C": _declare, "float": float, "int": int, "str": str}
+    return (
+        known
+        | numpy
+        | {"bs": bs, "log": _log, "C": _declare, "float": float, "int": int, "str": str}
+    )
