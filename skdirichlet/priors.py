@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import optimize, special
 
 __all__ = [
+    "Beta",
     "Gamma",
     "InverseGamma",
     "InverseWishart",
@@ -109,6 +110,29 @@ class Gamma:
     def __post_init__(self) -> None:
         _check(self, "shape", (0,), positive=True)
         _check(self, "rate", (0,), positive=True)
+
+
+@dataclass(frozen=True)
+class Beta:
+    """A prior on a share between 0 and 1, with mean ``a / (a + b)``.
+
+    Parameters
+    ----------
+    a, b : float
+        Both above 0.
+
+    Examples
+    --------
+    >>> Beta(1, 2)
+    Beta(a=1.0, b=2.0)
+    """
+
+    a: float
+    b: float
+
+    def __post_init__(self) -> None:
+        _check(self, "a", (0,), positive=True)
+        _check(self, "b", (0,), positive=True)
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import special, stats
-from skdirichlet.regression._evidence.chib import pool
 from sklearn.exceptions import ConvergenceWarning
 
 from examples import reference_data
@@ -16,6 +15,7 @@ from skdirichlet import (
     DirichletProbitRegressor,
     datasets,
 )
+from skdirichlet._core.particles import pool
 from skdirichlet.priors import Gamma, InverseGamma, Normal
 from tests.estimators import QUIET, REGRESSIONS, answers, problem
 from tests.helpers import Z, assert_mean, from_the_papers

@@ -20,7 +20,7 @@ from skdirichlet._table import (
     fingerprint,
     warn,
 )
-from skdirichlet.priors import Gamma, InverseGamma, InverseWishart, Normal
+from skdirichlet.priors import Beta, Gamma, InverseGamma, InverseWishart, Normal
 from skdirichlet.regression._estimators.fitted import FittedRegression
 from skdirichlet.regression._estimators.inputs import effect_names, read_inputs
 from skdirichlet.regression._evidence.averaged_chib import weigh_evidence
@@ -36,7 +36,7 @@ from skdirichlet.regression._posterior.sensitivity import warn_if_prior_decides
 from skdirichlet.regression._sampler.records import Draws, gather
 from skdirichlet.regression._sampler.schemes import Scheme
 
-_RANDOM_EFFECTS = ("dirichlet", "normal", "student", None)
+_RANDOM_EFFECTS = ("dirichlet", "mixture", "normal", "student", None)
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -50,6 +50,7 @@ class MixedModel(FittedRegression):
     concentration: Gamma | float | None = None
     concentration_method: str = "sample"
     discount: float = 0.0
+    smoothness: Beta | float | None = None
     df: float = 10.0
     fit_intercept: bool = True
     intercept_prior: Normal | None = None
@@ -122,6 +123,8 @@ class MixedModel(FittedRegression):
     def _check_parameters(self) -> None:
         family = self._family_name()
         context = f" for link={family!r}" if hasattr(self, "link") else f" for a {family} model"
+        if self._law().choices(family) != Law.choices(family):
+            context += f" with random_effects={self.random_effects!r}"
         for parameter, choices in self._law().choices(family).items():
             check_choice(getattr(self, parameter), parameter, choices, context)
         check_choice(self.concentration_method, "concentration_method", ["sample", "mode", "mle"])
@@ -150,7 +153,9 @@ class MixedModel(FittedRegression):
         seen = family.observe(table, outcome, np.ones(table.n_rows))
         rows, units, _ = arranged = arrange(table, seen, family, has_intercept, slopes)
         given = {kind: getattr(self, kind, None) for kind in (*PRIOR_KINDS, *family.prior_names)}
-        settings = LawSettings(float(self.df), float(self.discount), self.concentration)
+        settings = LawSettings(
+            float(self.df), float(self.discount), self.concentration, self.smoothness
+        )
         law = self._law().build(rows, settings)
         self.priors_ = choose_priors(given, rows, family, units, names) | law.priors()
         return build_model(arranged, family, self.priors_, law), units

@@ -44,12 +44,17 @@ def uncapped(estimate: Estimator, plan: Plan, theta: Theta, rng: np.random.Gener
             rng.bit_generator.state = beginning
 
 
+def reach(sites: Sites, precision: float) -> float:
+    """How far from 0 a grid must go, to cover a normal base measure and every group's posterior."""
+    farthest = np.max(np.abs(sites.pull[:, 0]) / (sites.information[:, 0, 0] + precision))
+    return max(5.5 / math.sqrt(precision), farthest + 2.5 / math.sqrt(precision))
+
+
 def _collapsed(plan: Plan, theta: Theta, rng: np.random.Generator) -> float:
     """Cluster values integrated out: on a grid where one will serve, else under the surrogate."""
     given = plan.conditional(theta)
     precision, sites = theta.precision[0, 0], given.sites
-    farthest = np.max(np.abs(sites.pull[:, 0]) / (sites.information[:, 0, 0] + precision))
-    half = max(5.5 / math.sqrt(precision), farthest + 2.5 / math.sqrt(precision))
+    half = reach(sites, precision)
     size = plan.grid_size(2 * half)
     if not size:
 

@@ -1,7 +1,8 @@
 """The parameters theta that remain once the effects are integrated out, as one free vector.
 
-It holds the coefficients, the Cholesky factor of the covariance (its diagonal as logs), the logs of
-the family's parameters, and the law's own, each where the model has it.
+It holds the coefficients, the Cholesky factor of the covariance (its diagonal as logs, the rest of
+each row as ratios to that), the logs of the family's parameters, and the law's own,
+each where the model has it.
 """
 
 from __future__ import annotations
@@ -22,15 +23,16 @@ class Theta(NamedTuple):
     coef: np.ndarray
     precision: np.ndarray  # of the base measure
     parameters: np.ndarray  # the family's
-    concentration: float
+    concentration: float = np.nan
+    log_odds: float = -np.inf  # of the smoothness
 
 
 def pack(model: Model, draws: Draws) -> np.ndarray:
     """The (draw, entry) matrix of the chains' thetas."""
     lower = np.linalg.cholesky(draws.covariance)
     rows, columns = np.tril_indices(model.n_terms)
-    entries = lower[..., rows, columns]
-    entries[..., rows == columns] = np.log(entries[..., rows == columns])
+    diagonal = lower[..., rows, rows]
+    entries = np.where(rows == columns, np.log(diagonal), lower[..., rows, columns] / diagonal)
     parameters = np.log(draws.parameters[..., : model.family.n_free])
     packed = np.dstack([draws.coef, entries, parameters, *model.law.pack(draws)])
     return packed.reshape(draws.n_clusters.size, packed.shape[-1])
@@ -47,27 +49,34 @@ def unpack(model: Model, vectors: np.ndarray) -> tuple[list[Theta], np.ndarray]:
     log_prior = (np.linalg.slogdet(prior.coef_precision)[1] - p * math.log(2 * math.pi)) / 2
     log_prior -= np.einsum("si,si->s", np.einsum("si,ij->sj", gap, prior.coef_precision), gap) / 2
     # A heavy-tailed draw this far out has no weight, and would overflow.
-    precision, log_density = _unpack_covariance(model, entries.clip(-690.0, 100.0))
+    fields, log_law = model.law.unpack(of_law.clip(max=100.0))
+    log_share = special.log_expit(-fields.get("log_odds", -np.inf))
+    precision, log_density = _unpack_covariance(model, entries.clip(-690.0, 100.0), log_share)
     parameters = np.tile(family.start(), (len(vectors), 1))
     parameters[:, : family.n_free] = np.exp(logs.clip(-100.0, 100.0))
-    concentration, log_law = model.law.unpack(of_law.clip(max=100.0))
     log_prior += log_density + family.log_prior(logs.clip(-700.0, 700.0)) + log_law
-    points = zip(coef, precision, parameters, concentration.tolist(), strict=True)
-    return [Theta(*point) for point in points], log_prior
+    fields |= {"coef": coef, "precision": precision, "parameters": parameters}
+    points = zip(*fields.values(), strict=True)
+    return [Theta(**dict(zip(fields, point, strict=True))) for point in points], log_prior
 
 
-def _unpack_covariance(model: Model, entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The precisions, and the inverse-Wishart log density of the entries that give them."""
+def _unpack_covariance(
+    model: Model, entries: np.ndarray, log_share: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The precisions, and the inverse-Wishart log density of the entries that give them.
+
+    The base measure has the given share of the covariance that the prior is on.
+    """
     q, df, scale = model.n_terms, model.prior.effect_df, model.prior.effect_scale
     if not q:
         return np.empty((len(entries), 0, 0)), np.zeros(len(entries))
     lower, diagonal = np.zeros((len(entries), q, q)), np.arange(q)
     lower[:, *np.tril_indices(q)] = entries
     logs = np.maximum(lower[:, diagonal, diagonal], -50.0)
-    lower[:, diagonal, diagonal] = np.exp(logs)
-    inverse = np.linalg.inv(lower)
+    lower[:, diagonal, diagonal] = 1.0
+    inverse = np.linalg.inv(lower) * np.exp(-logs)[:, None]
     precision = np.ascontiguousarray(np.einsum("ska,skb->sab", inverse, inverse))
     constant = df / 2 * np.linalg.slogdet(scale / 2)[1] - special.multigammaln(df / 2, q)
-    # The Jacobian is 2^q times the product of L_aa^(q + 1 - a), for a from 0.
-    powers = np.einsum("sa,a->s", logs, df + diagonal)
-    return precision, constant + q * math.log(2) - powers - np.sum(scale * precision, (1, 2)) / 2
+    # The Jacobian is 2^q times the product of the diagonal to the power q + 1.
+    log_density = constant + q * math.log(2) + df * (q * log_share / 2 - logs.sum(axis=1))
+    return precision, log_density - np.exp(log_share) * np.sum(scale * precision, (1, 2)) / 2

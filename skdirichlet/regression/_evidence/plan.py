@@ -12,7 +12,13 @@ from skdirichlet.regression._evidence.integrals import Conditional
 from skdirichlet.regression._evidence.parameters import Theta
 from skdirichlet.regression._evidence.sequential import Particles, new_particles
 from skdirichlet.regression._model.model import Model
-from skdirichlet.regression._model.surrogate import Surrogate, expand, sites_at, summarise
+from skdirichlet.regression._model.surrogate import (
+    LARGEST_TERM,
+    Surrogate,
+    expand,
+    sites_at,
+    summarise,
+)
 from skdirichlet.regression._sampler.records import Draws
 
 MAX_GRID = 4096
@@ -64,14 +70,20 @@ class Plan:
         log_peak = (np.linalg.slogdet(theta.precision)[1] - q * math.log(2 * math.pi)) / 2
         if df:
             log_peak += math.lgamma((df + q) / 2) - math.lgamma(df / 2) - q / 2 * math.log(df / 2)
-        likelihood, fixed = model.family.likelihood(theta.parameters), model.fixed_part(theta.coef)
+        likelihood = model.family.likelihood(theta.parameters)
+        reads_rows = df or not likelihood.exact or self.method == "basic"
+        fixed = model.fixed_part(theta.coef) if reads_rows else np.empty(0)
         sites = sites_at(self.surrogate, theta.coef, likelihood.scale)
         return Conditional(model.rows, likelihood, fixed, sites, theta.precision, log_peak, df)
 
     def without_effects(self, theta: Theta) -> float:
         """The log-likelihood at zero effects."""
-        model = self.model
-        terms = model.family.terms(model.rows.y, model.fixed_part(theta.coef), theta.parameters)
+        model, surrogate, coef = self.model, self.surrogate, theta.coef
+        likelihood = model.family.likelihood(theta.parameters)
+        if likelihood.exact and likelihood.scale * surrogate.square < LARGEST_TERM:
+            slope = surrogate.coef_pull - np.einsum("ij,j->i", surrogate.gram, coef) / 2
+            return likelihood.scale * (np.einsum("i,i", slope, coef) - surrogate.square / 2)
+        terms = model.family.terms(model.rows.y, model.fixed_part(coef), theta.parameters)
         return float(np.einsum("i,i", model.rows.weight, terms[0]))
 
     def for_clusters(self, draws: Draws, information: np.ndarray, least: float = 0.0) -> Plan:
@@ -94,6 +106,8 @@ def spaced_snapshots(draws: Draws) -> np.ndarray:
 
 def mean_expansion(model: Model, draws: Draws) -> np.ndarray:
     """What `expand` gives, averaged over the posterior."""
+    if model.family.is_gaussian:
+        return expand(model, model.rows.y, draws.parameters[0, 0])
     picks, total = spaced_snapshots(draws), np.zeros((3, len(model.rows.y)))
     coef, parameters = draws.at_snapshots(draws.coef), draws.at_snapshots(draws.parameters)
     for at in picks if model.n_terms else ():

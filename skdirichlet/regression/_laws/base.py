@@ -31,6 +31,7 @@ class LawSettings(NamedTuple):
     df: float
     discount: float
     concentration: Any
+    smoothness: Any = None
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ class Law:
     name: ClassVar[str] = "none"
     has_effects: ClassVar[bool] = False
     draws_of_g: ClassVar[type[Population]] = Population
+    unidentified: ClassVar[tuple[str, ...]] = ()  # entries of `posterior_` that raise no warning
 
     # Setting up a fit
 
@@ -107,9 +109,9 @@ class Law:
         """Its entries of theta, on a free scale, each as a (chain, draw) array."""
         return []
 
-    def unpack(self, entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The concentration and the log prior density, for each row of such entries."""
-        return np.full(len(entries), np.nan), np.zeros(len(entries))
+    def unpack(self, entries: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        """Its fields of `Theta` and their log prior density, for each row of such entries."""
+        return {}, np.zeros(len(entries))
 
     def allot(self, plan: Plan, draws: Draws, budget: Budget) -> tuple[Plan, int]:
         """The finished plan, and the number of runs."""
@@ -133,7 +135,7 @@ class Law:
         """Its entries of `posterior_`."""
         return {}
 
-    def population(self, draws: Draws) -> Population:
+    def population(self, draws: Draws, **fields: np.ndarray) -> Population:
         return self.draws_of_g(
             df=self.df,
             discount=self.urn.discount if self.urn else 0.0,
@@ -141,6 +143,7 @@ class Law:
             labels=draws.labels,
             root=np.linalg.cholesky(draws.at_snapshots(draws.covariance)),
             concentration=draws.at_snapshots(draws.concentration),
+            **fields,
         )
 
 

@@ -41,10 +41,11 @@ class Clustered(Law):
     def pack(self, draws: Draws) -> list[np.ndarray]:
         return [np.log(draws.concentration)] if isinstance(self.urn.concentration, Gamma) else []
 
-    def unpack(self, entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def unpack(self, entries: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
         if not isinstance(prior := self.urn.concentration, Gamma):
-            return np.full(len(entries), prior), np.zeros(len(entries))
-        return np.exp(entries[:, 0].clip(min=-690.0)), log_gamma_density(entries[:, 0], prior)
+            return {"concentration": np.full(len(entries), prior)}, np.zeros(len(entries))
+        concentration = np.exp(entries[:, 0].clip(min=-690.0))
+        return {"concentration": concentration}, log_gamma_density(entries[:, 0], prior)
 
     def report(self, draws: Draws) -> dict[str, np.ndarray]:
         return {"concentration": draws.concentration.copy(), "n_clusters": draws.n_clusters}

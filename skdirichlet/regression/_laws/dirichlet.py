@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import ClassVar
 
 import numpy as np
 
@@ -34,7 +35,7 @@ class Dirichlet(Clustered):
 
     name = "dirichlet"
     has_effects = True
-    draws_of_g = UrnPopulation
+    draws_of_g: ClassVar[type[UrnPopulation]] = UrnPopulation
 
     def sampler(self, model: Model, scheme: Scheme) -> Sampler:
         steps = tuple(self.steps(model, scheme))

@@ -8,6 +8,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,11 +52,21 @@ class Model:
     def n_groups(self) -> int:
         return len(self.rows.starts) - 1
 
+    @cached_property
+    def scale_root(self) -> np.ndarray:
+        """The Cholesky factor of the covariance's prior scale."""
+        return np.ascontiguousarray(np.linalg.cholesky(self.prior.effect_scale))
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """The rows in each group."""
+        return np.diff(self.rows.starts)
+
     def fixed_part(self, coef: np.ndarray) -> np.ndarray:
         """offset + x.coef. Not by BLAS, whose rounding can depend on its thread count."""
         return self.rows.offset + np.einsum("j,ji->i", coef, self.rows.x)
 
     def random_part(self, effects: np.ndarray) -> np.ndarray:
         """z.b[group], for effects of shape (term, group)."""
-        by_row = np.repeat(effects, np.diff(self.rows.starts), axis=1)
+        by_row = effects.repeat(self.sizes, axis=1)
         return np.einsum("ai,ai->i", by_row, self.rows.z)

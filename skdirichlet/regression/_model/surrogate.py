@@ -15,6 +15,9 @@ from skdirichlet._numerics.compile import lean_kernel
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.rows import Rows
 
+# Sums give a log-likelihood as a difference, whose rounding error is 1e-16 of its largest term.
+# Past this size, the rows are read instead.
+LARGEST_TERM = 1e11
 _STEP = 1e-4  # of the difference that gives a row's curvature
 
 
@@ -26,6 +29,7 @@ class Surrogate(NamedTuple):
     cross: np.ndarray  # z'Wx, by group
     information: np.ndarray  # z'Wz, by group
     pull: np.ndarray  # z'r, by group
+    square: float  # r' inverse(W) r
 
 
 class Sites(NamedTuple):
@@ -60,7 +64,8 @@ def summarise(rows: Rows, weight: np.ndarray, pull: np.ndarray) -> Surrogate:
     for a, column in enumerate(z):
         information[:, a] = np.add.reduceat(z * (weight * column), firsts, axis=1).T
     by_group = np.ascontiguousarray(np.add.reduceat(z * pull, firsts, axis=1).T)
-    return Surrogate(gram, np.einsum("ji,i->j", x, pull), cross, information, by_group)
+    square = float(np.sum(pull * pull / np.maximum(weight, 1e-300)))
+    return Surrogate(gram, np.einsum("ji,i->j", x, pull), cross, information, by_group, square)
 
 
 def sites_at(surrogate: Surrogate, coef: np.ndarray, scale: float) -> Sites:

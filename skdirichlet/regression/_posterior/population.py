@@ -41,6 +41,10 @@ class Population:
         noise = self.standard(np.clip(u, 1e-9, 1 - 1e-9), rng)
         return np.einsum("...ab,...b->...a", self.root[draw], noise)
 
+    def own_root(self, draw: int) -> np.ndarray:
+        """A root of the covariance that blurs each atom of `law`."""
+        return np.zeros_like(self.root[draw])
+
     def _strata(self, count: int) -> np.ndarray:
         """(stratum, draw) quantiles, evenly spread within each draw and across the draws."""
         shifts = even_points(np.arange(self.values.shape[2]), 0.5)

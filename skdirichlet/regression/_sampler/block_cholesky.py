@@ -12,7 +12,7 @@ import numpy as np
 
 from skdirichlet._numerics.compile import ZERO, lean_kernel
 from skdirichlet._numerics.triangular import cholesky, solve_lower, solve_upper
-from skdirichlet.regression._model.model import Model, Prior
+from skdirichlet.regression._model.model import Prior
 from skdirichlet.regression._model.surrogate import Surrogate
 from skdirichlet.regression._sampler.state import Point
 
@@ -104,24 +104,24 @@ def colour(root: BlockCholesky, vector: np.ndarray) -> None:
         solve_upper(root.clusters, k, vector, p + q * k)
 
 
-def whitened_mean(
-    model: Model, surrogate: Surrogate, scale: float, point: Point
-) -> tuple[BlockCholesky, np.ndarray]:
-    """The factor, and L' times the surrogate posterior's mean."""
-    root = factor(surrogate, scale, model.prior, point)
-    by_cluster = np.zeros(root.coupling.shape[:2])
-    np.add.at(by_cluster, point.labels, surrogate.pull)
-    from_prior = np.einsum("ij,j->i", model.prior.coef_precision, model.prior.coef_mean)
-    mean = np.concatenate([scale * surrogate.coef_pull + from_prior, scale * by_cluster.ravel()])
-    whiten(root, mean)
-    return root, mean
-
-
-def draw_position(
-    model: Model, surrogate: Surrogate, scale: float, point: Point, noise: np.ndarray | float
-) -> np.ndarray:
-    """The surrogate posterior's mean, plus `noise` on its whitened scale."""
-    root, position = whitened_mean(model, surrogate, scale, point)
-    position += noise
-    colour(root, position)
-    return position
+@lean_kernel
+def fill_mean(
+    prior: Prior,
+    surrogate: Surrogate,
+    scale: float,
+    labels: np.ndarray,
+    root: BlockCholesky,
+    out: np.ndarray,
+) -> None:
+    """L' times the surrogate posterior's mean."""
+    _, q, p = root.coupling.shape
+    for j in range(len(out)):
+        out[j] = 0.0
+    for i in range(p):
+        out[i] = scale * surrogate.coef_pull[i]
+        for j in range(p):
+            out[i] += prior.coef_precision[i, j] * prior.coef_mean[j]
+    for g in range(len(labels)):
+        for a in range(q):
+            out[p + q * labels[g] + a] += scale * surrogate.pull[g, a]
+    whiten(root, out)

@@ -8,9 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skdirichlet._numerics.compile import inlined, lean_kernel
-from skdirichlet.regression._model.model import Model, Prior
-from skdirichlet.regression._model.rows import Likelihood, Rows
-from skdirichlet.regression._model.surrogate import Surrogate
+from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._sampler.block_cholesky import (
     BlockCholesky,
     blank_cholesky,
@@ -18,18 +16,18 @@ from skdirichlet.regression._sampler.block_cholesky import (
     fill_cholesky,
     whiten,
 )
-from skdirichlet.regression._sampler.state import Cache, Point, State, Tuning, adopt, evaluate
+from skdirichlet.regression._sampler.conjugate import rotate
+from skdirichlet.regression._sampler.state import (
+    Cache,
+    Point,
+    State,
+    Target,
+    Tuning,
+    adopt,
+    evaluate,
+)
 
 _MAX_STEPS = 32
-
-
-class Target(NamedTuple):
-    """The posterior that a trajectory follows, and its quadratic stand-in."""
-
-    rows: Rows
-    likelihood: Likelihood
-    prior: Prior
-    surrogate: Surrogate
 
 
 class Path(NamedTuple):
@@ -44,32 +42,44 @@ class Path(NamedTuple):
     threshold: float  # uniform: the end is accepted if its chance is greater
 
 
-def blank_path(tuning: Tuning, exact: bool, length: int, rng: np.random.Generator) -> Path:
+def blank_path(tuning: Tuning, length: int, rng: np.random.Generator) -> Path:
     """A trajectory's random choices."""
-    size, n_steps = tuning.angle, 1
-    if not exact:
-        # Whole steps fill the trajectory, since one cut short would lose its overshoot.
-        n_steps = max(round(size / tuning.step_size), 1)
-        size, n_steps = size / n_steps, min(n_steps, _MAX_STEPS)
-        # An occasional short step frees a chain where the target is steeper than its surrogate.
-        size *= 0.3 if rng.random() < 0.05 else rng.uniform(0.85, 1.15)
+    # Whole steps fill the trajectory, since one cut short would lose its overshoot.
+    n_steps = max(round(tuning.angle / tuning.step_size), 1)
+    size, n_steps = tuning.angle / n_steps, min(n_steps, _MAX_STEPS)
+    # An occasional short step frees a chain where the target is steeper than its surrogate.
+    size *= 0.3 if rng.random() < 0.05 else 0.85 + 0.3 * rng.random()
     position, force, drift = np.empty(length), np.empty(length), np.empty(length)
     return Path(position, rng.standard_normal(length), force, drift, size, n_steps, rng.random())
 
 
 def hamiltonian_step(model: Model, state: State, rng: np.random.Generator) -> None:
     """Leaves the law of the coefficients and cluster values, given the rest, invariant."""
-    likelihood, count = state.likelihood(model), state.n_clusters
-    path = blank_path(state.tuning, likelihood.exact, model.n_coef + model.n_terms * count, rng)
-    target = Target(model.rows, likelihood, model.prior, state.surrogate)
+    point, tuning, count = state.point, state.tuning, state.n_clusters
+    if model.family.is_gaussian:  # the trajectory has a closed form
+        scale = state.likelihood(model).scale
+        rotate(model.prior, state.surrogate, scale, point, tuning.angle, rng)
+        state.refresh(model)
+        return
+    path = blank_path(tuning, model.n_coef + model.n_terms * count, rng)
     root = blank_cholesky(state.surrogate, count)
-    state.tuning.acceptance = _transition(target, state.point, state.cache, state.trial, root, path)
+    tuning.acceptance = _transition(
+        state.target(model), point, state.cache, state.trial, root, path
+    )
+    if path.threshold < tuning.acceptance:
+        adopt(point, path.position)
+        state.keep_trial()
 
 
-@inlined
-def _gradient(target: Target, point: Point, score: np.ndarray, path: Path) -> float:
-    """Fill the force with the log posterior's gradient, given the scores; return the log prior."""
-    rows, prior, position, out = target.rows, target.prior, path.position, path.force
+@lean_kernel
+def pull_of_data(
+    target: Target, labels: np.ndarray, score: np.ndarray, position: np.ndarray, out: np.ndarray
+) -> float:
+    """The gradient of the log-likelihood, given its scores, and of the coefficients' log prior.
+
+    Returns that log prior.
+    """
+    rows, prior = target.rows, target.prior
     (p, n), q = rows.x.shape, len(rows.z)
     log_prior = 0.0
     for j in range(p):
@@ -80,28 +90,59 @@ def _gradient(target: Target, point: Point, score: np.ndarray, path: Path) -> fl
         for i in range(n):
             slope += rows.x[j, i] * score[i]
         out[j] = slope
+    for j in range(p, len(out)):
+        out[j] = 0.0
+    for a in range(q):
+        for g in range(len(labels)):
+            slope = 0.0
+            for i in range(np.uintp(rows.starts[g]), np.uintp(rows.starts[g + 1])):
+                slope += rows.z[a, i] * score[i]
+            out[p + q * labels[g] + a] += slope
+    return log_prior
+
+
+@inlined
+def _pull_of_base(point: Point, position: np.ndarray, out: np.ndarray) -> float:
+    """Add the gradient of the cluster values' log prior, and return that log prior."""
+    p, q, log_prior = len(point.coef), len(point.atoms), 0.0
     for a in range(q):
         for k in range(point.n_clusters[0]):
             slope = 0.0
             for b in range(q):
-                slope -= (
-                    point.precision_weights[k] * point.precision[a, b] * position[p + q * k + b]
-                )
+                slope -= point.precision[a, b] * position[p + q * k + b]
+            slope *= point.precision_weights[k]
             log_prior += 0.5 * slope * position[p + q * k + a]
-            out[p + q * k + a] = slope
-        for g in range(len(point.labels)):
-            slope = 0.0
-            for i in range(np.uintp(rows.starts[g]), np.uintp(rows.starts[g + 1])):
-                slope += rows.z[a, i] * score[i]
-            out[p + q * point.labels[g] + a] += slope
+            out[p + q * k + a] += slope
     return log_prior
+
+
+@inlined
+def kick(path: Path, step: int, height: float) -> float:
+    """Push the momentum by the whitened force, and set the whitened drift.
+
+    Returns this step's part of the log ratio, given the log posterior here.
+    """
+    push = ((step > 0) + (step < path.n_steps)) * math.tan(path.step_size / 2)
+    log_ratio, stride = height * ((step == path.n_steps) - (step == 0)), math.sin(path.step_size)
+    momentum, force, drift = path.momentum, path.force, path.drift
+    for j in range(len(momentum)):
+        pushed = momentum[j] + push * force[j]
+        log_ratio -= 0.5 * (pushed * pushed - momentum[j] * momentum[j])
+        momentum[j], drift[j] = pushed, stride * pushed
+    return log_ratio
+
+
+@inlined
+def chance_of(log_ratio: float) -> float:
+    """Metropolis's. It is 0 for NaN."""
+    return 1.0 if log_ratio >= 0.0 else (math.exp(log_ratio) if log_ratio < 0.0 else 0.0)
 
 
 @lean_kernel
 def _transition(
     target: Target, point: Point, cache: Cache, trial: Cache, root: BlockCholesky, path: Path
 ) -> float:
-    """Follow the path, move to its end or stay, and return the chance of moving.
+    """Follow the path, leave its end evaluated in `trial`, and return the chance of moving there.
 
     Target: the law of the coefficients and cluster values, given the rest.
     Proposal: leapfrog steps whose mass matrix is the surrogate's precision, which does not depend
@@ -110,27 +151,21 @@ def _transition(
     Ratio: exp(the gain in log posterior, less the gain in kinetic energy).
     """
     rows, likelihood, prior, surrogate = target
-    position, momentum, force, drift, size, n_steps, threshold = path
-    length, p, q = len(position), len(point.coef), len(point.atoms)
+    position, p, q, log_ratio = path.position, len(point.coef), len(point.atoms), 0.0
     fill_cholesky(surrogate, likelihood.scale, prior.coef_precision, point, root)
-    for j in range(length):
-        position[j] = point.coef[j] if j < p else point.atoms[(j - p) % q, (j - p) // q]
-    kick, stride, log_ratio = math.tan(size / 2), math.sin(size), 0.0
-    for step in range(n_steps + 1):
+    for j in range(p):
+        position[j] = point.coef[j]
+    for k in range(point.n_clusters[0]):
+        for a in range(q):
+            position[p + q * k + a] = point.atoms[a, k]
+    for step in range(path.n_steps + 1):
         height = evaluate(rows, likelihood, position, point.labels, trial if step else cache)
-        height += _gradient(target, point, cache.work.score, path)
-        whiten(root, force)
-        kicks = (step > 0) + (step < n_steps)
-        log_ratio += height * ((step == n_steps) - (step == 0))
-        for j in range(length):
-            pushed = momentum[j] + kicks * kick * force[j]
-            log_ratio -= 0.5 * (pushed * pushed - momentum[j] * momentum[j])
-            momentum[j] = drift[j] = pushed
-        if step < n_steps:
-            colour(root, drift)
-            for j in range(length):
-                position[j] += stride * drift[j]
-    chance = 1.0 if log_ratio >= 0.0 else (math.exp(log_ratio) if log_ratio < 0.0 else 0.0)
-    if threshold < chance:
-        adopt(point, cache, position, trial)
-    return chance
+        height += pull_of_data(target, point.labels, cache.work.score, position, path.force)
+        height += _pull_of_base(point, position, path.force)
+        whiten(root, path.force)
+        log_ratio += kick(path, step, height)
+        if step < path.n_steps:
+            colour(root, path.drift)
+            for j in range(len(position)):
+                position[j] += path.drift[j]
+    return chance_of(log_ratio)

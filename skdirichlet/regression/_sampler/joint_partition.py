@@ -20,15 +20,15 @@ from skdirichlet._numerics.stream import Stream, accept, normal, stream_of, unif
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.surrogate import sites_at
 from skdirichlet.regression._sampler.block_cholesky import factor
-from skdirichlet.regression._sampler.hamiltonian import Target
 from skdirichlet.regression._sampler.restaurant import locate, weigh
 from skdirichlet.regression._sampler.state import (
     Cache,
     JointProposal,
     Point,
     State,
+    Target,
     adopt,
-    evaluate,
+    evaluate_either,
 )
 
 _PINNED = 6.0  # see `pinning`
@@ -120,15 +120,15 @@ def joint_partition_move(model: Model, state: State, rng: np.random.Generator) -
         np.empty(model.n_coef + model.n_groups),
         stream_of(rng),
     )
-    target = Target(model.rows, state.likelihood(model), model.prior, state.surrogate)
-    _try_partitions(target, point, state.cache, state.trial, allocation)
+    if _try_partitions(state.target(model), point, state.cache, state.trial, allocation):
+        state.refresh(model)
 
 
 @lean_kernel
 def _try_partitions(
     target: Target, point: Point, cache: Cache, trial: Cache, allocation: _Allocation
-) -> None:
-    """The first round retraces the present seating, and each later one proposes another."""
+) -> bool:
+    """Retrace the present seating, then propose others. Says whether the cache is now stale."""
     labels, position, steps, p = (
         allocation.labels,
         allocation.position,
@@ -137,7 +137,7 @@ def _try_partitions(
     )
     for k in range(point.n_clusters[0]):
         position[p + k] = point.atoms[0, k]
-    before, prior = 0.0, target.prior
+    before, moved, prior = 0.0, False, target.prior
     for attempt in range(1 + allocation.proposal.n_tries):
         for j in range(p):
             position[j] = point.coef[j]
@@ -155,14 +155,16 @@ def _try_partitions(
             for g in range(len(labels)):
                 before += cache.loglik[g]
             continue
-        log_weight += evaluate(target.rows, target.likelihood, position, labels, trial)
+        log_weight += evaluate_either(target, position, labels, trial)
         if accept(allocation.stream, log_weight - before):
             before, point.n_clusters[0] = log_weight, count
             for g in range(len(labels)):
                 point.labels[g], point.sizes[g] = labels[g], 0
             for g in range(len(labels)):
                 point.sizes[labels[g]] += 1
-            adopt(point, cache, position, trial)
+            adopt(point, position)
+            moved = True
+    return moved
 
 
 @inlined

@@ -10,19 +10,25 @@ from scipy.linalg import lapack
 from skdirichlet._numerics.compile import lean_kernel
 from skdirichlet._numerics.stream import stream_of
 from skdirichlet.regression._model.model import Model
-from skdirichlet.regression._model.surrogate import sites_at
-from skdirichlet.regression._sampler.loglik_tables import Guide
+from skdirichlet.regression._model.surrogate import Sites, sites_at
+from skdirichlet.regression._sampler.loglik_tables import Guide, LoglikTables
 from skdirichlet.regression._sampler.random_walk import random_walk_atoms
 from skdirichlet.regression._sampler.restaurant import Seating, reseat
 from skdirichlet.regression._sampler.split_merge import split_merge
 from skdirichlet.regression._sampler.state import State
 
 
-def seating_of(model: Model, state: State, rng: np.random.Generator) -> Seating:
-    """What the partition kernels work on, at the present coefficients."""
+def seating_of(
+    model: Model,
+    state: State,
+    rng: np.random.Generator,
+    sites: Sites | None = None,
+    tables: LoglikTables | None = None,
+) -> Seating:
+    """What the partition kernels work on. By default, the state's guide at its coefficients."""
     likelihood, precision = state.likelihood(model), state.point.precision
-    sites = sites_at(state.surrogate, state.point.coef, likelihood.scale)
-    guide = Guide(*sites, *state.tables, tuple(range(model.n_terms)))
+    sites = sites or sites_at(state.surrogate, state.point.coef, likelihood.scale)
+    guide = Guide(*sites, *(tables or state.tables), tuple(range(model.n_terms)))
     pivots = lapack.dgetrf(precision)[0].diagonal().tolist()  # np.linalg.det is slow to start
     peak = math.sqrt(max(abs(math.prod(pivots)), 1e-300))
     urn = state.opening, model.law.urn.discount, peak

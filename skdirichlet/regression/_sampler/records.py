@@ -19,6 +19,7 @@ class Snapshot(NamedTuple):
 
     values: np.ndarray  # (term, unit)
     labels: np.ndarray | None
+    centres: np.ndarray = np.empty((0, 0))  # (term, cluster), where they are not the values
 
 
 def snapshot_of(values: np.ndarray, labels: np.ndarray | None) -> Snapshot:
@@ -37,7 +38,9 @@ def trace_of(point: Point, state: State, discount: float, stream: Stream) -> np.
     q = len(point.atoms)
     out = np.empty(1 + q + len(point.coef) + q * q)
     _fill_trace(point, discount, stream, out)
-    return np.concatenate([(point.n_clusters[0], state.concentration), out, state.parameters])
+    return np.concatenate(
+        [(point.n_clusters[0], state.concentration, state.log_odds), out, state.parameters]
+    )
 
 
 @lean_kernel
@@ -63,15 +66,17 @@ class Draws:
     """A run in the model's units. The first axes are (chain, draw), except where noted."""
 
     coef: np.ndarray  # these do not include the mean of G
-    covariance: np.ndarray
+    covariance: np.ndarray  # of the base measure
     parameters: np.ndarray  # the family's own
     n_clusters: np.ndarray
     concentration: np.ndarray
+    log_odds: np.ndarray  # of the smoothness
     occupied_weight: np.ndarray
     occupied_sum: np.ndarray
     kept: np.ndarray  # the draws of each chain that have a snapshot
     values: np.ndarray  # (snapshot, term, unit), chain after chain
     labels: np.ndarray | None  # (snapshot, unit)
+    centres: np.ndarray  # (cluster, term, snapshot), padded with zeros
 
     def at_snapshots(self, draws: np.ndarray) -> np.ndarray:
         """The entries of a (chain, draw, ...) array that go with the snapshots."""
@@ -81,20 +86,26 @@ class Draws:
 def gather(model: Model, chains: Chains, rng: np.random.Generator) -> Draws:
     """Unpack the chains, and draw the concentration if they had it integrated out."""
     p, q = model.n_coef, model.n_terms
-    ends = np.cumsum([3, q, p, q * q])
+    ends = np.cumsum([4, q, p, q * q])
     head, occupied_sum, coef, precision, parameters = np.split(chains.trace, ends, axis=2)
-    counts, concentration, weight = np.moveaxis(head, 2, 0)
+    counts, concentration, log_odds, weight = np.moveaxis(head, 2, 0)
     counts = counts.astype(int)
     snapshots = [snapshot for chain in chains.snapshots for snapshot in chain]
+    shape = max(snapshot.centres.shape for snapshot in snapshots)[::-1]
+    centres = np.zeros((*shape, len(snapshots)), np.float32)
+    for at, snapshot in enumerate(snapshots if centres.size else ()):
+        centres[: snapshot.centres.shape[1], :, at] = snapshot.centres.T
     return Draws(
         coef=coef,
         covariance=np.linalg.inv(precision.reshape(*counts.shape, q, q)),
         parameters=parameters,
         n_clusters=counts,
         concentration=model.law.concentration_draws(concentration, counts, rng),
+        log_odds=log_odds,
         occupied_weight=weight,
         occupied_sum=occupied_sum,
         kept=chains.kept,
+        centres=centres,
         values=np.array([snapshot.values for snapshot in snapshots]),
         labels=None if snapshots[0].labels is None else np.array([s.labels for s in snapshots]),
     )

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from skdirichlet._numerics.compile import lean_kernel
-from skdirichlet.regression._model.model import Model
+from skdirichlet._numerics.compile import inlined, lean_kernel
+from skdirichlet.regression._model.model import Model, Prior
 from skdirichlet.regression._model.rows import Likelihood, Rows, RowTerms, evaluate_rows
-from skdirichlet.regression._model.surrogate import Surrogate
+from skdirichlet.regression._model.surrogate import LARGEST_TERM, Surrogate
 from skdirichlet.regression._sampler.loglik_tables import LoglikTables
 
 # This long a trajectory gives a nearly independent draw of a normal law.
@@ -34,11 +35,24 @@ class Point(NamedTuple):
 
 
 class Cache(NamedTuple):
-    """What the point implies. A step that changes the point brings this up to date."""
+    """What the point implies. A step that changes the point brings this up to date.
+
+    An exact surrogate needs no rows. Then only the sum of `loglik` means anything, and partition
+    moves leave even that to the next step.
+    """
 
     fixed: np.ndarray  # offset + x.coef
-    loglik: np.ndarray  # by group; not kept up by partition moves when the surrogate is exact
+    loglik: np.ndarray  # by group
     work: RowTerms
+
+
+class Target(NamedTuple):
+    """The posterior, and the quadratic stand-in for its likelihood."""
+
+    rows: Rows
+    likelihood: Likelihood
+    prior: Prior
+    surrogate: Surrogate
 
 
 class Scratch(NamedTuple):
@@ -91,6 +105,8 @@ class Tuning:
     # By the latest sweep; NaN where it did not try.
     stretch_accepted: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
     joint: JointProposal | None = None
+    information: float = 0.0  # of a typical group, on its intercept
+    inverse_information: np.ndarray | None = None  # (term, term, group), under an exact surrogate
     family_step: float = 0.3
     family_acceptance: float = np.nan
     expansions: np.ndarray | float = 0.0  # their sum since the surrogate was last refitted
@@ -110,6 +126,10 @@ class State:
     tuning: Tuning
     opening: np.ndarray  # see `Urn.opening_weights`
     parameters: np.ndarray  # the family's own
+    alone: np.ndarray  # 0, 1, 2, ...: the labels that put each group in a cluster of its own
+    # Smooth effects add an own part to each group's cluster value: see `smooth/variances.py`.
+    own: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))  # (term, group)
+    log_odds: float = -np.inf
     concentration: float = np.nan  # NaN while it is integrated out
 
     @property
@@ -118,10 +138,22 @@ class State:
 
     def effects(self) -> np.ndarray:
         """(term, group)."""
-        return self.point.atoms[:, self.point.labels]
+        values = self.point.atoms.take(self.point.labels, axis=1)
+        return values + self.own if self.own.size else values
+
+    def own_precision(self) -> np.ndarray:
+        return self.point.precision * math.exp(-self.log_odds)
+
+    def centres_share(self) -> float:
+        """The share of the effects' prior covariance that is the base measure's."""
+        return 1 / (1 + math.exp(self.log_odds))
+
+    def target(self, model: Model) -> Target:
+        return Target(model.rows, self.likelihood(model), model.prior, self.surrogate)
 
     def eta(self, model: Model) -> np.ndarray:
-        return self.cache.fixed + model.random_part(self.effects())
+        fixed = model.fixed_part(self.point.coef) if model.family.is_gaussian else self.cache.fixed
+        return fixed + model.random_part(self.effects())
 
     def likelihood(self, model: Model) -> Likelihood:
         return model.family.likelihood(self.parameters)
@@ -131,37 +163,87 @@ class State:
         return np.concatenate([self.point.coef, self.point.atoms[:, : self.n_clusters].T.ravel()])
 
     def move_to(self, model: Model, position: np.ndarray) -> None:
-        """Evaluate such a vector, and take it."""
-        evaluate(model.rows, self.likelihood(model), position, self.point.labels, self.cache)
-        adopt(self.point, self.cache, position, self.cache)
+        """Take such a vector, and evaluate it."""
+        adopt(self.point, position)
+        self.refresh(model)
+
+    def refresh(self, model: Model) -> None:
+        """Bring the cache up to date."""
+        self._evaluate(model, self.point.coef, self.effects(), self.parameters, self.cache)
 
     def weigh(
         self, model: Model, coef: np.ndarray, effects: np.ndarray, parameters: np.ndarray
     ) -> float:
         """The gain in log-likelihood, without its constant, from these values. Fills `trial`."""
-        position, alone = np.concatenate([coef, effects.T.ravel()]), np.arange(model.n_groups)
-        likelihood = model.family.likelihood(parameters)
-        proposed = evaluate(model.rows, likelihood, position, alone, self.trial)
-        return proposed - self.cache.loglik.sum()
+        return (
+            self._evaluate(model, coef, effects, parameters, self.trial) - self.cache.loglik.sum()
+        )
 
     def keep_trial(self) -> None:
         """Take the cache of what was last weighed."""
         self.cache, self.trial = self.trial, self.cache
 
+    def _evaluate(
+        self,
+        model: Model,
+        coef: np.ndarray,
+        effects: np.ndarray,
+        parameters: np.ndarray,
+        into: Cache,
+    ) -> float:
+        position = np.concatenate([coef, effects.T.ravel()])
+        likelihood = model.family.likelihood(parameters)
+        if likelihood.exact and likelihood.scale * self.surrogate.square < LARGEST_TERM:
+            return evaluate_sums(
+                self.surrogate, likelihood.scale, position, self.alone, into.loglik
+            )
+        return evaluate(model.rows, likelihood, position, self.alone, into)
+
 
 @lean_kernel
-def adopt(point: Point, cache: Cache, position: np.ndarray, trial: Cache) -> None:
-    """Take a vector laid out as `State.position` is, and the cache that it was evaluated in."""
+def adopt(point: Point, position: np.ndarray) -> None:
+    """Take a vector laid out as `State.position` is."""
     p, q = len(point.coef), len(point.atoms)
     for j in range(p):
         point.coef[j] = position[j]
     for a in range(q):
         for k in range(point.n_clusters[0]):
             point.atoms[a, k] = position[p + q * k + a]
-    for i in range(len(cache.fixed)):
-        cache.fixed[i] = trial.fixed[i]
-    for g in range(len(cache.loglik)):
-        cache.loglik[g] = trial.loglik[g]
+
+
+@lean_kernel
+def evaluate_sums(
+    surrogate: Surrogate, scale: float, position: np.ndarray, labels: np.ndarray, loglik: np.ndarray
+) -> float:
+    """What `evaluate` gives where the surrogate is exact, without touching a row."""
+    (n_groups, q, p), total = surrogate.cross.shape, -0.5 * surrogate.square
+    for i in range(p):
+        slope = surrogate.coef_pull[i]
+        for j in range(p):
+            slope -= 0.5 * surrogate.gram[i, j] * position[j]
+        total += slope * position[i]
+    for g in range(n_groups):
+        at, loglik[g] = p + q * labels[g], 0.0
+        for a in range(q):
+            slope = surrogate.pull[g, a]
+            for j in range(p):
+                slope -= surrogate.cross[g, a, j] * position[j]
+            for b in range(q):
+                slope -= 0.5 * surrogate.information[g, a, b] * position[at + b]
+            total += slope * position[at + a]
+    loglik[0] = scale * total
+    return scale * total
+
+
+@inlined
+def evaluate_either(
+    target: Target, position: np.ndarray, labels: np.ndarray, cache: Cache
+) -> float:
+    """By sums if they serve, and else by rows."""
+    surrogate, likelihood = target.surrogate, target.likelihood
+    if likelihood.exact and likelihood.scale * surrogate.square < LARGEST_TERM:
+        return evaluate_sums(surrogate, likelihood.scale, position, labels, cache.loglik)
+    return evaluate(target.rows, likelihood, position, labels, cache)
 
 
 @lean_kernel

@@ -12,18 +12,18 @@ from skdirichlet._numerics.stream import Stream, gamma, normal, stream_of
 from skdirichlet._numerics.triangular import cholesky, solve_upper
 from skdirichlet.regression._model.model import Model, Prior
 from skdirichlet.regression._sampler.family_step import parameter_gain
-from skdirichlet.regression._sampler.state import Point, Scratch, State, adopt, evaluate
+from skdirichlet.regression._sampler.state import Point, Scratch, State
 
 _MANY_CLUSTERS = 100  # below this, the covariance is loosely enough held to need no stretching
 
 
 def draw_covariance(model: Model, state: State, rng: np.random.Generator) -> None:
     """The Gibbs step for the base measure's covariance, given the cluster values."""
-    _draw_precision(model.prior, state.point, state.scratch, stream_of(rng))
+    draw_precision(model.prior, state.point, state.scratch, stream_of(rng))
 
 
 @lean_kernel
-def _draw_precision(prior: Prior, point: Point, scratch: Scratch, stream: Stream) -> None:
+def draw_precision(prior: Prior, point: Point, scratch: Scratch, stream: Stream) -> None:
     """A Wishart draw, by Bartlett's decomposition."""
     atoms, count = point.atoms, point.n_clusters[0]
     q = len(atoms)
@@ -58,22 +58,24 @@ def stretch_effects(model: Model, state: State, rng: np.random.Generator) -> Non
     prior InverseWishart(df, S). The effects' own density cancels against their Jacobian.
     """
     point, tuning, prior = state.point, state.tuning, model.prior
-    likelihood, q = state.likelihood(model), model.n_terms
-    for b, a in combinations_with_replacement(range(q), 2):
+    share = state.centres_share()
+    for b, a in combinations_with_replacement(range(model.n_terms), 2):
         # Effect a gains `step` times effect b; the precision changes by the inverse map.
         amount = tuning.stretch[a, b] * rng.standard_normal()
         step, undo = (math.expm1(amount), math.expm1(-amount)) if a == b else (amount, -amount)
-        position, precision = state.position(), point.precision.copy()
-        position[model.n_coef + a :: q] += step * position[model.n_coef + b :: q]
+        effects, precision = state.effects(), point.precision.copy()
+        effects[a] += step * effects[b]
         precision[b] += undo * precision[a]
         precision[:, b] += undo * precision[:, a]
-        log_ratio = evaluate(model.rows, likelihood, position, point.labels, state.trial)
-        log_ratio -= state.cache.loglik.sum() + (a == b) * prior.effect_df * amount
-        log_ratio -= 0.5 * np.vdot(prior.effect_scale, precision - point.precision)
+        log_ratio = state.weigh(model, point.coef, effects, state.parameters)
+        log_ratio -= (a == b) * prior.effect_df * amount
+        log_ratio -= share * np.vdot(prior.effect_scale, precision - point.precision) / 2
         tuning.stretch_accepted[a, b] = accepted = log_ratio > -rng.standard_exponential()
         if accepted:
-            adopt(point, state.cache, position, state.trial)
+            state.keep_trial()
             point.precision[:] = precision
+            for values in (point.atoms[:, : state.n_clusters], state.own):
+                values[a : a + 1] += step * values[b : b + 1]
 
 
 def stretch_many_clusters(model: Model, state: State, rng: np.random.Generator) -> None:
@@ -103,8 +105,11 @@ def rescale_eta(model: Model, state: State, rng: np.random.Generator) -> None:
     log_ratio += (model.n_coef - model.n_terms * prior.effect_df) * amount
     log_ratio += prior.log_coef(coef) - prior.log_coef(point.coef)
     log_ratio += parameter_gain(model.family, state.parameters, parameters)
-    log_ratio -= 0.5 * np.vdot(prior.effect_scale, precision - point.precision)
+    log_ratio -= (
+        state.centres_share() * np.vdot(prior.effect_scale, precision - point.precision) / 2
+    )
     if log_ratio > -rng.standard_exponential():
         state.keep_trial()
         point.coef[:], point.precision[:], state.parameters[:] = coef, precision, parameters
         point.atoms[:, : state.n_clusters] *= factor
+        state.own = state.own * factor

@@ -8,7 +8,7 @@ import numpy as np
 
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.rows import blank_terms
-from skdirichlet.regression._model.surrogate import expand, summarise
+from skdirichlet.regression._model.surrogate import Sites, expand, summarise
 from skdirichlet.regression._sampler.conjugate import conjugate_step
 from skdirichlet.regression._sampler.family_step import update_family
 from skdirichlet.regression._sampler.joint_partition import pinning, plan_joint_moves
@@ -60,6 +60,7 @@ def blank_state(model: Model, opening: np.ndarray) -> State:
         tuning=Tuning(stretch=np.full((q, q), 0.2), stretch_accepted=np.full((q, q), np.nan)),
         opening=opening,
         parameters=parameters,
+        alone=np.arange(n_groups),
     )
 
 
@@ -84,14 +85,16 @@ def start(model: Model, opening: np.ndarray, chain: int, rng: np.random.Generato
     return state
 
 
-def seat_afresh(model: Model, state: State, chain: int, rng: np.random.Generator) -> None:
+def seat_afresh(
+    model: Model, state: State, chain: int, rng: np.random.Generator, sites: Sites | None = None
+) -> None:
     """Partition the groups under the surrogate alone, into few clusters or many, by turns."""
     point, opening = state.point, state.opening
     point.labels[:], point.sizes[:], point.n_clusters[0] = 0, 0, 1
     point.sizes[0] = model.n_groups
     state.opening = opening * (4.0 if chain % 2 else 0.5)
     for _ in range(3):
-        seating = seating_of(model, state, rng)
+        seating = seating_of(model, state, rng, sites)
         uncorrected = seating._replace(likelihood=seating.likelihood._replace(exact=True))
         move_groups(uncorrected, 0, True, False)
     state.opening = opening
@@ -129,6 +132,10 @@ def adapt(model: Model, state: State, done: int, n_warmup: int) -> None:
     if done > last:
         return
     window_end = last >> ((last // done).bit_length() - 1)
+    if model.family.is_gaussian:  # the surrogate is exact already
+        if done == window_end:
+            model.law.refit(model, state, np.empty((3, 0)))
+        return
     if (window_end - done) % max(1, window_end // 80) == 0:
         tuning.expansions = tuning.expansions + expand(model, state.eta(model), state.parameters)
         tuning.n_expansions += 1

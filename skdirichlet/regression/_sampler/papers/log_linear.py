@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from skdirichlet.regression._model.model import Model
-from skdirichlet.regression._sampler.block_cholesky import BlockCholesky, colour, whitened_mean
+from skdirichlet.regression._sampler.block_cholesky import BlockCholesky, colour, factor, fill_mean
 from skdirichlet.regression._sampler.state import State
 
 _DF = 8.0
@@ -25,7 +25,8 @@ def log_linear_step(model: Model, state: State, rng: np.random.Generator) -> Non
     Ratio: p(new) t(old) / (p(old) t(new)).
     """
     p, q, count = model.n_coef, model.n_terms, state.n_clusters
-    root, mean = whitened_mean(model, state.surrogate, 1.0, state.point)
+    root, mean = factor(state.surrogate, 1.0, model.prior, state.point), np.empty(p + q * count)
+    fill_mean(model.prior, state.surrogate, 1.0, state.point.labels, root, mean)
 
     def weigh(noise: np.ndarray) -> tuple[float, np.ndarray]:
         """Move there; return log(target / candidate) for the coefficients and for each cluster."""

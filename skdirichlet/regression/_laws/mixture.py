@@ -1,0 +1,184 @@
+"""Smooth effects: a Dirichlet mixture of normals, with the two usual laws as its limits."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+from scipy import special
+
+from skdirichlet._numerics.even_points import even_points
+from skdirichlet.priors import Beta
+from skdirichlet.regression._evidence import smooth
+from skdirichlet.regression._evidence.budget import Budget
+from skdirichlet.regression._evidence.importance import uncapped
+from skdirichlet.regression._evidence.parameters import Theta
+from skdirichlet.regression._evidence.plan import Plan
+from skdirichlet.regression._laws.base import LawSettings, family_steps
+from skdirichlet.regression._laws.dirichlet import Dirichlet
+from skdirichlet.regression._model.model import Model
+from skdirichlet.regression._model.rows import Rows
+from skdirichlet.regression._model.surrogate import expand
+from skdirichlet.regression._posterior.population import Population
+from skdirichlet.regression._posterior.urn_population import UrnPopulation
+from skdirichlet.regression._sampler import variances, warmup
+from skdirichlet.regression._sampler.loglik_tables import tabulate_logliks
+from skdirichlet.regression._sampler.records import Draws, Snapshot
+from skdirichlet.regression._sampler.sampler import Step
+from skdirichlet.regression._sampler.schemes import Scheme
+from skdirichlet.regression._sampler.smooth import partition, position
+from skdirichlet.regression._sampler.smooth import variances as shares
+from skdirichlet.regression._sampler.smooth.marginal_law import marginal_law_step
+from skdirichlet.regression._sampler.state import State
+
+_EDGE = 1e-9  # a smoothness fixed at 0 or 1 is held this far inside
+_FIRST_LOG_ODDS = (-1.0, 1.0, -2.0, 0.0)  # by chain
+
+
+@dataclass(frozen=True)
+class SmoothPopulation(UrnPopulation):
+    """`values` are whole effects. G is the law of the centres, and `root` is for their base."""
+
+    centres: np.ndarray  # (cluster, term, draw), padded
+    log_odds: np.ndarray
+
+    def atoms(self, draw: int | slice) -> np.ndarray:
+        assert self.labels is not None
+        if isinstance(draw, slice):
+            return np.take_along_axis(self.centres, self.labels.T[:, None], axis=0)
+        return self.centres[self.labels[draw], :, draw]
+
+    def own_root(self, draw: int) -> np.ndarray:
+        return self.root[draw] * math.exp(self.log_odds[draw] / 2)
+
+    def unseen(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        every = np.arange(self.values.shape[2])
+        # Even in the own part too, and unrelated to the centre's stratum.
+        u = even_points(np.arange(count)[:, None], every * math.sqrt(2) % 1.0)
+        own = self.from_base(every, u, rng) * np.exp(self.log_odds / 2)[:, None]
+        return super().unseen(count, rng) + own.transpose(0, 2, 1).astype(np.float32, order="C")
+
+    def new_units(self, draw: int, count: int, rng: np.random.Generator) -> np.ndarray:
+        centres = super().new_units(draw, count, rng)
+        return centres + rng.standard_normal(centres.shape) @ self.own_root(draw).T
+
+
+@dataclass(frozen=True, kw_only=True)
+class Mixture(Dirichlet):
+    """b = centre + Normal(0, s D), where centre ~ G ~ DP(concentration, Normal(0, (1 - s) D))."""
+
+    smoothness: Beta | float = Beta(1, 1)
+
+    name = "mixture"
+    draws_of_g = SmoothPopulation
+    # Near s = 1 the data say nothing of the centres, and these mix as their prior does.
+    unidentified = ("smoothness", "concentration", "n_clusters", "effect_variance")
+
+    @classmethod
+    def choices(cls, family: str) -> dict[str, list[str]]:
+        return {name: values[:1] for name, values in super().choices(family).items()}
+
+    @classmethod
+    def build(cls, rows: Rows, settings: LawSettings) -> Self:
+        given = Beta(1, 1) if settings.smoothness is None else settings.smoothness
+        if isinstance(given, Real) and not isinstance(given, bool) and 0 <= float(given) <= 1:
+            given = float(given)
+        elif not isinstance(given, Beta):
+            raise ValueError(
+                "`smoothness` must be a number between 0 and 1, a skdirichlet.priors.Beta or None; "
+                f"got {given!r}."
+            )
+        return replace(super().build(rows, settings), smoothness=given)
+
+    def priors(self) -> dict[str, Any]:
+        return super().priors() | {"smoothness": self.smoothness}
+
+    @property
+    def shapes(self) -> tuple[float, float] | None:
+        """Those of the smoothness's prior; None if it is fixed."""
+        return (self.smoothness.a, self.smoothness.b) if isinstance(self.smoothness, Beta) else None
+
+    def _log_odds(self, chain: int = 0) -> float:
+        """The fixed value, or where a chain starts."""
+        if isinstance(self.smoothness, Beta):
+            return _FIRST_LOG_ODDS[chain % len(_FIRST_LOG_ODDS)]
+        return float(special.logit(np.clip(self.smoothness, _EDGE, 1 - _EDGE)))
+
+    def steps(self, model: Model, scheme: Scheme) -> list[Step]:
+        steps: list[Step]
+        if model.family.is_gaussian:
+            steps = [partition.collapsed_partition, marginal_law_step]
+            if model.family.n_free and model.rows.weight.sum() < 3 * model.n_groups:
+                steps.append(shares.trade_noise)
+            steps.append(position.conjugate_position)
+        else:
+            steps = [
+                partition.interwoven_partition,
+                marginal_law_step,
+                position.hamiltonian_position,
+            ]
+        steps += [*family_steps(model), shares.draw_covariances]
+        if not model.family.is_gaussian or model.n_terms > 1:
+            steps.append(variances.stretch_effects)
+        if self.shapes and not model.family.is_gaussian:
+            steps.append(shares.stretch_own_parts)
+        return steps + [variances.rescale_eta] * variances.needs_rescaling(model)
+
+    def settle(
+        self,
+        model: Model,
+        state: State,
+        reference: np.ndarray,
+        chain: int,
+        rng: np.random.Generator,
+    ) -> None:
+        state.log_odds = self._log_odds(chain)
+        state.point.precision[:] /= state.centres_share()
+        position.seat_centres(model, state, chain, rng)
+        warmup.refit(model, state, expand(model, reference, state.parameters))
+        position.conjugate_position(model, state, rng)
+
+    def refit(self, model: Model, state: State, expansion: np.ndarray) -> None:
+        state.tables = tabulate_logliks(model, state.surrogate, expansion, state.parameters)
+        state.tuning.information = float(np.median(state.surrogate.information[:, 0, 0]))
+
+    def snapshot(self, state: State) -> Snapshot:
+        centres = state.point.atoms[:, : state.n_clusters].astype(np.float32)
+        return super().snapshot(state)._replace(centres=centres)
+
+    def pack(self, draws: Draws) -> list[np.ndarray]:
+        return super().pack(draws) + ([draws.log_odds] if self.shapes else [])
+
+    def unpack(self, entries: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        fields, log_prior = super().unpack(entries)
+        if self.shapes is None:
+            return fields | {"log_odds": np.full(len(entries), self._log_odds())}, log_prior
+        (a, b), t = self.shapes, entries[:, -1]
+        log_prior += (a + b) * special.log_expit(t) - b * t - special.betaln(a, b)
+        return fields | {"log_odds": t.clip(-shares.MOST_LOG_ODDS, shares.MOST_LOG_ODDS)}, log_prior
+
+    def allot(self, plan: Plan, draws: Draws, budget: Budget) -> tuple[Plan, int]:
+        plan = plan.for_clusters(draws, plan.surrogate.information[:, 0, 0])
+        variance = draws.covariance[..., 0, 0]
+        own = np.median(variance * np.exp(draws.log_odds))
+        grid = smooth.for_centres(plan, own).grid_size(11 * math.sqrt(np.median(variance)))
+        return budget.for_particles(plan, float(draws.n_clusters.mean()), grid)
+
+    def log_likelihood(self, plan: Plan, theta: Theta, rng: np.random.Generator) -> float:
+        return uncapped(smooth.log_likelihood, plan, theta, rng)
+
+    def effect_covariance(self, draws: Draws) -> np.ndarray:
+        return draws.covariance * (1 + np.exp(draws.log_odds))[..., None, None]
+
+    def report(self, draws: Draws) -> dict[str, np.ndarray]:
+        smoothness = special.expit(draws.log_odds)
+        if self.shapes is None:
+            smoothness[:] = self.smoothness
+        return {"smoothness": smoothness} | super().report(draws)
+
+    def population(self, draws: Draws, **fields: np.ndarray) -> Population:
+        log_odds = draws.at_snapshots(draws.log_odds)
+        return super().population(draws, centres=draws.centres, log_odds=log_odds)

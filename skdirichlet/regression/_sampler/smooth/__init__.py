@@ -1,0 +1,1 @@
+"""The steps of smooth effects: b = centre + own part."""

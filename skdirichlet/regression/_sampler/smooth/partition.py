@@ -1,0 +1,47 @@
+"""Move groups between centres, with the kernels of the plain process.
+
+For a Gaussian family the own parts integrate out. Otherwise two views take turns (Yu and Meng
+2011): one holds each group's whole effect, and suits groups that are well measured; the other
+carries its own part along, and suits those that are not.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from skdirichlet.regression._model.model import Model
+from skdirichlet.regression._model.own_parts import reduce_sites
+from skdirichlet.regression._model.surrogate import Sites, sites_at
+from skdirichlet.regression._sampler.loglik_tables import no_tables
+from skdirichlet.regression._sampler.partition import move_groups, seating_of
+from skdirichlet.regression._sampler.state import State
+
+# Bounds on a group's information times its own variance: how well it knows its own part.
+_HOLDS_EFFECT, _CARRIES_OWN = 0.1, 4.0
+
+
+def collapsed_partition(model: Model, state: State, rng: np.random.Generator) -> None:
+    """The own parts are stale until `conjugate_position` draws them."""
+    sites = sites_at(state.surrogate, state.point.coef, state.likelihood(model).scale)
+    seating = seating_of(model, state, rng, reduce_sites(sites, state.own_precision())[0])
+    move_groups(seating, state.tuning.n_split_merge, True, False)
+
+
+def interwoven_partition(model: Model, state: State, rng: np.random.Generator) -> None:
+    """Which views run depends only on what neither of them changes."""
+    point, precision, attempts = state.point, state.own_precision(), state.tuning.n_split_merge
+    known = state.tuning.information / precision[0, 0]
+    if known < _CARRIES_OWN:
+        pull, information = sites_at(state.surrogate, point.coef, 1.0)
+        pull -= np.einsum("gab,bg->ga", information, state.own)
+        seating = seating_of(model, state, rng, Sites(pull, information))
+        carried = state.cache._replace(fixed=state.cache.fixed + model.random_part(state.own))
+        move_groups(seating._replace(cache=carried), attempts * (known < 1), True, True)
+    if known > _HOLDS_EFFECT:
+        effects = state.effects()
+        information = np.repeat(precision[None], model.n_groups, axis=0)
+        sites = Sites(np.einsum("ag,ab->gb", effects, precision, order="C"), information)
+        seating = seating_of(model, state, rng, sites, no_tables(model.n_groups))
+        exact = seating._replace(likelihood=seating.likelihood._replace(exact=True))
+        move_groups(exact, attempts * (known >= 1), True, False)
+        state.own = effects - point.atoms[:, point.labels]
