@@ -6,14 +6,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from scipy.special import softmax
-from sklearn.base import is_classifier
+from sklearn import get_config
+from sklearn.base import clone, is_classifier
 from sklearn.compose import TransformedTargetRegressor
+from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
 
 from skdirichlet._core.pipelines import layers, name_models
 from skdirichlet._table import match_fingerprints, warn
 
-__all__ = ["bayes_factor", "compare_models"]
+__all__ = ["bayes_factor", "compare_effects", "compare_models"]
+
+_LAWS = (None, "normal", "student", "mixture", "dirichlet")
 
 # Jeffreys's scale on natural logs, cut as in Basu and Chib (2003).
 _CUTS = (1.15, 3.45, 4.6)
@@ -109,6 +113,71 @@ def compare_models(models: Any) -> pd.DataFrame:
         },
         index=pd.Index(names, name="model", tupleize_cols=False),
     )
+
+
+def compare_effects(
+    estimator: Any, X: Any, y: Any = None, groups: Any = None, laws: Any = None
+) -> pd.DataFrame:
+    """Ask whether the bell curve is good enough, and whether the coefficients care.
+
+    Parameters
+    ----------
+    estimator : regression, or pipeline that ends in one
+        It is cloned for each law, and left as it is.
+    X, y, groups
+        As for its ``fit``.
+    laws : list, optional
+        Values of ``random_effects``. By default ``None``, ``"normal"``, ``"student"``,
+        ``"mixture"`` and ``"dirichlet"``.
+
+    Returns
+    -------
+    DataFrame
+        The table of `compare_models`, with a row for each law (``"None"`` for no effects), and
+        the further columns ``<name>_mean`` and ``<name>_sd`` for each coefficient.
+
+    Examples
+    --------
+    >>> from skdirichlet import DirichletLinearRegressor, compare_effects
+    >>> from skdirichlet.datasets import load_sleep_study
+    >>> X, y = load_sleep_study(return_X_y=True)
+    >>> model = DirichletLinearRegressor(group_column="subject", random_state=0)
+    >>> compare_effects(model, X, y, laws=[None, "normal"])["days_mean"].round().to_dict()
+    {'normal': 10.0, 'None': 10.0}
+    """
+    laws = list(_LAWS) if laws is None else laws
+    if not isinstance(laws, (list, tuple)) or len(laws) < 2 or len(set(map(str, laws))) < len(laws):
+        raise ValueError(f"`laws` must list two or more different laws from {_LAWS}; got {laws!r}.")
+    final, prefix = _last_step(estimator)
+    if not hasattr(final, "random_effects"):
+        raise TypeError(
+            "compare_effects needs a skdirichlet regression, or a pipeline that ends in one, but "
+            f"found {type(final).__name__}."
+        )
+    routed = "groups" if get_config()["enable_metadata_routing"] else f"{prefix}groups"
+    models = {str(law): clone(estimator) for law in laws}
+    for law in laws:  # refuse a bad one before any is fitted
+        _last_step(models[str(law)])[0]._switch_law(law)
+    for model in models.values():
+        model.fit(X, y, **({} if groups is None else {routed: groups}))
+    table = compare_models(models).rename_axis("random_effects")
+    fits = [_last_step(models[law])[0] for law in table.index]
+    draws = np.array([fit.posterior_["coef"] for fit in fits])
+    columns = {
+        f"{name}_{label}": summary(draws[..., j], axis=(1, 2))
+        for j, name in enumerate(fits[0].coef_names_)
+        for label, summary in (("mean", np.mean), ("sd", np.std))
+    }
+    return table.join(pd.DataFrame(columns, index=table.index))
+
+
+def _last_step(model: Any) -> tuple[Any, str]:
+    """The end of a pipeline, fitted or not, and the prefix that reaches it."""
+    prefix = ""
+    while isinstance(model, Pipeline):
+        name, model = model.steps[-1]
+        prefix += f"{name}__"
+    return model, prefix
 
 
 def bayes_factor(a: Any, b: Any) -> BayesFactor:

@@ -1,4 +1,4 @@
-"""One small grouped table, and all five estimators set up for it."""
+"""One small grouped table, and all the estimators set up for it."""
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,9 @@ REGRESSIONS = [
     "DirichletLogitClassifier",
     "DirichletPoissonRegressor",
     "DirichletProbitRegressor",
+    "DirichletBinomialRegressor",
+    "DirichletNegativeBinomialRegressor",
+    "DirichletOrdinalClassifier",
 ]
 ESTIMATORS = [*REGRESSIONS, "NestedDPClusterer"]
 SHORT = {"n_draws": 60, "n_warmup": 40, "n_chains": 2, "random_state": 0}
@@ -25,6 +28,9 @@ def problem(name, **params):
     eta = 0.8 * X["dose"] + np.where(site % 2, 1.0, -1.0)
     noisy = eta + rng.normal(size=len(site))
     y = {"DirichletLinearRegressor": noisy, "DirichletPoissonRegressor": rng.poisson(np.exp(eta))}
+    y["DirichletNegativeBinomialRegressor"] = y["DirichletPoissonRegressor"]
+    y["DirichletOrdinalClassifier"] = np.digitize(noisy, [-1, 0.5])
+    y["DirichletBinomialRegressor"] = 1 * (noisy > 0)
     model = getattr(skdirichlet, name)(group_column="site", **SHORT | params)
     if name == "NestedDPClusterer":
         return model, X.assign(dose=noisy), None

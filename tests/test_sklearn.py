@@ -1,4 +1,4 @@
-"""All five estimators as scikit-learn sees them."""
+"""All the estimators as scikit-learn sees them."""
 
 import numpy as np
 import pytest
@@ -12,10 +12,15 @@ import skdirichlet
 from tests.estimators import ESTIMATORS, QUIET, SHORT, problem
 
 pytestmark = pytest.mark.filterwarnings(*QUIET)
+# tests/regression/test_weights.py checks the same within Monte Carlo error.
+SHUFFLED = [f"check_sample_weight_equivalence_on_{kind}_data" for kind in ("dense", "sparse")]
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@parametrize_with_checks([getattr(skdirichlet, name)(**SHORT) for name in ESTIMATORS])
+@parametrize_with_checks(
+    [getattr(skdirichlet, name)(**SHORT) for name in ESTIMATORS],
+    expected_failed_checks=lambda _: dict.fromkeys(SHUFFLED, "the draws depend on the rows' order"),
+)
 def test_the_estimator_checks_pass(estimator, check):
     check(estimator)
 

@@ -95,7 +95,9 @@ class BayesianEstimator(BaseEstimator):
         check_is_fitted(self)
         partitions = getattr(self, "_partitions", None)
         if partitions is None:
-            raise ValueError("This model has no clusters: fit it with random_effects='dirichlet'.")
+            raise ValueError(
+                "This model has no clusters: fit it with random_effects='dirichlet' or 'mixture'."
+            )
         n_units = partitions.shape[1]
         check_memory(
             8 * n_units**2,

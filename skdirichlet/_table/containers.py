@@ -43,6 +43,13 @@ class Table:
         """The number of rows."""
         return len(self.values)
 
+    def take(self, rows: np.ndarray) -> "Table":
+        """The table of these rows."""
+        columns = {name: part for name, part in vars(self).items() if not name.startswith("other")}
+        taken: dict[str, Any] = {n: None if c is None else c[rows] for n, c in columns.items()}
+        codes = self.other_codes[:, rows] if len(self.other_codes) else self.other_codes
+        return Table(**taken, other_codes=codes, other_labels=[c[rows] for c in self.other_labels])
+
 
 class Feature(TypedDict):
     """How one column of X becomes columns of `Table.values`."""

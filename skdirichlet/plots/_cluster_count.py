@@ -66,7 +66,9 @@ class ClusterCountDisplay(Display):
         """
         model = final_estimator(estimator)
         if "n_clusters" not in model.posterior_:
-            raise ValueError("This model has no clusters: fit it with random_effects='dirichlet'.")
+            raise ValueError(
+                "This model has no clusters: fit it with random_effects='dirichlet' or 'mixture'."
+            )
         draws = model.posterior_["n_clusters"].ravel().astype(np.intp)
         prior: list[float] = []
         for probability in _count_probabilities(_urn_of(model)):

@@ -30,9 +30,9 @@ _N_POINTS = 601
 class EffectDistributionDisplay(Display):
     """The law of the group effects with a band, beside a normal curve of the same variance.
 
-    A law drawn from a Dirichlet process is a set of spikes. Each posterior draw is therefore
-    smoothed with a normal kernel, and the normal curve with the same one, so that the two compare
-    fairly. Build it with `from_estimator`.
+    Smooth effects have a density, which is drawn as it is. A law drawn from a Dirichlet process is
+    a set of spikes, so each posterior draw is smoothed with a normal kernel, and the normal curve
+    with the same one, so that the two compare fairly. Build it with `from_estimator`.
 
     Attributes
     ----------
@@ -92,7 +92,8 @@ class EffectDistributionDisplay(Display):
             The probability inside the band at each point.
         bandwidth : float, default=None
             The kernel's standard deviation, in the effect's units. By default it is 0.6 of the
-            effects' spread over the fifth root of the number of groups.
+            effects' spread over the fifth root of the number of groups, or next to nothing for
+            smooth effects.
         ax : matplotlib Axes, default=None
             Where to draw. By default, on a new figure.
 
@@ -102,19 +103,21 @@ class EffectDistributionDisplay(Display):
         """
         model = final_estimator(estimator)
         effects = term_summary(model, term, level)["mean"].to_numpy()
-        values, weights = model._effect_law(find_term(model, term))
+        values, weights, own = model._effect_law(find_term(model, term))
         # The median, because a few draws put weight on an atom far out in the tail.
-        sd = float(np.sqrt(np.median((weights * values**2).sum(axis=1))))
-        scale = _bulk_scale(values, weights, effects)
+        sd = float(np.sqrt(np.median((weights * values**2).sum(axis=1) + own**2)))
+        scale = float(np.hypot(_bulk_scale(values, weights, effects * ~own.any()), np.median(own)))
         if bandwidth is None:
             bandwidth = 0.6 * scale * len(effects) ** -0.2
+            bandwidth = 0.02 * scale if np.median(own) > bandwidth / 4 else bandwidth
         elif not 0 < bandwidth < np.inf:
             raise ValueError(f"bandwidth must be a number above 0, or None; got {bandwidth!r}.")
 
-        low = min(effects.min(), -2.5 * scale) - 3 * bandwidth
-        high = max(effects.max(), 2.5 * scale) + 3 * bandwidth
+        margin = max(3 * bandwidth, 0.7 * scale * bool(own.any()))
+        low = min(effects.min(), -2.5 * scale) - margin
+        high = max(effects.max(), 2.5 * scale) + margin
         grid = np.linspace(low, high, _N_POINTS)
-        densities = _smooth(values, weights, grid, bandwidth)
+        densities = _smooth(values, weights, grid, np.hypot(own, bandwidth))
         lower, upper = np.quantile(densities, [(1 - level) / 2, (1 + level) / 2], axis=0)
         return cls(
             grid=grid,
@@ -158,15 +161,18 @@ def _bulk_scale(values: np.ndarray, weights: np.ndarray, effects: np.ndarray) ->
 
 
 def _smooth(
-    values: np.ndarray, weights: np.ndarray, grid: np.ndarray, bandwidth: float
+    values: np.ndarray, weights: np.ndarray, grid: np.ndarray, bandwidths: np.ndarray
 ) -> np.ndarray:
     """Return each draw's kernel density on the grid, by binning its atoms and filtering."""
     step = grid[1] - grid[0]
-    margin = int(np.ceil(4 * bandwidth / step))  # atoms just off the grid still reach it
+    margin = int(np.ceil(4 * bandwidths.max() / step))  # atoms just off the grid still reach it
     n_bins = len(grid) + 2 * margin
     bins = np.rint((values - grid[0]) / step) + margin
     inside = (bins >= 0) & (bins < n_bins)
     mass = np.zeros((len(values), n_bins))
     np.add.at(mass, (np.nonzero(inside)[0], bins[inside].astype(np.intp)), weights[inside])
-    smooth = ndimage.gaussian_filter1d(mass, bandwidth / step, axis=1, mode="constant")
-    return smooth[:, margin:-margin] / step
+    smooth = [
+        ndimage.gaussian_filter1d(line, width / step, mode="constant")
+        for line, width in zip(mass, bandwidths, strict=True)
+    ]
+    return np.array(smooth)[:, margin:-margin] / step

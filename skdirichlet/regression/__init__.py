@@ -1,16 +1,24 @@
 """Mixed models whose group effects follow a Dirichlet process."""
 
 from skdirichlet._core.base import publish
-from skdirichlet.regression._estimators.public import (
-    DirichletLinearRegressor,
+from skdirichlet.regression._estimators.binary import (
     DirichletLogitClassifier,
-    DirichletPoissonRegressor,
     DirichletProbitRegressor,
 )
+from skdirichlet.regression._estimators.binomial import DirichletBinomialRegressor
+from skdirichlet.regression._estimators.counts import (
+    DirichletNegativeBinomialRegressor,
+    DirichletPoissonRegressor,
+)
+from skdirichlet.regression._estimators.linear import DirichletLinearRegressor
+from skdirichlet.regression._estimators.ordinal import DirichletOrdinalClassifier
 
 __all__ = [
+    "DirichletBinomialRegressor",
     "DirichletLinearRegressor",
     "DirichletLogitClassifier",
+    "DirichletNegativeBinomialRegressor",
+    "DirichletOrdinalClassifier",
     "DirichletPoissonRegressor",
     "DirichletProbitRegressor",
 ]

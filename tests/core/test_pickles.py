@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from sklearn.base import clone
 
 from skdirichlet._core import formats
 from tests.estimators import ESTIMATORS, QUIET, answers, problem
@@ -34,16 +35,15 @@ def results(model, X):
     return [np.asarray(result, dtype=float) for result in found]
 
 
-@pytest.mark.parametrize("name", ESTIMATORS)
-@pytest.mark.parametrize(
-    "version", sorted(int(path.name.split(".")[0]) for path in STORED.iterdir())
-)
-def test_a_stored_estimator_gives_what_it_gave_when_it_was_saved(version, name):
-    model, expected = pickle.loads(gzip.decompress((STORED / f"{version}.pickle.gz").read_bytes()))[
-        name
-    ]
-    for found, then in zip(results(model, problem(name)[1]), expected, strict=True):
-        np.testing.assert_allclose(found, then, rtol=1e-6, atol=1e-9)
+@pytest.mark.parametrize("path", sorted(STORED.iterdir()), ids=lambda path: path.name)
+def test_a_stored_estimator_gives_what_it_gave_when_it_was_saved(path):
+    for name, (model, expected) in pickle.loads(gzip.decompress(path.read_bytes())).items():
+        _, X, y = problem(name.split(",")[0])
+        for found, then in zip(results(model, X), expected, strict=True):
+            np.testing.assert_allclose(found, then, rtol=1e-6, atol=1e-9, err_msg=name)
+        assert type(model).__name__ in repr(model)
+        assert clone(model).get_params().keys() == type(model)().get_params().keys()
+        assert np.isfinite(answers(model.fit(X, y), X)).all()
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)

@@ -8,7 +8,7 @@ import pytest
 from scipy import special, stats
 
 import skdirichlet
-from skdirichlet.priors import Gamma, InverseGamma, InverseWishart, Normal
+from skdirichlet.priors import Beta, Gamma, InverseGamma, InverseWishart, Normal
 
 PROBABILITY = {
     "logit": special.expit,
@@ -17,6 +17,7 @@ PROBABILITY = {
     "cloglog": lambda eta: -np.expm1(-np.exp(eta)),
     "student": lambda eta: special.stdtr(5, eta),
 }
+ORDINAL = {"ordinal logit": special.expit, "ordinal probit": special.ndtr}
 SAMPLERS = [
     ("linear", "auto"),
     ("linear", "gibbs"),
@@ -53,6 +54,8 @@ class Design:
     sizes: tuple = (1, 2, 3, 2, 4)
     shift: float = 0.0  # of the offset
     options: dict = field(default_factory=dict)
+    smoothness: object = Beta(2, 1.5)
+    weighted: bool = False
     df = 5.0
 
     def __post_init__(self):
@@ -70,28 +73,52 @@ class Design:
         }
         if self.family == "linear":
             self.priors["noise_prior"] = InverseGamma(5, 4)
-        self.has_urn = "dirichlet" in (self.family, self.effects)
+        if self.family == "negative binomial":
+            self.priors["dispersion_prior"] = Gamma(3, 4)
+        if self.family in ORDINAL:  # with four classes
+            self.priors["threshold_prior"] = Normal(0.3, 1.2)
+            del self.priors["intercept_prior"]
+        if self.effects == "mixture":
+            self.priors["smoothness"] = self.smoothness
+        self.trials, self.noise_sd = 1 + np.arange(n) % 3, 0.7 + np.arange(n) % 4 / 4
+        self.weights = 1 + self.weighted * (np.arange(n) % 3 == 1)
+        self.has_urn = "dirichlet" in (self.family, self.effects) or self.effects == "mixture"
         if self.has_urn:
             self.priors["concentration"] = self.concentration
 
     def __str__(self):
         flags = ["slopes"] * self.slopes + ["pitman-yor"] * (self.discount > 0)
         flags += ["no-intercept"] * (not self.intercept) + list(self.options.values())
+        flags += ["fixed"] * isinstance(self.smoothness, float) + ["weighted"] * self.weighted
         return "-".join([self.family, str(self.effects), *flags])
 
     def table(self):
         columns = {"x": self.x[:, 0], "w": self.x[:, 1], "known": self.offset, "g": self.group}
+        if self.family.startswith("binomial"):
+            columns["trials"] = self.trials
+        if self.family == "known noise":
+            columns["sd"] = self.noise_sd
         return pd.DataFrame(columns)
 
     def estimator(self, **params):
         kinds = {
             "linear": skdirichlet.DirichletLinearRegressor,
+            "known": skdirichlet.DirichletLinearRegressor,
+            "binomial": skdirichlet.DirichletBinomialRegressor,
+            "negative": skdirichlet.DirichletNegativeBinomialRegressor,
+            "ordinal": skdirichlet.DirichletOrdinalClassifier,
             "poisson": skdirichlet.DirichletPoissonRegressor,
             "logit": skdirichlet.DirichletLogitClassifier,
             "cloglog": skdirichlet.DirichletLogitClassifier,
         }
+        kind, *rest = self.family.split()
         link = {"link": self.family} if self.family in PROBABILITY else {}
-        return kinds.get(self.family, skdirichlet.DirichletProbitRegressor)(
+        link |= {
+            "ordinal": {"link": "".join(rest)},
+            "binomial": {"link": "".join(rest), "trials_column": "trials"},
+            "known": {"noise_sd_column": "sd"},
+        }.get(kind, {})
+        return kinds.get(kind, skdirichlet.DirichletProbitRegressor)(
             group_column="g",
             offset_column="known",
             random_effects=self.effects,
@@ -104,15 +131,22 @@ class Design:
 
     def draw_prior(self, size, rng):
         """Independent draws of every parameter, with eta for each row."""
-        first, rest = self.priors["intercept_prior"], self.priors["coef_prior"]
+        first, rest = self.priors.get("intercept_prior", Normal(0, 1)), self.priors["coef_prior"]
         wishart, q = self.priors["effect_prior"], self.z.shape[1]
         n_units = len(self.group) if self.family == "dirichlet" else len(self.sizes)
         draws = {
             "intercept": self.intercept * rng.normal(first.mean, first.sd, size),
             "coef": rng.normal(rest.mean, rest.sd, (size, 2)),
-            "noise": 4 / rng.gamma(5, size=size) if self.family == "linear" else np.ones(size),
+            "own": np.ones((size, 1)),  # the family's parameters
             "labels": np.tile(np.arange(n_units), (size, 1)),
         }
+        if self.family == "linear":
+            draws["own"] = 4 / rng.gamma(5, size=(size, 1))
+        if self.family == "negative binomial":
+            draws["own"] = rng.gamma(3, 1 / 4, (size, 1))
+        if self.family in ORDINAL:
+            thresholds = np.sort(rng.normal(0.3, 1.2, (size, 3)))
+            draws["intercept"], draws["own"] = -thresholds.mean(axis=1), np.diff(thresholds)
         root = np.linalg.cholesky(np.linalg.inv(wishart.scale))
         normals = rng.standard_normal((size, int(wishart.df), q)) @ root.T
         draws["covariance"] = np.linalg.inv(normals.transpose(0, 2, 1) @ normals)
@@ -125,6 +159,15 @@ class Design:
         if self.has_urn:
             draws["concentration"], draws["labels"] = self._draw_partitions(size, n_units, rng)
         draws["values"] = np.take_along_axis(values, draws["labels"][:, None], axis=2)
+        draws["smoothness"] = np.zeros(size)
+        if self.effects == "mixture":
+            prior = self.smoothness
+            draws["smoothness"] += (
+                rng.beta(prior.a, prior.b, size) if isinstance(prior, Beta) else prior
+            )
+            own = np.linalg.cholesky(draws["covariance"]) @ rng.standard_normal(values.shape)
+            share = draws["smoothness"][:, None, None]
+            draws["values"] = np.sqrt(1 - share) * draws["values"] + np.sqrt(share) * own
         draws["eta"] = self.eta(draws["intercept"], draws["coef"], draws["values"])
         return draws
 
@@ -150,19 +193,45 @@ class Design:
             return eta
         return eta + np.sum(values[..., self.group] * self.z.T, axis=-2)
 
-    def mean(self, eta):
-        return PROBABILITY.get(self.family, np.exp if self.family == "poisson" else np.array)(eta)
-
-    def draw_y(self, eta, noise, rng):
+    def law_of_y(self, eta, own):
+        """A SciPy law with its arguments or, for classes, their chances along a last axis."""
+        if self.family in ORDINAL:
+            cuts = np.cumsum(np.concatenate([0 * own[..., :1], own], axis=-1), axis=-1)
+            cuts -= cuts.mean(axis=-1, keepdims=True)
+            below = ORDINAL[self.family](cuts[..., None, :] - eta[..., None])
+            return np.diff(below, prepend=0, append=1)
+        if self.family in PROBABILITY:
+            return np.stack([1 - (chance := PROBABILITY[self.family](eta)), chance], axis=-1)
         if self.family == "linear":
-            return rng.normal(eta, np.sqrt(noise)[..., None])
-        mean = self.mean(eta)
-        return 1.0 * (rng.poisson(mean) if self.family == "poisson" else rng.binomial(1, mean))
-
-    def log_likelihood(self, y, eta, noise):
-        if self.family == "linear":
-            return stats.norm.logpdf(y, eta, np.sqrt(noise)[:, None])
+            return stats.norm, eta, np.sqrt(own)
+        if self.family == "known noise":
+            return stats.norm, eta, self.noise_sd
         if self.family == "poisson":
-            return y * eta - np.exp(eta) - special.gammaln(y + 1)
+            return stats.poisson, np.exp(eta)
+        if self.family == "negative binomial":
+            return stats.nbinom, 1 / own, 1 / (1 + own * np.exp(eta))
+        return stats.binom, self.trials, PROBABILITY[self.family.split()[1]](eta)
+
+    def mean(self, eta, own):
+        """For classes, the chance of the last."""
+        law = self.law_of_y(eta, own)
+        if self.family in ("poisson", "negative binomial"):
+            return np.exp(eta)
+        return law[0].mean(*law[1:]) if isinstance(law, tuple) else law[..., -1]
+
+    def draw_y(self, eta, own, rng):
+        law = self.law_of_y(eta, own)
+        if not isinstance(law, tuple):
+            return 1.0 * np.sum(
+                law.cumsum(axis=-1)[..., :-1] < rng.random((*eta.shape, 1)), axis=-1
+            )
+        names = {"norm": "normal", "binom": "binomial", "nbinom": "negative_binomial"}
+        return 1.0 * getattr(rng, names.get(law[0].name, law[0].name))(*law[1:])
+
+    def log_likelihood(self, y, eta, own):
+        law = self.law_of_y(eta, own)
+        if isinstance(law, tuple):
+            density = getattr(law[0], "logpmf", None) or law[0].logpdf
+            return self.weights * density(y, *law[1:])
         with np.errstate(divide="ignore"):
-            return np.log(np.where(y > 0, self.mean(eta), 1 - self.mean(eta)))
+            return self.weights * np.log(law[..., np.arange(len(y)), y.astype(int)])

@@ -15,14 +15,14 @@ N_TABLES, N_RANKS = 200, 10
 def test_the_true_values_have_uniform_ranks_among_the_draws(family):
     design, rng = Design(family, sizes=(2, 4, 6, 8, 10) * 10), np.random.default_rng(0)
     prior = design.draw_prior(N_TABLES, rng)
-    outcomes = design.draw_y(prior["eta"], prior["noise"], rng)
+    outcomes = design.draw_y(prior["eta"], prior["own"], rng)
     truths = {
         "row coefficient": prior["coef"][:, 0],
         "group coefficient": prior["coef"][:, 1],
         "effect_variance": prior["covariance"][:, 0, 0],
         "concentration": prior["concentration"],
         "n_clusters": prior["labels"].max(axis=1) + 1,
-    } | ({"noise_variance": prior["noise"]} if family == "linear" else {})
+    } | ({"noise_variance": prior["own"][:, 0]} if family == "linear" else {})
     counts = {name: np.zeros(N_RANKS) for name in truths}
     for table, y in enumerate(outcomes):
         model = design.estimator(n_chains=1, n_draws=900, compute_marginal_likelihood=False)

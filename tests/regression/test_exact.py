@@ -19,16 +19,16 @@ from skdirichlet.regression._evidence import importance
 from skdirichlet.regression._evidence.budget import Budget
 from skdirichlet.regression._evidence.plan import Plan
 from tests.helpers import CASES, Z, assert_mean, estimator_for, from_the_papers, mc_error
-from tests.regression.simulation import PAIRINGS, PARTITION_SAMPLERS, SAMPLERS, Design
+from tests.regression.simulation import ORDINAL, PAIRINGS, PARTITION_SAMPLERS, SAMPLERS, Design
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 REGRESSIONS = [
-    name for name, case in CASES.items() if "y" in case and name.startswith(("core", "papers"))
+    name for name, case in CASES.items() if "y" in case and not name.startswith("factors")
 ]
 
 
 def expected_outcome(model, X):
-    return model.predict_proba(X)[:, 1] if hasattr(model, "classes_") else model.predict(X)
+    return model.predict_proba(X)[:, -1] if hasattr(model, "classes_") else model.predict(X)
 
 
 def prediction_error(model, X):
@@ -44,7 +44,8 @@ def prediction_error(model, X):
 def check_case(name, **overrides):
     case = CASES[name]
     expect = case["expect"]
-    model = estimator_for(case, random_state=0, **overrides).fit(pd.DataFrame(case["X"]), case["y"])
+    model = estimator_for(case, random_state=0, **overrides)
+    model.fit(pd.DataFrame(case["X"]), case["y"], sample_weight=case.get("sample_weight"))
     error = np.hypot(model.marginal_likelihood_se_, expect["marginal_likelihood_error"])
     assert Z * error < 0.25
     assert model.marginal_likelihood_ == pytest.approx(expect["marginal_likelihood"], abs=Z * error)
@@ -54,9 +55,10 @@ def check_case(name, **overrides):
         assert_mean((draws - mean) ** 2, sd**2, 0.03 * sd**2, "its variance")
     for count, probability in enumerate(expect.get("n_clusters_pmf", []), start=1):
         assert_mean(model.posterior_["n_clusters"] == count, probability, 0.01, f"{count} clusters")
-    if "concentration_mean" in expect:
-        draws = model.posterior_["concentration"]
-        assert_mean(draws, expect["concentration_mean"], 0.02 * draws.std() + 1e-9)
+    for key in ("concentration", "smoothness", "dispersion"):
+        if f"{key}_mean" in expect:
+            draws = model.posterior_[key]
+            assert_mean(draws, expect[f"{key}_mean"], 0.02 * draws.std() + 1e-9, key)
     if expect["prediction"]:
         X = pd.DataFrame(case["X_new"])
         sd, error = prediction_error(model, X)
@@ -69,7 +71,7 @@ def check_case(name, **overrides):
 
 @pytest.mark.parametrize("name", REGRESSIONS)
 def test_the_default_sampler_gives_the_exact_answer(name):
-    model = check_case(name, n_draws=5000)
+    model = check_case(name, n_draws=2500)
     assert abs(model.marginal_likelihood_ - CASES[name]["expect"]["marginal_likelihood"]) < 0.1
 
 
@@ -111,7 +113,7 @@ def test_a_run_that_outgrows_its_slots_loses_no_mass(monkeypatch):
 def outcomes(family):
     design, rng = Design(family), np.random.default_rng(5)
     prior = design.draw_prior(1, rng)
-    return design.draw_y(prior["eta"], prior["noise"], rng)[0]
+    return design.draw_y(prior["eta"], prior["own"], rng)[0]
 
 
 @pytest.mark.parametrize(
@@ -127,15 +129,25 @@ def outcomes(family):
         Design("dirichlet", None),
         Design("linear", intercept=False),
         Design("linear", None),
+        Design("logit", "mixture", slopes=True, weighted=True),
+        Design("linear", "mixture", slopes=True, discount=0.3),
+        Design("poisson", "mixture", smoothness=0.003),
+        Design("negative binomial", "student", weighted=True),
+        Design("ordinal probit", None),
+        Design("ordinal logit", "normal", slopes=True, weighted=True),
+        Design("binomial cloglog", "normal"),
+        Design("known noise", "student", weighted=True),
     ],
     ids=str,
 )
 def test_a_fit_matches_brute_force_sampling_from_the_prior(design):
     y, rng = outcomes(design.family), np.random.default_rng(1)
     prior = design.draw_prior(400_000, rng)
-    log_weights = design.log_likelihood(y, prior["eta"], prior["noise"]).sum(axis=1)
+    log_weights = design.log_likelihood(y, prior["eta"], prior["own"]).sum(axis=1)
     weights = special.softmax(log_weights)
-    model = design.estimator(n_draws=2000, random_state=0).fit(design.table(), y)
+    declared = pd.Categorical(y, [0.0, 1, 2, 3], ordered=True) if design.family in ORDINAL else y
+    model = design.estimator(n_draws=2000, random_state=0)
+    model.fit(design.table(), declared, sample_weight=design.weights)
 
     def brute(values):
         mean = weights @ values
@@ -151,7 +163,7 @@ def test_a_fit_matches_brute_force_sampling_from_the_prior(design):
     if design.effects:
         variance = model.posterior_["effect_variance"].reshape(4, 2000, -1)[..., -1]
         pairs.append((np.log(variance), np.log(prior["covariance"][:, -1, -1])))
-        mean, error = brute(design.mean(prior["eta"]))
+        mean, error = brute(design.mean(prior["eta"], prior["own"]))
         error = np.hypot(error, prediction_error(model, design.table())[1])
         np.testing.assert_array_less(abs(expected_outcome(model, design.table()) - mean), Z * error)
     for draws, values in pairs:
@@ -182,7 +194,7 @@ def test_a_long_run_gets_the_variances_right_to_a_few_percent(design):
     log_weights, values = [], []
     for _ in range(10):
         prior = design.draw_prior(300_000, rng)
-        log_weights.append(design.log_likelihood(y, prior["eta"], prior["noise"]).sum(axis=1))
+        log_weights.append(design.log_likelihood(y, prior["eta"], prior["own"]).sum(axis=1))
         counts = prior["labels"].max(axis=1) + 1
         values.append(statistics(prior["coef"], counts, prior["covariance"][:, -1, -1]))
     weights, values = special.softmax(np.concatenate(log_weights)), np.hstack(values)

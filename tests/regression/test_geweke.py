@@ -15,9 +15,11 @@ from skdirichlet.regression._model.units import Units
 from skdirichlet.regression._sampler import hamiltonian, partition, warmup
 from skdirichlet.regression._sampler.joint_partition import joint_partition_move
 from skdirichlet.regression._sampler.schemes import Scheme
+from skdirichlet.regression._sampler.smooth import marginal_law
+from skdirichlet.regression._sampler.smooth import partition as smooth
 from skdirichlet.regression._sampler.state import JointProposal
 from tests.helpers import Z, geweke_z
-from tests.regression.simulation import PAIRINGS, Design
+from tests.regression.simulation import ORDINAL, PAIRINGS, PROBABILITY, Design
 
 PAIRED = [
     pytest.param(
@@ -28,6 +30,15 @@ PAIRED = [
 ]
 OTHERS = [
     Design("cloglog"),
+    Design("logit", "mixture"),
+    Design("linear", "mixture"),
+    Design("poisson", "mixture", slopes=True, discount=0.3),
+    Design("linear", "mixture", slopes=True, smoothness=0.3),
+    Design("binomial logit"),
+    Design("negative binomial", "mixture", smoothness=0.7),
+    Design("ordinal logit"),
+    Design("ordinal probit", "normal"),
+    Design("known noise", "mixture"),
     Design("student"),
     Design("student", options={"sampler": "gibbs"}),
     Design("dirichlet", None),
@@ -44,6 +55,25 @@ OTHERS = [
 ]
 
 
+PARTITION_MOVES = (
+    partition.restaurant_with_split_merge,
+    smooth.collapsed_partition,
+    smooth.interwoven_partition,
+    marginal_law.marginal_law_step,
+)
+
+
+def reshape_law(model, state, rng):
+    """It keeps the cluster count, so it has a plain reseating beside it, but only now and then."""
+    if rng.random() < 0.3:
+        is_gaussian = model.family.is_gaussian
+        (smooth.collapsed_partition if is_gaussian else smooth.interwoven_partition)(
+            model, state, rng
+        )
+    for _ in range(3):
+        marginal_law.marginal_law_step(model, state, rng)
+
+
 def jump_jointly(model, state, rng):
     joint_partition_move(model, state, rng)
     state.tuning.joint = None
@@ -57,9 +87,17 @@ def reseat_and_walk(model, state, rng):
     partition.move_groups(partition.seating_of(model, state, rng), 0, True, True)
 
 
-def statistics(design, intercept, coef, covariance, noise, values, labels, y):
+def statistics(design, intercept, coef, covariance, own, values, labels, smoothness, y):
     """Bounded or light-tailed functions of a draw, along the last axis."""
-    columns = [intercept, intercept**2, *coef.T, *coef.T**2, np.log(noise)]
+    columns = [
+        intercept,
+        intercept**2,
+        *coef.T,
+        *coef.T**2,
+        *np.log(own).T,
+        smoothness,
+        smoothness**2,
+    ]
     columns += [np.tanh(y).mean(axis=-1), np.tanh(y[..., 0]) * coef[..., 0]]
     if design.effects or design.has_urn:
         first, last = np.tanh(values[..., 0, 0]), np.tanh(values[..., -1, -1])
@@ -72,56 +110,72 @@ def statistics(design, intercept, coef, covariance, noise, values, labels, y):
     return np.stack(columns, axis=-1)
 
 
+def model_of(design, y, earlier=None):
+    """In the design's own units. An `earlier` model lends what does not depend on y."""
+    x, n = np.vstack([np.ones(len(y)), design.x.T]), len(y)
+    starts = np.append(0, np.cumsum(design.sizes))
+    rows = Rows(y, np.ones(n), design.offset, x, design.z.T.copy(), starts)
+    seen = Observations(np.arange(n), y, rows.weight)
+    if design.family == "known noise":
+        seen = seen._replace(precision=design.noise_sd**-2)
+    if design.family.startswith("binomial"):  # both outcomes of every row, so that sizes stay put
+        counts, twice = np.column_stack([design.trials - y, y]).ravel(), np.arange(n).repeat(2)
+        parts = (part.take(twice, axis=-1) for part in (rows.offset, rows.x, rows.z))
+        rows = Rows(np.tile([0.0, 1.0], n), counts, *parts, 2 * starts)
+    if earlier and design.family in PROBABILITY:
+        return dataclasses.replace(earlier, rows=earlier.rows._replace(y=y))
+    units = Units(np.zeros(2), np.ones(2), 0.0, 1.0, True, [0] * design.slopes)
+    family = FAMILIES[design.family](design.df)
+    if design.family in ORDINAL:
+        family = dataclasses.replace(family, n_classes=4)
+    law = LAWS["scale_mixture" if design.family == "dirichlet" else design.effects or "none"]
+    settings = LawSettings(design.df, design.discount, design.concentration, design.smoothness)
+    priors = design.priors | {"intercept_at": np.zeros(2)}
+    return build_model(Arranged(rows, units, seen), family, priors, law.build(rows, settings))
+
+
 def largest_z(design, n_sweeps, partition_step=None):
     """With a `partition_step`, that is the only one: a correct move could hide a wrong one."""
-    if design.family == "poisson":  # large counts pin the parameters, and the chain then crawls
+    if design.family in (
+        "poisson",
+        "negative binomial",
+    ):  # large counts pin the parameters, and the chain then crawls
         design = dataclasses.replace(design, shift=-1.5)
     rng = np.random.default_rng(0)
     prior = design.draw_prior(20_000, rng)
-    keys = "intercept", "coef", "covariance", "noise", "values", "labels"
-    outcomes = design.draw_y(prior["eta"], prior["noise"], rng)
+    keys = "intercept", "coef", "covariance", "own", "values", "labels", "smoothness"
+    outcomes = design.draw_y(prior["eta"], prior["own"], rng)
     forward = statistics(design, *(prior[key] for key in keys), outcomes)
 
-    x = np.vstack([np.ones(len(design.x)), design.x.T])
-    starts = np.append(0, np.cumsum(design.sizes))
-    rows = Rows(
-        outcomes[0].copy(), np.ones(len(design.x)), design.offset, x, design.z.T.copy(), starts
-    )
-    units = Units(np.zeros(2), np.ones(2), 0.0, 1.0, True, [0] * design.slopes)
-    priors = design.priors | {"intercept_at": np.zeros(2)}
-    family = FAMILIES[design.family](design.df)
-    law = LAWS["scale_mixture" if design.family == "dirichlet" else design.effects or "none"]
-    law = law.build(rows, LawSettings(design.df, design.discount, design.concentration))
-    seen = Observations(np.arange(len(rows.y)), rows.y, rows.weight)
-    model = build_model(Arranged(rows, units, seen), family, priors, law)
-    family, sampler = model.family, law.sampler(model, Scheme(design.family, **design.options))
+    y = outcomes[0]
+    model = model_of(design, y)
+    sampler = model.law.sampler(model, Scheme(design.family, **design.options))
     if partition_step:
-        sampler = dataclasses.replace(sampler, steps=(partition_step, *sampler.steps[1:]))
+        others = [step for step in sampler.steps if step not in PARTITION_MOVES]
+        sampler = dataclasses.replace(sampler, steps=(partition_step, *others))
     whole = sampler.start(0, rng)
     state = getattr(whole, "regression", whole)
-    chain = []
+    chain, first = [], model.family
     for _ in range(100 + n_sweeps):
         # Proposals may depend on the data, but not on the state.
-        warmup.refit(model, state, expand(model, family.rough_eta(rows.y), family.start()))
+        model = model_of(design, y, model)
+        sampler, family = dataclasses.replace(sampler, model=model), model.family
+        warmup.refit(model, state, expand(model, first.rough_eta(model.rows.y), first.start()))
         state.tuning.joint = None
         if partition_step is jump_jointly:
-            state.tuning.joint = JointProposal(
-                np.array([[0.1], [0.0], [0.5]]), np.array([3, 0, 4, 1, 2]), 1.2, 3
-            )
-        state.move_to(model, state.position())
+            steps, order = np.array([[0.1], [0.0], [0.5]]), np.array([3, 0, 4, 1, 2])
+            state.tuning.joint = JointProposal(steps, order, 1.2, 3)
+        state.refresh(model)
         sampler.sweep(whole, rng)
         point = getattr(whole, "scales", state.point)
-        values = point.atoms[:, point.labels]
-        intercept, coef, noise = (
-            point.coef[0],
-            point.coef[1:],
-            np.array([*state.parameters, 1.0][0]),
-        )
-        rows.y[:] = design.draw_y(design.eta(intercept, coef, values), noise, rng)
-        covariance = np.linalg.inv(point.precision)
-        chain.append(
-            statistics(design, intercept, coef, covariance, noise, values, point.labels, rows.y)
-        )
+        values = state.effects() if point is state.point else point.atoms[:, point.labels]
+        intercept, coef = point.coef[0], point.coef[1:]
+        own = state.parameters if family.n_free else np.ones(1)
+        y = design.draw_y(design.eta(intercept, coef, values), own, rng)
+        share = state.centres_share()
+        covariance = np.linalg.inv(point.precision) / share
+        draw = intercept, coef, covariance, own, values, point.labels, np.array(1 - share)
+        chain.append(statistics(design, *draw, y))
     return np.abs(geweke_z(forward, chain[100:])).max()
 
 
@@ -140,6 +194,19 @@ def test_the_sweep_keeps_the_joint_law(design, n_sweeps):
 def test_each_partition_move_keeps_it_alone(design, step, n_sweeps):
     # One move mixes more slowly than all together, and a short chain understates its own error.
     assert largest_z(design, 4 * n_sweeps, step) < Z
+
+
+@LENGTHS
+@pytest.mark.parametrize(
+    "design",
+    [
+        Design("linear", "mixture", slopes=True, discount=0.3),
+        Design("logit", "mixture", smoothness=0.4),
+    ],
+    ids=str,
+)
+def test_the_moves_with_the_labels_summed_out_keep_it(design, n_sweeps):
+    assert largest_z(design, 2 * n_sweeps, reshape_law) < Z
 
 
 def test_an_inflated_weight_for_new_clusters_is_caught(monkeypatch):

@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+from sklearn.utils import metadata_routing
 
 from skdirichlet._core import diagnostics
 from skdirichlet._core.base import check_choice
@@ -16,6 +17,7 @@ from skdirichlet._core.partitions import summary_partition
 from skdirichlet._core.runner import Run, run_chains
 from skdirichlet._core.urn import resolve_concentration
 from skdirichlet._table import (
+    Table,
     check_memory,
     fingerprint,
     warn,
@@ -26,17 +28,26 @@ from skdirichlet.regression._estimators.inputs import effect_names, read_inputs
 from skdirichlet.regression._evidence.averaged_chib import weigh_evidence
 from skdirichlet.regression._evidence.concentration import estimate_concentration, exploring_prior
 from skdirichlet.regression._laws import LAWS, Law, LawSettings
-from skdirichlet.regression._model.build import arrange, build_model
-from skdirichlet.regression._model.families import FAMILIES
+from skdirichlet.regression._model.build import arrange, build_model, repeat_rows
+from skdirichlet.regression._model.families import FAMILIES, Family
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.prior import PRIOR_KINDS, choose_priors
 from skdirichlet.regression._model.units import Units
+from skdirichlet.regression._posterior.dispersion import warn_if_overdispersed
 from skdirichlet.regression._posterior.report import report, snapshots_per_chain
 from skdirichlet.regression._posterior.sensitivity import warn_if_prior_decides
 from skdirichlet.regression._sampler.records import Draws, gather
 from skdirichlet.regression._sampler.schemes import Scheme
 
 _RANDOM_EFFECTS = ("dirichlet", "mixture", "normal", "student", None)
+
+
+class _Training(NamedTuple):
+    table: Table
+    y: np.ndarray
+    weights: np.ndarray
+    slopes: list[int]
+    has_intercept: bool
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -60,9 +71,19 @@ class MixedModel(FittedRegression):
     partition_sampler: str = "auto"
     importance_sampler: str = "collapsed"
 
+    # Routed weights reach `fit` on request. Without one they warn, since they once went only to
+    # `score` and to other steps.
+    __metadata_request__fit = {"groups": True, "sample_weight": metadata_routing.WARN}
+
     def _family_name(self) -> str:
         """A key of `FAMILIES`."""
         raise NotImplementedError
+
+    def _family(self) -> Family:
+        return FAMILIES[self._family_name()](float(self.df))
+
+    def _scheme(self) -> Scheme:
+        return Scheme(self._family_name(), self.sampler, self.partition_sampler)
 
     def _law(self) -> type[Law]:
         if self._family_name() == "dirichlet":
@@ -71,10 +92,21 @@ class MixedModel(FittedRegression):
         check_choice(self.random_effects, "random_effects", _RANDOM_EFFECTS)
         return LAWS[self.random_effects or "none"]
 
+    def _switch_law(self, law: str | None) -> None:
+        """Prepare to weigh this law. A method that it lacks gives way to the default one."""
+        self.set_params(random_effects=law, compute_marginal_likelihood=True)
+        family = self._family_name()
+        for parameter, choices in self._law().choices(family).items():
+            if getattr(self, parameter) in set(Law.choices(family)[parameter]) - set(choices):
+                setattr(self, parameter, choices[0])
+
     def _shape_coefficients(self, coef: np.ndarray, intercept: float) -> tuple[Any, Any]:
         return coef, intercept
 
-    def fit(self, X: Any, y: Any = None, groups: Any = None) -> Self:
+    def _name_parameters(self) -> None:
+        """Set the attributes for the family's own parameters, from `posterior_`."""
+
+    def fit(self, X: Any, y: Any = None, groups: Any = None, sample_weight: Any = None) -> Self:
         """Draw from the posterior, and weigh the evidence.
 
         Parameters
@@ -85,22 +117,26 @@ class MixedModel(FittedRegression):
             The outcome. It may be left out if ``formula`` has a left side.
         groups : array-like of shape (n_rows,), optional
             Group labels, in place of ``group_column``.
+        sample_weight : array-like of shape (n_rows,), optional
+            How many times each row was seen: 3 is the row three times, and 0 is no row. They are
+            not survey weights.
 
         Returns
         -------
         self
         """
         with self._all_or_nothing() as twin:
-            twin._fit(X, y, groups)
+            twin._fit(X, y, groups, sample_weight)
         return self
 
-    def _fit(self, X: Any, y: Any, groups: Any) -> None:
+    def _fit(self, X: Any, y: Any, groups: Any, sample_weight: Any) -> None:
         run = self._run()
         self._check_parameters()
         pilot_seed, chain_seed, report_seed, evidence_seed = seed_sequence(self.random_state).spawn(
             4
         )
-        model, units = self._build(X, y, groups)
+        training = self._read_training(X, y, groups, sample_weight)
+        model, units = self._build(training)
         check_memory(
             8 * run.n_chains * run.n_draws * 4 * (model.n_coef + model.n_terms**2 + 30),
             f"Keeping {run.n_chains:,} chains of {run.n_draws:,} draws",
@@ -110,9 +146,7 @@ class MixedModel(FittedRegression):
             model = self._fix_concentration(model, run, pilot_seed)
         draws = self._sample(model, run, chain_seed)
         self._summarise(model, units, draws, np.random.default_rng(report_seed))
-        warn_if_prior_decides(model, list(self.coef_names_), draws.coef, self.coef_prior is None)
-        advice = "" if self.sampler == "auto" else ", or sampler='auto', which mixes faster"
-        diagnostics.warn_if_unconverged(self.summary(), run.n_draws, run.n_warmup, advice)
+        self._check_results(model, units, draws, training, run)
         if self.compute_marginal_likelihood:
             method = self.importance_sampler
             value, se = weigh_evidence(model, draws, run, method, self.n_particles, evidence_seed)
@@ -122,7 +156,11 @@ class MixedModel(FittedRegression):
 
     def _check_parameters(self) -> None:
         family = self._family_name()
-        context = f" for link={family!r}" if hasattr(self, "link") else f" for a {family} model"
+        context = (
+            f" for link={family!r}"
+            if family == getattr(self, "link", "")
+            else f" for the {family} model"
+        )
         if self._law().choices(family) != Law.choices(family):
             context += f" with random_effects={self.random_effects!r}"
         for parameter, choices in self._law().choices(family).items():
@@ -140,30 +178,68 @@ class MixedModel(FittedRegression):
                 f"but concentration={self.concentration!r} fixes it. Give None or a Gamma prior."
             )
 
-    def _build(self, X: Any, y: Any, groups: Any) -> tuple[Model, Units]:
-        """Read the table and settle the priors."""
-        table, layout, y, _, slopes, has_intercept = read_inputs(self, X, y, groups)
-        outcome = self._read_outcome(y, table.n_rows, fitting=True)
+    def _read_training(self, X: Any, y: Any, groups: Any, sample_weight: Any) -> _Training:
+        table, layout, y, weights, slopes, has_intercept = read_inputs(
+            self, X, y, groups, sample_weight
+        )
+        outcome, law = self._read_outcome(y, table, fitting=True), self._law()
+        table = self._completed(table)
         self._keep_layout(layout)
-        self._fingerprint = fingerprint(outcome, table)
-        names = layout["names"]
-        self.coef_names_ = np.array(names, dtype=object)
+        self._fingerprint = fingerprint(outcome, table, weights)
+        self.coef_names_ = np.array(layout["names"], dtype=object)
         self._effect_names = effect_names(layout)
-        family = FAMILIES[self._family_name()](float(self.df))
-        seen = family.observe(table, outcome, np.ones(table.n_rows))
+        if weights is None:
+            weights = np.ones(table.n_rows)
+        elif law.is_of_rows or (law.has_effects and layout["groups"] is None):
+            table, outcome, weights = repeat_rows(table, outcome, weights)
+        if not law.is_of_rows and (weights != 1).any() and not self._scheme().takes_weights:
+            raise ValueError(
+                f"sampler={self.sampler!r} has a latent variable for each row, and cannot take "
+                "sample_weight. Use sampler='auto'."
+            )
+        if law.has_effects and layout["groups"] is None:
+            table = replace(table, codes=np.arange(table.n_rows))
+        if law.has_effects:
+            sizes = np.bincount(table.codes, weights)
+            self._group_sizes = sizes if (sizes % 1).any() else sizes.astype(np.int64)
+        return _Training(table, outcome, weights, slopes, has_intercept)
+
+    def _build(self, training: _Training) -> tuple[Model, Units]:
+        """Standardise the rows and settle the priors."""
+        (table, y, weights, slopes, has_intercept), family = training, self._family()
+        seen = family.observe(table, y, weights)
         rows, units, _ = arranged = arrange(table, seen, family, has_intercept, slopes)
-        given = {kind: getattr(self, kind, None) for kind in (*PRIOR_KINDS, *family.prior_names)}
         settings = LawSettings(
             float(self.df), float(self.discount), self.concentration, self.smoothness
         )
         law = self._law().build(rows, settings)
-        self.priors_ = choose_priors(given, rows, family, units, names) | law.priors()
+        given = {kind: getattr(self, kind) for kind in (*PRIOR_KINDS, *family.prior_names)}
+        n_groups = len(rows.starts) - 1 if table.codes[0] >= 0 else weights.sum()
+        self.priors_ = choose_priors(given, rows, family, units, self._layout["names"], n_groups)
+        self.priors_ |= law.priors()
         return build_model(arranged, family, self.priors_, law), units
 
-    def _sample(self, model: Model, run: Run, seed: np.random.SeedSequence) -> Draws:
-        sampler = model.law.sampler(
-            model, Scheme(self._family_name(), self.sampler, self.partition_sampler)
+    def _check_results(
+        self, model: Model, units: Units, draws: Draws, training: _Training, run: Run
+    ) -> None:
+        """Warn of whatever in this fit cannot be trusted."""
+        names, law = list(self.coef_names_), model.law
+        warn_if_prior_decides(model, names, draws.coef, self.coef_prior is None)
+        named = [row for row in self._named_draws() if not self._is_unidentified(row[0], law)]
+        summary = diagnostics.summarise(named + law.stand_ins(draws), 0.9)
+        advice = "" if self.sampler == "auto" else ", or sampler='auto', which mixes faster"
+        diagnostics.warn_if_unconverged(summary, run.n_draws, run.n_warmup, advice)
+        warn_if_overdispersed(self._restore(), training.table, training.y, training.weights)
+        if doubts := law.doubts(model, units, draws, names):
+            warn(doubts)
+
+    def _is_unidentified(self, row: str, law: Law) -> bool:
+        return (
+            row.split("[")[0] in law.unidentified and row not in self._coefficient_rows().values()
         )
+
+    def _sample(self, model: Model, run: Run, seed: np.random.SeedSequence) -> Draws:
+        sampler = model.law.sampler(model, self._scheme())
         chains = run_chains(sampler, run, seed, snapshots_per_chain(model, run.n_chains))
         return gather(model, chains, np.random.default_rng(seed))
 
@@ -190,6 +266,7 @@ class MixedModel(FittedRegression):
         self.coef_, self.intercept_ = self._shape_coefficients(
             self.posterior_["coef"].mean(axis=(0, 1)), float(self.posterior_["intercept"].mean())
         )
+        self._name_parameters()
         if model.law.urn is not None:
             fixed = model.law.urn.concentration
             self.concentration_ = (
@@ -200,7 +277,6 @@ class MixedModel(FittedRegression):
         elif model.law.has_effects:
             self.groups_ = np.arange(model.n_groups)
         if model.law.has_effects:
-            self._group_sizes = np.diff(model.rows.starts)
             self.group_effects_ = predictive.averaged().group_effects()[..., 0]
         if model.law.has_effects and draws.labels is not None:
             self._partitions = draws.labels

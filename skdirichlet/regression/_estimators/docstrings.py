@@ -1,4 +1,4 @@
-"""The parts that the four regressions' docstrings share."""
+"""The parts that the regressions' docstrings share."""
 
 from __future__ import annotations
 
@@ -17,9 +17,10 @@ _PARAMETERS = """formula : str, optional
         Features whose slope also varies by group.
     offset_column : str or int, optional
         A column that is added to the linear predictor as it is.
-    random_effects : {"dirichlet", "normal", "student", None}, default="dirichlet"
-        The law of the group effects. Parameters that a law has no use for are ignored, so that
-        models can be compared by changing this alone.
+    random_effects : {"dirichlet", "mixture", "normal", "student", None}, default="dirichlet"
+        The law of the group effects: a Dirichlet process, a smooth Dirichlet mixture of normals
+        (the one to try first), a normal or student law, or no effects. Parameters that a law has no
+        use for are ignored, so that models can be compared by changing this alone.
     concentration : Gamma or float, optional
         A prior on the concentration, or its fixed value. ``None`` is ``Gamma(2, 1)``.
     concentration_method : {"sample", "mode", "mle"}, default="sample"
@@ -27,6 +28,10 @@ _PARAMETERS = """formula : str, optional
         likelihood, between 0.001 and 100 times the number of groups.
     discount : float, default=0.0
         Above 0 (and below 1), a Pitman-Yor process.
+    smoothness : Beta or float, optional
+        Under "mixture", the share of the effects' variance that is each group's own: 0 is the
+        Dirichlet process and 1 the normal law. A prior, or a fixed value. ``None`` is
+        ``Beta(1, 1)``.
     df : float, default=10.0
         The degrees of freedom of student effects and links.
     fit_intercept : bool, default=True
@@ -59,7 +64,8 @@ _ATTRIBUTES = """coef_names_ : ndarray of str
         parameter names, such as the groups, rank first, so that feature selectors keep them.
     posterior_ : dict of ndarray of shape (n_chains, n_draws, ...)
         ``coef`` and ``intercept``, which include the population's mean effect, and where they apply
-        ``effect_variance``, ``noise_variance``, ``concentration`` and ``n_clusters``.
+        ``effect_variance``, ``noise_variance``, ``other_variance``, ``smoothness``,
+        ``concentration`` and ``n_clusters``.
     priors_ : dict
         The priors used, by parameter name, and ``intercept_at``, the x at which the intercept's
         prior applies.
@@ -68,7 +74,7 @@ _ATTRIBUTES = """coef_names_ : ndarray of str
     group_effects_ : ndarray of shape (n_groups, 1 + n_random_slopes)
         Posterior means, about the population's mean.
     group_labels_ : ndarray of shape (n_groups,)
-        A summary partition of the groups, under Dirichlet effects.
+        A summary partition of the groups under Dirichlet effects, or of their centres.
     concentration_ : float
         Its posterior mean, or the value that it was fixed at.
     marginal_likelihood_, marginal_likelihood_se_ : float

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -29,9 +29,14 @@ class FittedRegression(BayesianEstimator):
     """The methods that read what `MixedModel.fit` leaves."""
 
     _predictive: dict[str, Any]
+    _has_thresholds: ClassVar[bool] = False
 
-    def _read_outcome(self, y: Any, n_rows: int, fitting: bool) -> np.ndarray:
+    def _read_outcome(self, y: Any, table: Table, fitting: bool) -> np.ndarray:
         raise NotImplementedError
+
+    def _completed(self, table: Table) -> Table:
+        """The table, with whatever the family takes for granted."""
+        return table
 
     def _restore(self) -> Predictive:
         return Predictive.restore(self._predictive, LAWS[self._predictive["law_name"]].draws_of_g)
@@ -42,13 +47,24 @@ class FittedRegression(BayesianEstimator):
             self._predictive = upgrade_from_first_format(self._predictive)
 
     def _named_draws(self) -> list[tuple[str, np.ndarray]]:
-        has_intercept = self._predictive["units"]["has_intercept"]
+        has_intercept = self._predictive["units"]["has_intercept"] and not self._has_thresholds
         names = list(self._coefficient_rows().values())
-        return name_draws(self.posterior_, names, self._effect_names, has_intercept)
+        return name_draws(
+            self.posterior_, names, self._effect_names, has_intercept, self._entries()
+        )
+
+    def _entries(self) -> dict[str, list[str]]:
+        """A name for each entry of the vectors in `posterior_`, apart from the coefficients."""
+        return {}
 
     def _coefficient_rows(self) -> dict[str, str]:
         """Each coefficient's row of `summary`, which no other parameter's row can share."""
-        ours = [name for name, _ in name_draws(self.posterior_, [], self._effect_names, True)]
+        ours = [
+            name
+            for name, _ in name_draws(
+                self.posterior_, [], self._effect_names, True, self._entries()
+            )
+        ]
         rows = diagnostics.keep_apart(self.coef_names_, {*ours, *self.posterior_} - {"coef"})
         return dict(zip(self.coef_names_, rows, strict=True))
 
@@ -56,7 +72,7 @@ class FittedRegression(BayesianEstimator):
         """Which way a classifier's linear predictor points."""
         if not hasattr(self, "classes_"):
             return None
-        if getattr(self, "_has_thresholds", False):
+        if self._has_thresholds:
             return f"order: {self.classes_[0]} up to {self.classes_[-1]}"
         return f"event: {self.classes_[1]}"
 
@@ -96,7 +112,7 @@ class FittedRegression(BayesianEstimator):
         -------
         DataFrame
             A row per group (per group and term, with random slopes), with ``mean``, ``sd``,
-            ``lower``, ``upper``, ``size`` and, under Dirichlet effects, ``cluster``.
+            ``lower``, ``upper``, ``size`` and, under Dirichlet and smooth effects, ``cluster``.
         """
         effects = self._fitted_effects("group_summary").group_effects()
         n_terms = effects.shape[1]
@@ -111,20 +127,25 @@ class FittedRegression(BayesianEstimator):
             index = pd.MultiIndex.from_product([index, self._effect_names], names=["group", "term"])
         return pd.DataFrame(columns, index=index)
 
-    def _effect_law(self, term: int = 0) -> tuple[np.ndarray, np.ndarray]:
-        """Draws of one term's law about its mean, as (draw, atom) values and weights."""
+    def _effect_law(self, term: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Draws of one term's law about its mean.
+
+        They are (draw, atom) values and weights, and the sd of the normal curve about each atom.
+        """
         predictive, rng = self._fitted_effects("This plot"), np.random.default_rng(0)
         picks = np.unique(np.linspace(0, predictive.coef.shape[1] - 1, _N_LAWS).astype(int))
+        population, to_user = predictive.population, predictive.units.effect_map()[term]
         atoms, weights = map(
-            np.array, zip(*(predictive.population.law(s, 400, rng) for s in picks), strict=True)
+            np.array, zip(*(population.law(s, 400, rng) for s in picks), strict=True)
         )
-        values = atoms @ predictive.units.effect_map()[term]
-        return values - np.sum(values * weights, axis=1, keepdims=True), weights
+        values = atoms @ to_user
+        sds = np.array([np.linalg.norm(to_user @ population.own_root(s)) for s in picks])
+        return values - np.sum(values * weights, axis=1, keepdims=True), weights, sds
 
-    def _read(self, X: Any, groups: Any) -> tuple[Predictive, Table]:
+    def _read(self, X: Any, groups: Any, noisy: bool = False) -> tuple[Predictive, Table]:
         check_is_fitted(self)
         predictive = self._restore()
-        return predictive, read_rows(self, X, groups)
+        return predictive, self._completed(read_rows(self, X, groups, with_noise_sd=noisy))
 
     def _mean(self, X: Any, groups: Any) -> np.ndarray:
         predictive, table = self._read(X, groups)
@@ -143,7 +164,8 @@ class FittedRegression(BayesianEstimator):
             The probability inside the interval.
         kind : {"mean", "outcome"}, default="mean"
             The row's expected outcome (a probability, for classifiers), or a new outcome.
-            Classifiers give outcomes as 0 and 1, the positions in ``classes_``.
+            Classifiers give outcomes as positions in ``classes_``, from 0; the ordinal one gives
+            the expected position as its mean.
         groups : array-like of shape (n_rows,), optional
             Group labels, in place of ``group_column``.
 
@@ -153,7 +175,7 @@ class FittedRegression(BayesianEstimator):
         """
         check_choice(kind, "kind", ["mean", "outcome"])
         tails = diagnostics.tail_probabilities(level)
-        predictive, table = self._read(X, groups)
+        predictive, table = self._read(X, groups, noisy=kind == "outcome")
         return predictive.interval(table, tails, kind == "outcome")
 
     def sample_y(
@@ -175,7 +197,7 @@ class FittedRegression(BayesianEstimator):
         ndarray of shape (n_rows, n_samples)
             For classifiers, entries of ``classes_``.
         """
-        predictive, table = self._read(X, groups)
+        predictive, table = self._read(X, groups, noisy=True)
         n_samples = check_whole(n_samples, "n_samples", 1)
         check_memory(
             8 * table.n_rows * n_samples,
@@ -206,13 +228,13 @@ class FittedRegression(BayesianEstimator):
             raise ValueError("to_arviz needs both X and y for the log-likelihood, or neither.")
         posterior, log_likelihood, outcome = dict(self.posterior_), None, None
         if X is not None:
-            predictive, table = self._read(X, groups)
+            predictive, table = self._read(X, groups, noisy=True)
             check_memory(
                 8 * table.n_rows * predictive.coef.shape[1],
                 f"The log-likelihood of {table.n_rows:,} rows at every draw",
                 "Pass a subset of the rows.",
             )
-            outcome = self._read_outcome(y, table.n_rows, fitting=False)
+            outcome = self._read_outcome(y, table, fitting=False)
             posterior = {name: draws[:, predictive.kept] for name, draws in posterior.items()}
             log_likelihood = predictive.log_likelihood(table, outcome)
             log_likelihood = log_likelihood.reshape(-1, len(predictive.kept), table.n_rows)
@@ -220,4 +242,7 @@ class FittedRegression(BayesianEstimator):
         if "effect_variance" in posterior and len(self._effect_names) > 1:
             dims["effect_variance"] = ["term", "other_term"]
             coords |= {"term": self._effect_names, "other_term": self._effect_names}
+        for key, names in self._entries().items():
+            dims[key] = [dimension := {"thresholds": "threshold"}.get(key, "factor")]
+            coords[dimension] = names
         return export.to_arviz(posterior, dims, coords, log_likelihood, outcome)

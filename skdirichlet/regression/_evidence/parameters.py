@@ -35,6 +35,7 @@ def pack(model: Model, draws: Draws) -> np.ndarray:
     entries = np.where(rows == columns, np.log(diagonal), lower[..., rows, columns] / diagonal)
     parameters = np.log(draws.parameters[..., : model.family.n_free])
     packed = np.dstack([draws.coef, entries, parameters, *model.law.pack(draws)])
+    packed[..., :1] -= np.asarray(model.family.intercept_shift(draws.parameters))[..., None]
     return packed.reshape(draws.n_clusters.size, packed.shape[-1])
 
 
@@ -44,7 +45,9 @@ def unpack(model: Model, vectors: np.ndarray) -> tuple[list[Theta], np.ndarray]:
     coef, entries, logs, of_law = np.split(
         vectors, np.cumsum([p, q * (q + 1) // 2, family.n_free]), axis=1
     )
-    coef = np.ascontiguousarray(coef)
+    parameters, coef = np.tile(family.start(), (len(vectors), 1)), coef.copy()
+    parameters[:, : family.n_free] = np.exp(logs.clip(-100.0, 100.0))
+    coef[:, :1] += np.asarray(family.intercept_shift(parameters))[..., None]
     gap = coef - prior.coef_mean
     log_prior = (np.linalg.slogdet(prior.coef_precision)[1] - p * math.log(2 * math.pi)) / 2
     log_prior -= np.einsum("si,si->s", np.einsum("si,ij->sj", gap, prior.coef_precision), gap) / 2
@@ -52,9 +55,7 @@ def unpack(model: Model, vectors: np.ndarray) -> tuple[list[Theta], np.ndarray]:
     fields, log_law = model.law.unpack(of_law.clip(max=100.0))
     log_share = special.log_expit(-fields.get("log_odds", -np.inf))
     precision, log_density = _unpack_covariance(model, entries.clip(-690.0, 100.0), log_share)
-    parameters = np.tile(family.start(), (len(vectors), 1))
-    parameters[:, : family.n_free] = np.exp(logs.clip(-100.0, 100.0))
-    log_prior += log_density + family.log_prior(logs.clip(-700.0, 700.0)) + log_law
+    log_prior += log_density + family.log_prior(logs.clip(-700.0, 300.0)) + log_law
     fields |= {"coef": coef, "precision": precision, "parameters": parameters}
     points = zip(*fields.values(), strict=True)
     return [Theta(**dict(zip(fields, point, strict=True))) for point in points], log_prior

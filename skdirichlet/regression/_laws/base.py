@@ -16,13 +16,15 @@ from skdirichlet.regression._evidence.parameters import Theta
 from skdirichlet.regression._evidence.plan import Plan
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.rows import Rows
+from skdirichlet.regression._model.units import Units
 from skdirichlet.regression._posterior.population import Population
 from skdirichlet.regression._sampler.conjugate import conjugate_step
 from skdirichlet.regression._sampler.family_step import update_family
 from skdirichlet.regression._sampler.records import Draws, Snapshot, snapshot_of, trace_of
-from skdirichlet.regression._sampler.sampler import RegressionSampler, Step
+from skdirichlet.regression._sampler.sampler import RegressionSampler
 from skdirichlet.regression._sampler.schemes import PARTITION_STEPS, Scheme, parameter_steps
-from skdirichlet.regression._sampler.state import State
+from skdirichlet.regression._sampler.state import State, Step
+from skdirichlet.regression._sampler.variances import rescaling_steps
 
 
 class LawSettings(NamedTuple):
@@ -43,6 +45,7 @@ class Law:
 
     name: ClassVar[str] = "none"
     has_effects: ClassVar[bool] = False
+    is_of_rows: ClassVar[bool] = False  # each row has a value of its own, whatever the groups
     draws_of_g: ClassVar[type[Population]] = Population
     unidentified: ClassVar[tuple[str, ...]] = ()  # entries of `posterior_` that raise no warning
 
@@ -72,7 +75,7 @@ class Law:
 
     def steps(self, model: Model, scheme: Scheme) -> list[Step]:
         """One sweep."""
-        return [scheme.parameter_step, *family_steps(model)]
+        return [scheme.parameter_step, *family_steps(model), *rescaling_steps(model)]
 
     def settle(
         self,
@@ -134,6 +137,14 @@ class Law:
     def report(self, draws: Draws) -> dict[str, np.ndarray]:
         """Its entries of `posterior_`."""
         return {}
+
+    def stand_ins(self, draws: Draws) -> list[tuple[str, np.ndarray]]:
+        """Named (chain, draw) arrays to check for convergence, in place of `unidentified`."""
+        return []
+
+    def doubts(self, model: Model, units: Units, draws: Draws, names: list[str]) -> str:
+        """A warning if this law makes the fit misleading; else empty."""
+        return ""
 
     def population(self, draws: Draws, **fields: np.ndarray) -> Population:
         return self.draws_of_g(

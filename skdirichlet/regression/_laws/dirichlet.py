@@ -9,6 +9,7 @@ import numpy as np
 
 from skdirichlet._core.runner import Sampler
 from skdirichlet._numerics.stream import Stream
+from skdirichlet._table.messages import listing
 from skdirichlet.priors import Gamma
 from skdirichlet.regression._evidence.budget import Budget
 from skdirichlet.regression._evidence.importance import IMPORTANCE_SAMPLERS, uncapped
@@ -18,6 +19,8 @@ from skdirichlet.regression._laws.base import family_steps
 from skdirichlet.regression._laws.clustered import Clustered
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.surrogate import expand
+from skdirichlet.regression._model.units import Units
+from skdirichlet.regression._posterior.ties import shortened_by_ties
 from skdirichlet.regression._posterior.urn_population import UrnPopulation, draw_mean_effect
 from skdirichlet.regression._sampler import variances, warmup
 from skdirichlet.regression._sampler.conjugate import conjugate_step
@@ -25,9 +28,9 @@ from skdirichlet.regression._sampler.joint_partition import joint_partition_move
 from skdirichlet.regression._sampler.loglik_tables import tabulate_logliks
 from skdirichlet.regression._sampler.papers.laplace_gamma import laplace_gamma_step
 from skdirichlet.regression._sampler.records import Draws, Snapshot, snapshot_of, trace_of
-from skdirichlet.regression._sampler.sampler import RegressionSampler, Step
+from skdirichlet.regression._sampler.sampler import RegressionSampler
 from skdirichlet.regression._sampler.schemes import Scheme
-from skdirichlet.regression._sampler.state import State
+from skdirichlet.regression._sampler.state import State, Step
 
 
 class Dirichlet(Clustered):
@@ -48,7 +51,7 @@ class Dirichlet(Clustered):
         elif isinstance(self.urn.concentration, Gamma):  # the papers keep it in the chain
             steps.insert(0, laplace_gamma_step)
         steps += [*family_steps(model), variances.draw_covariance, variances.stretch_many_clusters]
-        return steps + [variances.rescale_eta] * variances.needs_rescaling(model)
+        return steps + variances.rescaling_steps(model)
 
     def settle(
         self,
@@ -82,3 +85,13 @@ class Dirichlet(Clustered):
 
     def mean_effect(self, draws: Draws, rng: np.random.Generator) -> np.ndarray:
         return draw_mean_effect(draws, self.urn.discount, rng)
+
+    def doubts(self, model: Model, units: Units, draws: Draws, names: list[str]) -> str:
+        if not (shares := shortened_by_ties(model, units, draws)):
+            return ""
+        return (
+            f"The interval for {listing(names[j] for j in shares)}, constant within groups, is "
+            f"only {min(shares.values()):.0%} as long as the spread of the groups supports, "
+            "because Dirichlet effects make groups tie exactly. Unless you know that they do, "
+            'use random_effects="mixture".'
+        )

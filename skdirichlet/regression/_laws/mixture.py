@@ -22,18 +22,19 @@ from skdirichlet.regression._laws.dirichlet import Dirichlet
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.rows import Rows
 from skdirichlet.regression._model.surrogate import expand
+from skdirichlet.regression._model.units import Units
 from skdirichlet.regression._posterior.population import Population
 from skdirichlet.regression._posterior.urn_population import UrnPopulation
 from skdirichlet.regression._sampler import variances, warmup
 from skdirichlet.regression._sampler.loglik_tables import tabulate_logliks
 from skdirichlet.regression._sampler.records import Draws, Snapshot
-from skdirichlet.regression._sampler.sampler import Step
 from skdirichlet.regression._sampler.schemes import Scheme
 from skdirichlet.regression._sampler.smooth import partition, position
 from skdirichlet.regression._sampler.smooth import variances as shares
 from skdirichlet.regression._sampler.smooth.marginal_law import marginal_law_step
-from skdirichlet.regression._sampler.state import State
+from skdirichlet.regression._sampler.state import State, Step
 
+_FEWEST_SNAPSHOTS = 400
 _EDGE = 1e-9  # a smoothness fixed at 0 or 1 is held this far inside
 _FIRST_LOG_ODDS = (-1.0, 1.0, -2.0, 0.0)  # by chain
 
@@ -75,7 +76,13 @@ class Mixture(Dirichlet):
     name = "mixture"
     draws_of_g = SmoothPopulation
     # Near s = 1 the data say nothing of the centres, and these mix as their prior does.
-    unidentified = ("smoothness", "concentration", "n_clusters", "effect_variance")
+    unidentified = (
+        "smoothness",
+        "concentration",
+        "n_clusters",
+        "effect_variance",
+        "effect_covariance",
+    )
 
     @classmethod
     def choices(cls, family: str) -> dict[str, list[str]]:
@@ -125,7 +132,7 @@ class Mixture(Dirichlet):
             steps.append(variances.stretch_effects)
         if self.shapes and not model.family.is_gaussian:
             steps.append(shares.stretch_own_parts)
-        return steps + [variances.rescale_eta] * variances.needs_rescaling(model)
+        return steps + variances.rescaling_steps(model)
 
     def settle(
         self,
@@ -178,6 +185,25 @@ class Mixture(Dirichlet):
         if self.shapes is None:
             smoothness[:] = self.smoothness
         return {"smoothness": smoothness} | super().report(draws)
+
+    def stand_ins(self, draws: Draws) -> list[tuple[str, np.ndarray]]:
+        """The spread and shape of the groups' effects, which the data do identify."""
+        centred = draws.values - draws.values.mean(axis=2, keepdims=True)
+        sd = np.sqrt(np.mean(centred**2, axis=2))
+        standard = centred[:, 0] / np.maximum(sd[:, :1], 1e-30)
+        squares = standard * standard
+        shape = {
+            "skewness": (squares * standard).mean(axis=1),
+            "kurtosis": (squares**2).mean(axis=1),
+        }
+        named = [("sd", term) for term in sd.T] + list(shape.items()) * (centred.shape[2] > 3)
+        # With thousands of groups few draws of the effects are kept, too few to judge by.
+        enough = len(sd) >= min(draws.n_clusters.size, _FEWEST_SNAPSHOTS)
+        chains = len(draws.coef)
+        return [(f"the effects' {name}", each.reshape(chains, -1)) for name, each in named] * enough
+
+    def doubts(self, model: Model, units: Units, draws: Draws, names: list[str]) -> str:
+        return ""
 
     def population(self, draws: Draws, **fields: np.ndarray) -> Population:
         log_odds = draws.at_snapshots(draws.log_odds)

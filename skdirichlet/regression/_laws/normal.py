@@ -8,11 +8,11 @@ from skdirichlet._numerics.stream import stream_of
 from skdirichlet.regression._evidence.integrals import integrate
 from skdirichlet.regression._evidence.parameters import Theta
 from skdirichlet.regression._evidence.plan import Plan
-from skdirichlet.regression._laws.base import Law
+from skdirichlet.regression._laws.base import Law, family_steps
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._sampler import variances
-from skdirichlet.regression._sampler.sampler import Step
 from skdirichlet.regression._sampler.schemes import Scheme
+from skdirichlet.regression._sampler.state import Step
 
 
 class Normal(Law):
@@ -22,8 +22,8 @@ class Normal(Law):
     has_effects = True
 
     def steps(self, model: Model, scheme: Scheme) -> list[Step]:
-        steps = [*super().steps(model, scheme), *self.covariance_steps()]
-        return steps + [variances.rescale_eta] * variances.needs_rescaling(model)
+        steps = [scheme.parameter_step, *family_steps(model), *self.covariance_steps()]
+        return steps + variances.rescaling_steps(model)
 
     def covariance_steps(self) -> list[Step]:
         return [variances.draw_covariance, variances.stretch_effects]

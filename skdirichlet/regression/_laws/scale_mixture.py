@@ -35,6 +35,7 @@ class ScaleMixture(Clustered):
     """P(y = 1) = Phi(eta sqrt(w)), where w ~ G ~ DP(concentration, Gamma(df / 2, df / 2))."""
 
     name = "scale_mixture"
+    is_of_rows = True
     draws_of_g = _Precisions
 
     @classmethod
@@ -47,6 +48,11 @@ class ScaleMixture(Clustered):
 
     @classmethod
     def n_units(cls, rows: Rows) -> int:
+        if (rows.weight != 1).any():
+            raise ValueError(
+                "link='dirichlet' gives each row its own scale, so sample_weight must hold whole "
+                "numbers. Round it, or use link='student'."
+            )
         return len(rows.y)
 
     def sampler(self, model: Model, scheme: Scheme) -> Sampler:

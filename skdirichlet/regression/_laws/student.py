@@ -12,8 +12,7 @@ from skdirichlet.regression._laws.normal import Normal, integrate_groups
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._posterior.population import Population
 from skdirichlet.regression._sampler.records import Draws
-from skdirichlet.regression._sampler.sampler import Step
-from skdirichlet.regression._sampler.state import State
+from skdirichlet.regression._sampler.state import State, Step
 
 
 class _StudentPopulation(Population):

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from skdirichlet._table import Table
+from skdirichlet._table import Table, check_memory
 from skdirichlet.regression._model.families import Family
 from skdirichlet.regression._model.families.base import Observations
 from skdirichlet.regression._model.model import Model
@@ -24,6 +25,25 @@ class Arranged(NamedTuple):
     observations: Observations  # in the same order
 
 
+def repeat_rows(
+    table: Table, y: np.ndarray, weights: np.ndarray
+) -> tuple[Table, np.ndarray, np.ndarray]:
+    """Write weights out as rows, for a model that gives each row a value of its own.
+
+    What is left of a fractional weight goes on one last copy.
+    """
+    check_memory(
+        8 * np.ceil(weights).sum() * (table.values.shape[1] + 100),
+        f"With no groups each row has its own effect, so the {weights.sum():,.0f} rows that "
+        "sample_weight stands for",
+        "Give the groups, or set random_effects=None.",
+    )
+    copies = np.ceil(weights).astype(np.intp)
+    source, rest = np.repeat(np.arange(len(y)), copies), np.ones(copies.sum())
+    rest[np.cumsum(copies) - 1] = weights - (copies - 1)
+    return table.take(source), y[source], rest
+
+
 def arrange(
     table: Table, seen: Observations, family: Family, has_intercept: bool, slopes: list[int]
 ) -> Arranged:
@@ -34,6 +54,10 @@ def arrange(
     units = measure(
         table.values, y - offset if family.is_gaussian else None, counts, has_intercept, slopes
     )
+    if np.ndim(seen.precision):  # estimates that agree closely still leave this much in doubt
+        noise = np.average(1 / seen.precision, weights=counts) ** 0.5
+        spread = units.y_scale if np.ptp(y - offset) or not has_intercept else 0.0
+        units = units._replace(y_scale=math.hypot(spread, noise))
     if family.is_gaussian:
         y, offset = (y - offset - units.y_centre) / units.y_scale, np.zeros(len(y))
     order = np.argsort(codes, kind="stable")

@@ -58,6 +58,11 @@ class Model:
         return np.ascontiguousarray(np.linalg.cholesky(self.prior.effect_scale))
 
     @cached_property
+    def scale_step(self) -> float:
+        """A long step in the log of a factor that scales all of eta."""
+        return min(1.0, 10 / float(self.rows.weight.sum()) ** 0.5)
+
+    @cached_property
     def sizes(self) -> np.ndarray:
         """The rows in each group."""
         return np.diff(self.rows.starts)

@@ -8,13 +8,12 @@ import numpy as np
 
 from skdirichlet.priors import InverseGamma, InverseWishart, Normal
 from skdirichlet.regression._model.families import Family
-from skdirichlet.regression._model.families.base import check_prior
+from skdirichlet.regression._model.families.base import INTERCEPT_SD, check_prior
 from skdirichlet.regression._model.model import Prior
 from skdirichlet.regression._model.rows import Rows
 from skdirichlet.regression._model.units import Units
 
 # Default priors, in multiples of an ordinary change in eta (or of its square, for variances).
-_INTERCEPT_SD = 5.0
 _COEF_SD = 2.5
 _INTERCEPT_VARIANCE = 0.05
 _SLOPE_VARIANCE = 0.02
@@ -27,7 +26,12 @@ PRIOR_KINDS: dict[str, tuple[type, ...]] = {
 
 
 def choose_priors(
-    given: dict[str, Any], rows: Rows, family: Family, units: Units, names: list[str]
+    given: dict[str, Any],
+    rows: Rows,
+    family: Family,
+    units: Units,
+    names: list[str],
+    n_groups: float,
 ) -> dict[str, Any]:
     """The priors in the user's units. `rows` has the groups and slopes whatever the effects are."""
     for parameter, kinds in PRIOR_KINDS.items():
@@ -37,19 +41,19 @@ def choose_priors(
     between = family.unexplained_variance(rows)
     # Lone binary outcomes cannot tell large effects from large coefficients. Under a heavy tail the
     # posterior would inflate both, and the more so the more coefficients there are.
-    lone = family.is_categorical and rows.weight.sum() < 1.5 * (len(rows.starts) - 1)
+    lone = family.is_categorical and rows.weight.sum() < 1.5 * n_groups
     shape = 5.0 + len(names) if lone else 1.0
     priors: dict[str, Any] = {
-        "intercept_prior": given["intercept_prior"] or Normal(typical, _INTERCEPT_SD * spread),
+        "intercept_prior": given["intercept_prior"] or Normal(typical, INTERCEPT_SD * spread),
         "intercept_at": units.centre * (given["intercept_prior"] is None),
         "coef_prior": given["coef_prior"] or Normal(0, _COEF_SD * spread / units.scale),
         "effect_prior": given["effect_prior"] or _default_effect_prior(between, shape, units),
     }
     _check_sizes(priors, names, units.slopes)
-    priors |= family.choose_priors(given, rows, units)
+    priors |= family.choose_priors(given, rows, units, n_groups)
     if not units.has_intercept:
         del priors["intercept_prior"], priors["intercept_at"]
-    return priors
+    return {name: prior for name, prior in priors.items() if prior is not None}
 
 
 def _check_sizes(priors: dict[str, Any], names: list[str], slopes: list[int]) -> None:

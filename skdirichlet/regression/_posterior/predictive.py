@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from skdirichlet._numerics.compile import kernel
 from skdirichlet._table import Table, factorize_labels
 from skdirichlet.regression._model.families import FAMILIES, Family
+from skdirichlet.regression._model.families.ordinal import Ordinal
 from skdirichlet.regression._model.units import Units
 from skdirichlet.regression._posterior.population import Population
 
@@ -92,9 +93,14 @@ class Predictive:
         z = self.units.random_design(x) if self.has_effects else x[:0]
         return np.ascontiguousarray(x.T), np.ascontiguousarray(z.T)
 
-    def _etas(self, table: Table, unseen: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """A few rows at a time: their positions, and their (row, stratum, draw) eta."""
-        units = self.units
+    def etas(
+        self, table: Table, unseen: np.ndarray | None = None
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """A few rows at a time: their positions, and their (row, stratum, draw) eta.
+
+        A new group takes the values `unseen`: by default, its whole predictive law.
+        """
+        units, unseen = self.units, self.unseen if unseen is None else unseen
         for start in range(0, table.n_rows, _BLOCK):
             block = slice(start, start + _BLOCK)
             x, z = self._design(table.values[block])
@@ -121,11 +127,23 @@ class Predictive:
         known = family.known(table, self.units)[:, None, None]
         if family.is_gaussian:
             fitted = self.averaged()
-        for rows, eta in fitted._etas(table, fitted.typical):
+        for rows, eta in fitted.etas(table, fitted.typical):
             out[rows] = (
                 family.mean(eta, fitted.parameters, known[rows]).reshape(len(rows), -1).mean(axis=1)
             )
         return out * self.units.y_scale
+
+    def chances(self, table: Table) -> np.ndarray:
+        """(row, class) posterior mean chances, for an ordinal family."""
+        family, out = cast(Ordinal, self.family), np.empty((table.n_rows, len(self.parameters) + 2))
+        for rows, eta in self.etas(table, self.typical):
+            out[rows] = family.chances(eta, self.parameters).mean(axis=(2, 3)).T
+        return out
+
+    def thinned(self, count: int) -> Predictive:
+        """Evenly spaced draws, for what needs no new draws of G."""
+        picks = np.unique(np.linspace(0, self.coef.shape[1] - 1, count).astype(int))
+        return self._along_draws(lambda draws: draws.take(picks, axis=-1))
 
     def averaged(self) -> Predictive:
         """One draw, at the posterior means: enough where the mean is linear in them."""
@@ -133,21 +151,20 @@ class Predictive:
         def average(draws: np.ndarray) -> np.ndarray:
             return draws.mean(axis=-1, keepdims=True, dtype=float).astype(draws.dtype)
 
-        population = replace(self.population, values=average(self.population.values))
-        return replace(
-            self,
-            population=population,
-            mean_effect=average(self.mean_effect),
-            coef=average(self.coef),
-            typical=average(self.typical),
-        )
+        return self._along_draws(average)
+
+    def _along_draws(self, change: Callable[[np.ndarray], np.ndarray]) -> Predictive:
+        names = "mean_effect", "coef", "parameters", "typical", "unseen"
+        changed: dict[str, Any] = {name: change(getattr(self, name)) for name in names}
+        population = replace(self.population, values=change(self.population.values))
+        return replace(self, population=population, **changed)
 
     def interval(self, table: Table, tails: tuple[float, float], of_outcome: bool) -> np.ndarray:
         """(row, 2) quantiles of the expected outcome, or of a new one."""
         family, out = self.family, np.empty((table.n_rows, 2))
         rng = np.random.default_rng(0)
         beginning, known = rng.bit_generator.state, family.known(table, self.units)[:, None, None]
-        for rows, eta in self._etas(table, self.unseen):
+        for rows, eta in self.etas(table, self.unseen):
             if of_outcome:
                 for line, row in zip(eta, rows, strict=True):
                     rng.bit_generator.state = beginning  # the same noise, whatever came before
@@ -192,7 +209,7 @@ class Predictive:
         if unseen.size and (self._scales or (table.codes < 0).any()):
             unseen = self.population.unseen(_N_STRATA_FOR_LOGLIK, np.random.default_rng(0))
         out, known = np.empty((self.coef.shape[1], table.n_rows)), family.known(table, self.units)
-        for rows, eta in self._etas(table, unseen):
+        for rows, eta in self.etas(table, unseen):
             terms = family.log_density(
                 y[rows, None, None] / scale, eta, self.parameters, known[rows, None, None]
             )

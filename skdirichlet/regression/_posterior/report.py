@@ -68,9 +68,16 @@ def _in_user_units(
 
 
 def name_draws(
-    posterior: dict[str, np.ndarray], coef_names: list[str], terms: list[str], has_intercept: bool
+    posterior: dict[str, np.ndarray],
+    coef_names: list[str],
+    terms: list[str],
+    has_intercept: bool,
+    entries: dict[str, list[str]],
 ) -> list[tuple[str, np.ndarray]]:
-    """A name and a (chain, draw) array for every scalar in `posterior`."""
+    """A name and a (chain, draw) array for every scalar in `posterior`.
+
+    `entries` names those of each further vector.
+    """
     named = [("intercept", posterior["intercept"])] if has_intercept else []
     named += [(name, posterior["coef"][..., j]) for j, name in enumerate(coef_names)]
     for key, draws in posterior.items():
@@ -78,6 +85,8 @@ def name_draws(
             named += [(f"{key}[{term}]", draws[..., a, a]) for a, term in enumerate(terms)]
             for a, b in zip(*np.triu_indices(len(terms), 1), strict=True):
                 named.append((f"effect_covariance[{terms[a]}, {terms[b]}]", draws[..., a, b]))
+        elif key in entries:
+            named += [(f"{key}[{name}]", draws[..., j]) for j, name in enumerate(entries[key])]
         elif key not in ("intercept", "coef"):
             named.append((key, draws))
     return named

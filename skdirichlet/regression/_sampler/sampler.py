@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,9 +10,7 @@ from skdirichlet._numerics.stream import stream_of
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._sampler import warmup
 from skdirichlet.regression._sampler.records import Snapshot
-from skdirichlet.regression._sampler.state import State
-
-Step = Callable[[Model, State, np.random.Generator], None]
+from skdirichlet.regression._sampler.state import State, Step
 
 
 @dataclass(frozen=True)

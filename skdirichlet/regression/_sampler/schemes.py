@@ -18,7 +18,7 @@ from skdirichlet.regression._sampler.papers.multinomial import (
 )
 from skdirichlet.regression._sampler.papers.slices import slice_step
 from skdirichlet.regression._sampler.partition import restaurant, restaurant_with_split_merge
-from skdirichlet.regression._sampler.sampler import Step
+from skdirichlet.regression._sampler.state import Step
 
 # The papers' steps for the coefficients and cluster values, by family and `sampler`.
 _PUBLISHED: dict[str, dict[str, Step]] = {
@@ -51,6 +51,11 @@ class Scheme(NamedTuple):
     @property
     def is_default(self) -> bool:
         return (self.sampler, self.partition_sampler) == ("auto", "auto")
+
+    @property
+    def takes_weights(self) -> bool:
+        """The schemes with a latent variable for each row do not."""
+        return self.parameter_step in (hamiltonian_step, conjugate_step, log_linear_step)
 
     @property
     def parameter_step(self) -> Step:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -198,6 +199,10 @@ class State:
                 self.surrogate, likelihood.scale, position, self.alone, into.loglik
             )
         return evaluate(model.rows, likelihood, position, self.alone, into)
+
+
+# Leaves the posterior invariant, and the cache up to date.
+Step = Callable[[Model, State, np.random.Generator], None]
 
 
 @lean_kernel

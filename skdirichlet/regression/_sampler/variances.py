@@ -12,7 +12,7 @@ from skdirichlet._numerics.stream import Stream, gamma, normal, stream_of
 from skdirichlet._numerics.triangular import cholesky, solve_upper
 from skdirichlet.regression._model.model import Model, Prior
 from skdirichlet.regression._sampler.family_step import parameter_gain
-from skdirichlet.regression._sampler.state import Point, Scratch, State
+from skdirichlet.regression._sampler.state import Point, Scratch, State, Step
 
 _MANY_CLUSTERS = 100  # below this, the covariance is loosely enough held to need no stretching
 
@@ -84,9 +84,10 @@ def stretch_many_clusters(model: Model, state: State, rng: np.random.Generator) 
         stretch_effects(model, state, rng)
 
 
-def needs_rescaling(model: Model) -> bool:
-    """Whether `rescale_eta` earns its cost."""
-    return model.family.is_categorical and bool(model.rows.weight.sum() < 3 * model.n_groups)
+def rescaling_steps(model: Model) -> list[Step]:
+    """`rescale_eta`, where it earns its cost."""
+    family, few = model.family, model.rows.weight.sum() < 3 * model.n_groups
+    return [rescale_eta] if family.is_categorical and (few or family.n_free) else []
 
 
 def rescale_eta(model: Model, state: State, rng: np.random.Generator) -> None:
@@ -94,10 +95,11 @@ def rescale_eta(model: Model, state: State, rng: np.random.Generator) -> None:
 
     Target: the law of the coefficients, the effects and their covariance, given the rest.
     Proposal: the first two times exp(e) and the last times exp(2 e), for a symmetric e.
+    Thresholds stretch with them.
     Ratio: as in `stretch_effects`, times the coefficients' prior ratio and exp(e n_coef).
     """
     point, prior = state.point, model.prior
-    amount = rng.standard_normal() * math.exp(-3 * rng.random())
+    amount = rng.standard_normal() * math.exp(-2 * rng.random()) * model.scale_step
     factor = math.exp(amount)
     coef, precision = point.coef * factor, point.precision / factor**2
     parameters = model.family.rescaled(state.parameters, factor)

@@ -57,7 +57,11 @@ def blank_state(model: Model, opening: np.ndarray) -> State:
         scratch=blank_scratch(q, length),
         surrogate=summarise(model.rows, *expansion[:2]),
         tables=no_tables(n_groups),
-        tuning=Tuning(stretch=np.full((q, q), 0.2), stretch_accepted=np.full((q, q), np.nan)),
+        tuning=Tuning(
+            stretch=np.full((q, q), 0.2),
+            stretch_accepted=np.full((q, q), np.nan),
+            family_step=model.family.first_step,
+        ),
         opening=opening,
         parameters=parameters,
         alone=np.arange(n_groups),

@@ -26,6 +26,7 @@ from skdirichlet.regression._model.rows import (
 from skdirichlet.regression._model.units import Units
 
 NO_PARAMETERS = np.empty(0)
+INTERCEPT_SD = 5.0  # of its default prior, in ordinary changes of eta
 
 
 class Observations(NamedTuple):
@@ -36,6 +37,15 @@ class Observations(NamedTuple):
     counts: np.ndarray  # the times that it was seen
     precision: np.ndarray | float = 1.0  # its weight, beyond that
     log_constant: float = 0.0  # of the likelihood, beyond what `Family.log_constant` has
+
+
+class Moments(NamedTuple):
+    """Of a count."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+    fourth_cumulant: np.ndarray
+    zero: np.ndarray  # its chance
 
 
 class Chain(Protocol):
@@ -61,6 +71,15 @@ def _evaluate_all(likelihood: Likelihood, y: np.ndarray, work: RowTerms) -> None
     evaluate_rows(likelihood, y, len(y), work)
 
 
+def run_rows(likelihood: Likelihood, y: Any, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The two arrays that a compiled family fills, in the shape of eta."""
+    outcomes, *work = np.empty((4, eta.size))
+    terms = RowTerms(*work)
+    outcomes.reshape(eta.shape)[...], terms.eta.reshape(eta.shape)[...] = y, eta
+    _evaluate_all(likelihood, outcomes, terms)
+    return terms.loglik.reshape(eta.shape), terms.score.reshape(eta.shape)
+
+
 @dataclass(frozen=True)
 class Family:
     """The law of y given the linear predictor eta."""
@@ -77,7 +96,9 @@ class Family:
     is_gaussian: ClassVar[bool] = False
     is_categorical: ClassVar[bool] = False  # so one row says little of its own eta
     aim: ClassVar[float] = 0.44  # the acceptance rate that the warm-up tunes `update` to
+    first_step: ClassVar[float] = 0.5
     longest_step: ClassVar[float] = 5.0
+    remedy_for_spread: ClassVar[str] = ""  # if its outcomes may be too spread: see `moments`
     # What a point prediction takes for a new group's effect: its whole law, that law's mean, or
     # the fitted groups' effects, where the outcome's mean under the law is infinite.
     new_group: ClassVar[Literal["law", "mean", "fitted"]] = "law"
@@ -100,8 +121,10 @@ class Family:
         """How much eta might vary beyond the features; the effects' default prior scales by it."""
         return self.spread**2
 
-    def choose_priors(self, given: dict[str, Any], rows: Rows, units: Units) -> dict[str, Any]:
-        """Check its own priors or fill in the defaults, in the user's units."""
+    def choose_priors(
+        self, given: dict[str, Any], rows: Rows, units: Units, n_groups: float
+    ) -> dict[str, Any]:
+        """Check its own priors or fill in the defaults, in the user's units. None removes one."""
         return {}
 
     def intercept_prior(self, priors: dict[str, Any]) -> Any:
@@ -132,10 +155,7 @@ class Family:
         self, y: np.ndarray | float, eta: np.ndarray, parameters: np.ndarray = NO_PARAMETERS
     ) -> tuple[np.ndarray, np.ndarray]:
         """What `row_terms` gives, at one vector of parameters."""
-        outcomes, *work = np.empty((4, eta.size))
-        outcomes.reshape(eta.shape)[...], work[0].reshape(eta.shape)[...] = y, eta
-        _evaluate_all(self.likelihood(parameters), outcomes, terms := RowTerms(*work))
-        return terms.loglik.reshape(eta.shape), terms.score.reshape(eta.shape)
+        return run_rows(self.likelihood(parameters), y, eta)
 
     def row_constant(self, y: np.ndarray) -> np.ndarray:
         """The part of each row's log-likelihood that depends on its outcome alone."""
@@ -172,6 +192,10 @@ class Family:
         """The parameters that go with an eta `factor` times as large."""
         return parameters
 
+    def intercept_shift(self, parameters: np.ndarray) -> Any:
+        """What to take from the intercept, so that it no longer moves with these parameters."""
+        return 0.0
+
     def report(
         self, posterior: dict[str, np.ndarray], parameters: np.ndarray, units: Units
     ) -> dict[str, np.ndarray]:
@@ -199,6 +223,10 @@ class Family:
     ) -> np.ndarray:
         """The whole log-likelihood of each row. A family with parameters writes its own."""
         return self.terms(y, eta)[0] + self.row_constant(y)
+
+    def moments(self, eta: np.ndarray, known: np.ndarray) -> Moments | None:
+        """What the mean implies for the spread, where the data could contradict that."""
+        return None
 
 
 def metropolis(chain: Chain, log_ratio: float, rng: np.random.Generator) -> float:

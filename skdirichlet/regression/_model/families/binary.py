@@ -19,10 +19,13 @@ class Binary(Family):
     def typical_eta(self, rows: Rows) -> float:
         return -float(np.average(rows.offset, weights=rows.weight))
 
-    def mean(self, eta: np.ndarray, parameters: np.ndarray, known: np.ndarray) -> np.ndarray:
+    def chance(self, eta: np.ndarray) -> np.ndarray:
         return np.exp(self.terms(1.0, eta)[0])
+
+    def mean(self, eta: np.ndarray, parameters: np.ndarray, known: np.ndarray) -> np.ndarray:
+        return self.chance(eta)
 
     def draw(
         self, eta: np.ndarray, parameters: np.ndarray, known: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        return (rng.random(eta.shape) < self.mean(eta, parameters, known)).astype(float)
+        return (rng.random(eta.shape) < self.chance(eta)).astype(float)

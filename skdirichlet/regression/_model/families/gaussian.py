@@ -57,7 +57,9 @@ class Gaussian(Family):
         return -0.5 * ((y - eta) ** 2 / variance + np.log(2 * math.pi * variance))
 
 
-def residual_variance(table: np.ndarray, weight: np.ndarray, spent: int, fallback: float) -> float:
+def residual_variance(
+    table: np.ndarray, weight: np.ndarray, spent: float, fallback: float
+) -> float:
     """Of the last line of `table` on the others, which have had `spent` means taken out.
 
     It is floored, since an exact fit leaves nothing.

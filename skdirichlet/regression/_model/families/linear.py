@@ -30,7 +30,9 @@ class Linear(Gaussian):
     def variance(self, parameters: np.ndarray, known: Any) -> Any:
         return parameters[0]
 
-    def choose_priors(self, given: dict[str, Any], rows: Rows, units: Units) -> dict[str, Any]:
+    def choose_priors(
+        self, given: dict[str, Any], rows: Rows, units: Units, n_groups: float
+    ) -> dict[str, Any]:
         if prior := check_prior(given["noise_prior"], "noise_prior", InverseGamma):
             return {"noise_prior": prior}
         table, firsts = np.vstack([rows.x, rows.y]), rows.starts[:-1]
@@ -38,7 +40,7 @@ class Linear(Gaussian):
         for line in table:
             means = np.add.reduceat(rows.weight * line, firsts) / totals
             line -= np.repeat(means, np.diff(rows.starts))
-        within = residual_variance(table, rows.weight, len(firsts), fallback=0.0)
+        within = residual_variance(table, rows.weight, n_groups, fallback=0.0)
         within = within or self.unexplained_variance(rows)
         return {"noise_prior": InverseGamma(1, _NOISE_VARIANCE * within * units.y_scale**2)}
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from skdirichlet._numerics.vector_math import exp
-from skdirichlet.regression._model.families.base import Family
+from skdirichlet.regression._model.families.base import Family, Moments
 from skdirichlet.regression._model.rows import Rows
 
 
@@ -30,6 +30,7 @@ def draw_counts(mean: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 class Poisson(Family):
     row_terms = _row_terms
     new_group = "fitted"
+    remedy_for_spread = "Use DirichletNegativeBinomialRegressor."
 
     def rough_eta(self, y: np.ndarray) -> np.ndarray:
         return np.log(y + 0.5)
@@ -56,3 +57,7 @@ class Poisson(Family):
         self, eta: np.ndarray, parameters: np.ndarray, known: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         return draw_counts(self.mean(eta, parameters, known), rng)
+
+    def moments(self, eta: np.ndarray, known: np.ndarray) -> Moments | None:
+        mean = np.exp(eta)
+        return Moments(mean, mean, mean, np.exp(-mean))

@@ -1,0 +1,121 @@
+"""The estimator for ordered classes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any, ClassVar, cast
+
+import numpy as np
+from sklearn import metrics
+from sklearn.base import ClassifierMixin
+
+from skdirichlet._core.base import check_choice
+from skdirichlet._table import (
+    Table,
+    encode_classes,
+    read_ordinal,
+)
+from skdirichlet.priors import Normal
+from skdirichlet.regression._estimators.base import MixedModel
+from skdirichlet.regression._estimators.docstrings import with_shared_sections
+from skdirichlet.regression._estimators.inputs import find_outcome
+from skdirichlet.regression._model.families import Family
+from skdirichlet.regression._model.families.ordinal import Ordinal
+
+
+@with_shared_sections
+@dataclass(kw_only=True, repr=False, eq=False)
+class DirichletOrdinalClassifier(ClassifierMixin, MixedModel):
+    """Regression for ordered classes, with group effects whose law is learned from the data.
+
+    P(y <= class k) = F(threshold k - eta), so a positive coefficient favours later classes. The
+    thresholds take the place of the intercept, and ``fit_intercept`` is ignored.
+
+    Parameters
+    ----------
+    link : {"logit", "probit"}, default="logit"
+    threshold_prior : Normal, optional
+        The thresholds at x = 0 are sorted independent draws from it. ``None`` gives a weak prior.
+    sampler : {"auto"}, default="auto"
+    {parameters}
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (n_classes,)
+        In the declared order of an ordered categorical, and otherwise sorted.
+    coef_ : ndarray of shape (n_coefficients,)
+    thresholds_ : ndarray of shape (n_classes - 1,)
+        The mean of ``posterior_["thresholds"]``, net of the population's mean effect.
+    {attributes}
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from skdirichlet.datasets import load_sleep_study
+    >>> X, y = load_sleep_study(return_X_y=True)
+    >>> pace = pd.cut(y, [0, 260, 320, 500], labels=["quick", "middling", "slow"])
+    >>> model = DirichletOrdinalClassifier(
+    ...     group_column="subject", random_effects="normal", random_state=0
+    ... )
+    >>> model.fit(X, pace).predict(X.iloc[[0, 9]]).tolist()  # one subject's first and last day
+    ['quick', 'slow']
+    """
+
+    link: str = "logit"
+    threshold_prior: Normal | None = None
+    _has_thresholds: ClassVar[bool] = True
+
+    def _family_name(self) -> str:
+        check_choice(self.link, "link", ("logit", "probit"))
+        return f"ordinal {self.link}"
+
+    def _family(self) -> Family:
+        return replace(cast(Ordinal, super()._family()), n_classes=len(self.classes_))
+
+    def _read_outcome(self, y: Any, table: Table, fitting: bool) -> np.ndarray:
+        if not fitting:
+            return encode_classes(y, self.classes_, table.n_rows)
+        outcome, classes = read_ordinal(y, table.n_rows)
+        self.classes_: np.ndarray = classes
+        return outcome
+
+    def _name_parameters(self) -> None:
+        self.thresholds_ = self.posterior_["thresholds"].mean(axis=(0, 1))
+
+    def _entries(self) -> dict[str, list[str]]:
+        return super()._entries() | {"thresholds": [f"{a}|{b}" for a, b in pairwise(self.classes_)]}
+
+    def predict_proba(self, X: Any, groups: Any = None) -> np.ndarray:
+        """The probability of each class, averaged over the posterior.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n_rows, n_columns)
+            A seen group uses its own effect; an unseen or missing one, the population's law.
+        groups : array-like of shape (n_rows,), optional
+            Group labels, in place of ``group_column``.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_classes)
+            In the order of ``classes_``.
+        """
+        predictive, table = self._read(X, groups)
+        return predictive.chances(table)
+
+    def predict(self, X: Any, groups: Any = None) -> np.ndarray:
+        """The most probable class, from `predict_proba`."""
+        likeliest = self.predict_proba(X, groups).argmax(axis=1)
+        return self.classes_[likeliest]
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None, groups: Any = None) -> float:
+        """The accuracy of `predict`."""
+        likeliest = self.predict_proba(X, groups).argmax(axis=1)
+        outcome = encode_classes(find_outcome(self, X, y), self.classes_, len(likeliest))
+        return float(metrics.accuracy_score(outcome, likeliest, sample_weight=sample_weight))
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.poor_score = True  # on scikit-learn's classes, which have no order
+        return tags

@@ -1,0 +1,54 @@
+"""Warn where exact ties between groups make a coefficient look better known than it is."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from skdirichlet.regression._evidence.plan import mean_expansion, spaced_snapshots
+from skdirichlet.regression._model.model import Model
+from skdirichlet.regression._model.own_parts import eliminate
+from skdirichlet.regression._model.surrogate import summarise
+from skdirichlet.regression._model.units import Units
+from skdirichlet.regression._sampler.records import Draws
+
+_BETWEEN = 0.9  # of a feature's variance that must lie between groups
+_SHORT = 0.8  # of the length that the groups' spread supports
+
+
+def shortened_by_ties(model: Model, units: Units, draws: Draws) -> dict[int, float]:
+    """The features concerned, each with its interval's share of the supported length."""
+    first, rows = int(units.has_intercept), model.rows
+    suspects = [
+        j for j, x in enumerate(rows.x[first:]) if j not in units.slopes and _is_between(model, x)
+    ]
+    if not suspects or model.n_groups < 4 or draws.labels is None:
+        return {}
+    picks = spaced_snapshots(draws)
+    spread = np.mean([np.cov(draws.values[at]) for at in picks], axis=0).reshape(model.n_terms, -1)
+    spread += 1e-6 * np.median(draws.covariance, axis=(0, 1)) * np.eye(model.n_terms)
+    scale = model.family.likelihood(np.median(draws.parameters, axis=(0, 1))).scale
+    surrogate = summarise(rows, *mean_expansion(model, draws)[:2])
+    if _really_tie(draws.labels[picks], spread[0, 0] * scale * surrogate.information[:, 0, 0]):
+        return {}
+    # The coefficients' precision under normal effects of the same spread.
+    gram = np.tril(eliminate(surrogate, scale, np.linalg.inv(spread))[1].gram)
+    supported = np.diag(np.linalg.inv(gram + np.tril(gram, -1).T + model.prior.coef_precision))
+    shares = np.sqrt(draws.coef.var(axis=(0, 1)) / supported)[first:]
+    return {j: float(shares[j]) for j in suspects if shares[j] < _SHORT}
+
+
+def _is_between(model: Model, x: np.ndarray) -> bool:
+    means = np.add.reduceat(x, model.rows.starts[:-1]) / model.sizes
+    return bool(np.var(means.repeat(model.sizes)) > _BETWEEN * np.var(x) > 0)
+
+
+def _really_tie(partitions: np.ndarray, resolution: np.ndarray) -> bool:
+    """Whether groups share clusters more than a smooth law would make them seem to.
+
+    `resolution` is the effects' variance over each group's sampling variance. Under a smooth law,
+    about 1 / sqrt(resolution) of the other groups cannot be told from a given one. The entropy of
+    a partition is the mean of minus the log of that share, as it was found.
+    """
+    count = partitions.shape[1]
+    found = -np.mean([np.log(np.bincount(labels)[labels] / count) for labels in partitions])
+    return bool(found < -np.mean(np.log(1 / count + (1 + resolution) ** -0.5)))
