@@ -22,9 +22,7 @@ from tests.helpers import CASES, Z, assert_mean, estimator_for, from_the_papers,
 from tests.regression.simulation import ORDINAL, PAIRINGS, PARTITION_SAMPLERS, SAMPLERS, Design
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-REGRESSIONS = [
-    name for name, case in CASES.items() if "y" in case and not name.startswith("factors")
-]
+REGRESSIONS = [name for name, case in CASES.items() if "y" in case]
 
 
 def expected_outcome(model, X):

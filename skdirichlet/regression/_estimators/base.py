@@ -31,11 +31,12 @@ from skdirichlet.regression._laws import LAWS, Law, LawSettings
 from skdirichlet.regression._model.build import arrange, build_model, repeat_rows
 from skdirichlet.regression._model.families import FAMILIES, Family
 from skdirichlet.regression._model.model import Model
-from skdirichlet.regression._model.prior import PRIOR_KINDS, choose_priors
+from skdirichlet.regression._model.prior import PRIOR_KINDS, choose_other_priors, choose_priors
 from skdirichlet.regression._model.units import Units
 from skdirichlet.regression._posterior.dispersion import warn_if_overdispersed
 from skdirichlet.regression._posterior.report import report, snapshots_per_chain
 from skdirichlet.regression._posterior.sensitivity import warn_if_prior_decides
+from skdirichlet.regression._sampler.factors import FactorSampler
 from skdirichlet.regression._sampler.records import Draws, gather
 from skdirichlet.regression._sampler.schemes import Scheme
 
@@ -50,12 +51,18 @@ class _Training(NamedTuple):
     has_intercept: bool
 
 
+def _sizes(codes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    sizes = np.bincount(codes, weights)
+    return sizes if (sizes % 1).any() else sizes.astype(np.int64)
+
+
 @dataclass(kw_only=True, repr=False, eq=False)
 class MixedModel(FittedRegression):
     """A regression with group effects. A subclass names the family and reads the outcome."""
 
     formula: str | None = None
     random_slopes: Any = None
+    other_groups: Any = None
     offset_column: Any = None
     random_effects: str | None = "dirichlet"
     concentration: Gamma | float | None = None
@@ -67,6 +74,7 @@ class MixedModel(FittedRegression):
     intercept_prior: Normal | None = None
     coef_prior: Normal | None = None
     effect_prior: InverseGamma | InverseWishart | None = None
+    other_prior: InverseGamma | list[InverseGamma] | None = None
     sampler: str = "auto"
     partition_sampler: str = "auto"
     importance_sampler: str = "collapsed"
@@ -199,16 +207,21 @@ class MixedModel(FittedRegression):
             )
         if law.has_effects and layout["groups"] is None:
             table = replace(table, codes=np.arange(table.n_rows))
+        if layout["others"] and (law.is_of_rows or not self._scheme().is_default):
+            raise ValueError(
+                "The papers' samplers and link='dirichlet' serve one grouping factor. With more, "
+                "leave sampler and partition_sampler at 'auto', and choose another link."
+            )
         if law.has_effects:
-            sizes = np.bincount(table.codes, weights)
-            self._group_sizes = sizes if (sizes % 1).any() else sizes.astype(np.int64)
+            self._group_sizes = _sizes(table.codes, weights)
+        self._other_sizes = [_sizes(codes, weights) for codes in table.other_codes]
         return _Training(table, outcome, weights, slopes, has_intercept)
 
     def _build(self, training: _Training) -> tuple[Model, Units]:
         """Standardise the rows and settle the priors."""
         (table, y, weights, slopes, has_intercept), family = training, self._family()
         seen = family.observe(table, y, weights)
-        rows, units, _ = arranged = arrange(table, seen, family, has_intercept, slopes)
+        rows, units, *_ = arranged = arrange(table, seen, family, has_intercept, slopes)
         settings = LawSettings(
             float(self.df), float(self.discount), self.concentration, self.smoothness
         )
@@ -217,6 +230,9 @@ class MixedModel(FittedRegression):
         n_groups = len(rows.starts) - 1 if table.codes[0] >= 0 else weights.sum()
         self.priors_ = choose_priors(given, rows, family, units, self._layout["names"], n_groups)
         self.priors_ |= law.priors()
+        if n_levels := {each["name"]: len(each["levels"]) for each in self._layout["others"]}:
+            priors = choose_other_priors(self.other_prior, rows, family, units, n_levels)
+            self.priors_["other_prior"] = priors
         return build_model(arranged, family, self.priors_, law), units
 
     def _check_results(
@@ -240,6 +256,8 @@ class MixedModel(FittedRegression):
 
     def _sample(self, model: Model, run: Run, seed: np.random.SeedSequence) -> Draws:
         sampler = model.law.sampler(model, self._scheme())
+        if model.factors:
+            sampler = FactorSampler.around(sampler, LAWS["normal"]())
         chains = run_chains(sampler, run, seed, snapshots_per_chain(model, run.n_chains))
         return gather(model, chains, np.random.default_rng(seed))
 

@@ -15,6 +15,9 @@ _PARAMETERS = """formula : str, optional
         their combination. With no groups at all, each row is its own group.
     random_slopes : list of str or int, optional
         Features whose slope also varies by group.
+    other_groups : list, optional
+        Further grouping factors, crossed or nested, each with normal intercepts and a variance of
+        its own. An entry that is a list of columns is their combination.
     offset_column : str or int, optional
         A column that is added to the linear predictor as it is.
     random_effects : {"dirichlet", "mixture", "normal", "student", None}, default="dirichlet"
@@ -39,6 +42,8 @@ _PARAMETERS = """formula : str, optional
         In raw units, with the intercept at x = 0. ``None`` gives a weak prior scaled to the data.
     effect_prior : InverseGamma or InverseWishart, optional
         On the variance (with slopes, the covariance) of the effects' base measure.
+    other_prior : InverseGamma or list of them, optional
+        On the variance of each further factor. ``None`` is the default of ``effect_prior``.
     partition_sampler : {"auto", "restaurant", "multinomial", "multinomial-metropolis"}
         How groups move between clusters. All sample the same posterior; "auto" is the fastest.
     n_draws : int, default=1000

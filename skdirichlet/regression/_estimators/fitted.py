@@ -17,6 +17,7 @@ from skdirichlet._table import (
     Table,
     check_memory,
 )
+from skdirichlet._table.messages import listing
 from skdirichlet.regression._estimators.inputs import find_outcome, read_rows
 from skdirichlet.regression._laws import LAWS
 from skdirichlet.regression._posterior.predictive import Predictive, upgrade_from_first_format
@@ -29,6 +30,7 @@ class FittedRegression(BayesianEstimator):
     """The methods that read what `MixedModel.fit` leaves."""
 
     _predictive: dict[str, Any]
+    _other_sizes: list[np.ndarray]
     _has_thresholds: ClassVar[bool] = False
 
     def _read_outcome(self, y: Any, table: Table, fitting: bool) -> np.ndarray:
@@ -45,6 +47,7 @@ class FittedRegression(BayesianEstimator):
         super()._upgrade(version)
         if version < 2:
             self._predictive = upgrade_from_first_format(self._predictive)
+            self._other_sizes = []
 
     def _named_draws(self) -> list[tuple[str, np.ndarray]]:
         has_intercept = self._predictive["units"]["has_intercept"] and not self._has_thresholds
@@ -55,7 +58,8 @@ class FittedRegression(BayesianEstimator):
 
     def _entries(self) -> dict[str, list[str]]:
         """A name for each entry of the vectors in `posterior_`, apart from the coefficients."""
-        return {}
+        names = [factor["name"] for factor in self._layout["others"]]
+        return {"other_variance": names} if names else {}
 
     def _coefficient_rows(self) -> dict[str, str]:
         """Each coefficient's row of `summary`, which no other parameter's row can share."""
@@ -84,8 +88,8 @@ class FittedRegression(BayesianEstimator):
 
     def summary(self, level: float = 0.9) -> pd.DataFrame:
         table = super().summary(level)
-        if note := self._outcome_note():
-            table.columns.name = note
+        table.columns.name = self._outcome_note()
+        if hasattr(self, "classes_") and not self._has_thresholds:
             table.attrs["event"] = np.asarray(self.classes_).tolist()[-1]
         if hasattr(self, "_concentration_se"):  # an estimate, with a Wald interval on its log
             value, se = self.concentration_, self._concentration_se
@@ -100,13 +104,39 @@ class FittedRegression(BayesianEstimator):
             raise ValueError(f"{method} needs group effects, but random_effects was None.")
         return predictive
 
-    def group_summary(self, level: float = 0.9) -> pd.DataFrame:
+    def _find_factor(self, factor: Any) -> int | None:
+        """Its position among the further factors, or None for the main one."""
+        check_is_fitted(self)
+        main, others = self._layout["group_name"], self._entries().get("other_variance", [])
+        name = ":".join(map(str, factor)) if isinstance(factor, list | tuple) else str(factor)
+        name = f"x{name}" if name not in (main, *others) and isinstance(factor, int) else name
+        if factor is None or name == main:
+            return None
+        if name not in others:
+            known = listing([each for each in (main, *others) if each], 20) or "only the default"
+            raise ValueError(f"factor={factor!r} is not a grouping factor. Choose from {known}.")
+        return others.index(name)
+
+    def _effects_of(
+        self, factor: Any, method: str
+    ) -> tuple[int | None, np.ndarray, np.ndarray, np.ndarray]:
+        """What `_find_factor` gives; its labels and sizes; and its (group, term, draw) effects."""
+        if (other := self._find_factor(factor)) is None:
+            effects = self._fitted_effects(method).group_effects()
+            return None, self.groups_, self._group_sizes, effects
+        predictive = self._restore()
+        effects = predictive.factors[other].values[:, None] * np.float64(predictive.units.y_scale)
+        return other, self._layout["others"][other]["levels"], self._other_sizes[other], effects
+
+    def group_summary(self, level: float = 0.9, factor: Any = None) -> pd.DataFrame:
         """Each group's effect, about the population's mean, on the scale of the linear predictor.
 
         Parameters
         ----------
         level : float, default=0.9
             The probability inside the central interval.
+        factor : str or list of str, optional
+            Which grouping factor. By default, the main one.
 
         Returns
         -------
@@ -114,15 +144,15 @@ class FittedRegression(BayesianEstimator):
             A row per group (per group and term, with random slopes), with ``mean``, ``sd``,
             ``lower``, ``upper``, ``size`` and, under Dirichlet and smooth effects, ``cluster``.
         """
-        effects = self._fitted_effects("group_summary").group_effects()
+        other, labels, sizes, effects = self._effects_of(factor, "group_summary")
         n_terms = effects.shape[1]
         effects = effects.reshape(-1, effects.shape[2])
         lower, upper = np.quantile(effects, diagnostics.tail_probabilities(level), axis=1)
         columns = {"mean": effects.mean(axis=1), "sd": effects.std(axis=1)}
-        columns |= {"lower": lower, "upper": upper, "size": self._group_sizes.repeat(n_terms)}
-        if hasattr(self, "group_labels_"):
+        columns |= {"lower": lower, "upper": upper, "size": sizes.repeat(n_terms)}
+        if other is None and hasattr(self, "group_labels_"):
             columns["cluster"] = self.group_labels_.repeat(n_terms)
-        index = pd.Index(self.groups_, name="group")
+        index = pd.Index(labels, name="group")
         if n_terms > 1:
             index = pd.MultiIndex.from_product([index, self._effect_names], names=["group", "term"])
         return pd.DataFrame(columns, index=index)

@@ -11,16 +11,21 @@ the chains converged, and their spread gives the whole standard error.
 
 from __future__ import annotations
 
+from contextlib import nullcontext
+
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from skdirichlet._core.parallel import progress_bar, run_tasks
 from skdirichlet._core.particles import Estimate, pool
 from skdirichlet._core.runner import Run
 from skdirichlet.regression._evidence.budget import Budget
+from skdirichlet.regression._evidence.factors import FactorProposal
 from skdirichlet.regression._evidence.ordinate import Ordinate
 from skdirichlet.regression._evidence.parameters import pack, unpack
-from skdirichlet.regression._evidence.plan import Plan, first_plan
+from skdirichlet.regression._evidence.plan import Plan, first_plan, mean_expansion
 from skdirichlet.regression._model.model import Model
+from skdirichlet.regression._model.surrogate import Working
 from skdirichlet.regression._sampler.records import Draws
 
 _N_TASKS = 8
@@ -35,26 +40,40 @@ def weigh_evidence(
     seed: np.random.SeedSequence,
 ) -> Estimate:
     """log m(y) and its standard error."""
-    plan, n_runs = model.law.allot(
-        first_plan(model, draws, method), draws, Budget(run, n_particles)
-    )
+    plan, factors = first_plan(model, draws, method), None
+    if model.factors:
+        factors = FactorProposal.build(plan, Working.of(mean_expansion(model, draws)), draws)
+    budget = Budget(run, n_particles, factors.cost() if factors else 0.0)
+    plan, n_runs = model.law.allot(plan, draws, budget)
     ordinate = Ordinate.fit(thetas := pack(model, draws), thetas.shape[1] - model.n_coef)
-    tasks = [(plan, ordinate, -(-n_runs // _N_TASKS), child) for child in seed.spawn(_N_TASKS)]
+    tasks = [
+        (plan, factors, ordinate, -(-n_runs // _N_TASKS), child) for child in seed.spawn(_N_TASKS)
+    ]
     with progress_bar("evidence", _N_TASKS, run.verbose) as bar:
         estimates = np.concatenate(run_tasks(_estimates, tasks, run.n_jobs, lambda: bar.update(1)))
     return pool(estimates)
 
 
 def _estimates(
-    plan: Plan, ordinate: Ordinate, count: int, seed: np.random.SeedSequence
+    plan: Plan,
+    factors: FactorProposal | None,
+    ordinate: Ordinate,
+    count: int,
+    seed: np.random.SeedSequence,
 ) -> np.ndarray:
     """Chib's identity at `count` independent points."""
-    rng, law, family = np.random.default_rng(seed), plan.model.law, plan.model.family
+    rng, integral, family = (
+        np.random.default_rng(seed),
+        factors or plan.model.law,
+        plan.model.family,
+    )
     vectors, log_ordinate = ordinate.draw(count, rng)
     points, log_prior = unpack(plan.model, vectors)
-    with np.errstate(all="ignore"):  # a point far in the tails may overflow: `pool` counts those
+    # A threaded Cholesky factor rounds differently, and the result must not depend on `n_jobs`.
+    one_thread = threadpool_limits(1, "blas") if factors else nullcontext()
+    with one_thread, np.errstate(all="ignore"):  # a far point may overflow: `pool` counts those
         estimates = [
-            law.log_likelihood(plan, theta, rng) + family.log_constant(theta.parameters)
+            integral.log_likelihood(plan, theta, rng) + family.log_constant(theta.parameters)
             for theta in points
         ]
         return np.where(log_prior > -np.inf, estimates + log_prior - log_ordinate, -np.inf)

@@ -25,6 +25,7 @@ class Budget:
 
     run: Run
     n_particles: int | None
+    per_run: float = 0.0  # the cost of the further factors
 
     def for_integrals(self, plan: Plan, conjugate: bool) -> tuple[Plan, int]:
         """When each group is integrated on its own."""
@@ -60,10 +61,14 @@ class Budget:
     def _total(self, model: Model, units: int, clusters: float) -> float:
         rows = len(model.rows.y) * (6 * _row_cost(model) + 0.4 * model.n_coef)
         sweep = _PYTHON + rows + units * (50 + clusters)
+        if not model.family.is_gaussian:
+            sweep += len(model.factors) * (_PYTHON + rows)
         return sweep * self.run.n_chains * (self.run.n_warmup + self.run.n_draws)
 
     def _runs(self, total: float, cost: float) -> int:
-        return int(max(min(total / cost, self.run.n_chains * self.run.n_draws), _MIN_RUNS))
+        return int(
+            max(min(total / (cost + self.per_run), self.run.n_chains * self.run.n_draws), _MIN_RUNS)
+        )
 
 
 def _row_cost(model: Model) -> float:

@@ -13,6 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from skdirichlet._core.urn import log_gamma_density
+from skdirichlet.priors import Gamma
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._sampler.records import Draws
 
@@ -23,6 +25,7 @@ class Theta(NamedTuple):
     coef: np.ndarray
     precision: np.ndarray  # of the base measure
     parameters: np.ndarray  # the family's
+    other_variance: np.ndarray = np.empty(0)
     concentration: float = np.nan
     log_odds: float = -np.inf  # of the smoothness
 
@@ -34,7 +37,9 @@ def pack(model: Model, draws: Draws) -> np.ndarray:
     diagonal = lower[..., rows, rows]
     entries = np.where(rows == columns, np.log(diagonal), lower[..., rows, columns] / diagonal)
     parameters = np.log(draws.parameters[..., : model.family.n_free])
-    packed = np.dstack([draws.coef, entries, parameters, *model.law.pack(draws)])
+    packed = np.dstack(
+        [draws.coef, entries, parameters, np.log(draws.other_variance), *model.law.pack(draws)]
+    )
     packed[..., :1] -= np.asarray(model.family.intercept_shift(draws.parameters))[..., None]
     return packed.reshape(draws.n_clusters.size, packed.shape[-1])
 
@@ -42,8 +47,8 @@ def pack(model: Model, draws: Draws) -> np.ndarray:
 def unpack(model: Model, vectors: np.ndarray) -> tuple[list[Theta], np.ndarray]:
     """The points that the rows of `vectors` stand for, and their log prior densities."""
     p, q, prior, family = model.n_coef, model.n_terms, model.prior, model.family
-    coef, entries, logs, of_law = np.split(
-        vectors, np.cumsum([p, q * (q + 1) // 2, family.n_free]), axis=1
+    coef, entries, logs, others, of_law = np.split(
+        vectors, np.cumsum([p, q * (q + 1) // 2, family.n_free, len(model.factors)]), axis=1
     )
     parameters, coef = np.tile(family.start(), (len(vectors), 1)), coef.copy()
     parameters[:, : family.n_free] = np.exp(logs.clip(-100.0, 100.0))
@@ -56,6 +61,10 @@ def unpack(model: Model, vectors: np.ndarray) -> tuple[list[Theta], np.ndarray]:
     log_share = special.log_expit(-fields.get("log_odds", -np.inf))
     precision, log_density = _unpack_covariance(model, entries.clip(-690.0, 100.0), log_share)
     log_prior += log_density + family.log_prior(logs.clip(-700.0, 300.0)) + log_law
+    for factor, log_variance in zip(model.factors, others.T, strict=True):
+        on_precision = Gamma(factor.prior.shape, factor.prior.scale)
+        log_prior += log_gamma_density(-log_variance.clip(min=-700.0), on_precision)
+    fields["other_variance"] = np.exp(others.clip(-100.0, 100.0))
     fields |= {"coef": coef, "precision": precision, "parameters": parameters}
     points = zip(*fields.values(), strict=True)
     return [Theta(**dict(zip(fields, point, strict=True))) for point in points], log_prior

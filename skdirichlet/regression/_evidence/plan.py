@@ -11,6 +11,7 @@ from skdirichlet._numerics.even_points import even_points
 from skdirichlet.regression._evidence.integrals import Conditional
 from skdirichlet.regression._evidence.parameters import Theta
 from skdirichlet.regression._evidence.sequential import Particles, new_particles
+from skdirichlet.regression._model.factors import sum_of_levels
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.surrogate import (
     LARGEST_TERM,
@@ -110,8 +111,9 @@ def mean_expansion(model: Model, draws: Draws) -> np.ndarray:
         return expand(model, model.rows.y, draws.parameters[0, 0])
     picks, total = spaced_snapshots(draws), np.zeros((3, len(model.rows.y)))
     coef, parameters = draws.at_snapshots(draws.coef), draws.at_snapshots(draws.parameters)
-    for at in picks if model.n_terms else ():
+    for at in picks if model.n_terms or model.factors else ():
         eta = model.fixed_part(coef[at]) + model.random_part(draws.values[at])
+        eta += sum_of_levels(model.factors, draws.others[at])
         total += expand(model, eta, parameters[at])
     return total / len(picks)
 

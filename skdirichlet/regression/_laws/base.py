@@ -23,7 +23,7 @@ from skdirichlet.regression._sampler.family_step import update_family
 from skdirichlet.regression._sampler.records import Draws, Snapshot, snapshot_of, trace_of
 from skdirichlet.regression._sampler.sampler import RegressionSampler
 from skdirichlet.regression._sampler.schemes import PARTITION_STEPS, Scheme, parameter_steps
-from skdirichlet.regression._sampler.state import State, Step
+from skdirichlet.regression._sampler.state import Intercepts, State, Step
 from skdirichlet.regression._sampler.variances import rescaling_steps
 
 
@@ -45,6 +45,7 @@ class Law:
 
     name: ClassVar[str] = "none"
     has_effects: ClassVar[bool] = False
+    ties_groups: ClassVar[bool] = False
     is_of_rows: ClassVar[bool] = False  # each row has a value of its own, whatever the groups
     draws_of_g: ClassVar[type[Population]] = Population
     unidentified: ClassVar[tuple[str, ...]] = ()  # entries of `posterior_` that raise no warning
@@ -91,6 +92,10 @@ class Law:
     def refit(self, model: Model, state: State, expansion: np.ndarray) -> None:
         """Shape its proposals anew, after the surrogate has been refitted to `expansion`."""
 
+    def intercepts(self, state: State) -> Intercepts:
+        """What a nested factor may trade with: by cluster if `ties_groups`, else by group."""
+        return Intercepts.of(state.point)
+
     def trace(self, state: State, stream: Stream) -> np.ndarray:
         return trace_of(state.point, state, np.nan, stream)
 
@@ -119,6 +124,13 @@ class Law:
     def allot(self, plan: Plan, draws: Draws, budget: Budget) -> tuple[Plan, int]:
         """The finished plan, and the number of runs."""
         return budget.for_integrals(plan, plan.model.family.is_gaussian)
+
+    def as_normal(self, theta: Theta, spread: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """A normal law like it: the precision about its mean, and that mean's, unless it is 0.
+
+        `spread` is the covariance of the groups' effects, as the chains found it.
+        """
+        return theta.precision, None
 
     def log_likelihood(self, plan: Plan, theta: Theta, rng: np.random.Generator) -> float:
         """The log of an unbiased estimate of f(y | theta), without `Family.log_constant`."""

@@ -18,7 +18,7 @@ from skdirichlet.regression._evidence.plan import Plan
 from skdirichlet.regression._laws.base import family_steps
 from skdirichlet.regression._laws.clustered import Clustered
 from skdirichlet.regression._model.model import Model
-from skdirichlet.regression._model.surrogate import expand
+from skdirichlet.regression._model.surrogate import Sites, expand
 from skdirichlet.regression._model.units import Units
 from skdirichlet.regression._posterior.ties import shortened_by_ties
 from skdirichlet.regression._posterior.urn_population import UrnPopulation, draw_mean_effect
@@ -27,10 +27,11 @@ from skdirichlet.regression._sampler.conjugate import conjugate_step
 from skdirichlet.regression._sampler.joint_partition import joint_partition_move
 from skdirichlet.regression._sampler.loglik_tables import tabulate_logliks
 from skdirichlet.regression._sampler.papers.laplace_gamma import laplace_gamma_step
+from skdirichlet.regression._sampler.partition import move_on_sites
 from skdirichlet.regression._sampler.records import Draws, Snapshot, snapshot_of, trace_of
 from skdirichlet.regression._sampler.sampler import RegressionSampler
 from skdirichlet.regression._sampler.schemes import Scheme
-from skdirichlet.regression._sampler.state import State, Step
+from skdirichlet.regression._sampler.state import Intercepts, State, Step
 
 
 class Dirichlet(Clustered):
@@ -38,6 +39,7 @@ class Dirichlet(Clustered):
 
     name = "dirichlet"
     has_effects = True
+    ties_groups = True
     draws_of_g: ClassVar[type[UrnPopulation]] = UrnPopulation
 
     def sampler(self, model: Model, scheme: Scheme) -> Sampler:
@@ -69,6 +71,25 @@ class Dirichlet(Clustered):
         state.tables = tabulate_logliks(model, state.surrogate, expansion, state.parameters)
         warmup.free_pinned_coefficients(model, state)
 
+    def reseat_with_children(
+        self,
+        model: Model,
+        state: State,
+        children: Intercepts,
+        parents: np.ndarray,
+        rng: np.random.Generator,
+    ) -> None:
+        """Move groups between clusters while the levels nested in them make up the difference.
+
+        Well measured levels would otherwise pin their group. Slopes cannot be made up so.
+        """
+        if model.n_terms > 1:
+            return
+        totals = children.values + state.effects()[0, parents]
+        pull, information = (np.bincount(parents, children.precision * by) for by in (totals, 1.0))
+        move_on_sites(model, state, Sites(pull[:, None], information[:, None, None]), rng)
+        children.values[:] = totals - state.effects()[0, parents]
+
     def trace(self, state: State, stream: Stream) -> np.ndarray:
         return trace_of(state.point, state, self.urn.discount, stream)
 
@@ -79,6 +100,15 @@ class Dirichlet(Clustered):
         plan = plan.for_clusters(draws, plan.surrogate.information[:, 0, 0])
         grid = plan.grid_size(11 * math.sqrt(np.median(draws.covariance[..., 0, 0])))
         return budget.for_particles(plan, float(draws.n_clusters.mean()), grid)
+
+    def as_normal(self, theta: Theta, spread: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        of_mean = theta.precision * (1 + theta.concentration) / (1 - self.urn.discount)
+        # With few groups their own spread is no guide, and theta's is.
+        count, whole = (
+            self.urn.n_units,
+            np.linalg.inv(theta.precision) * (1 + math.exp(theta.log_odds)),
+        )
+        return np.linalg.inv((count * spread + 2 * whole) / (count + 2)), of_mean
 
     def log_likelihood(self, plan: Plan, theta: Theta, rng: np.random.Generator) -> float:
         return uncapped(IMPORTANCE_SAMPLERS[plan.method], plan, theta, rng)

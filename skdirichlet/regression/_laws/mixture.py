@@ -32,7 +32,7 @@ from skdirichlet.regression._sampler.schemes import Scheme
 from skdirichlet.regression._sampler.smooth import partition, position
 from skdirichlet.regression._sampler.smooth import variances as shares
 from skdirichlet.regression._sampler.smooth.marginal_law import marginal_law_step
-from skdirichlet.regression._sampler.state import State, Step
+from skdirichlet.regression._sampler.state import Intercepts, State, Step
 
 _FEWEST_SNAPSHOTS = 400
 _EDGE = 1e-9  # a smoothness fixed at 0 or 1 is held this far inside
@@ -74,6 +74,7 @@ class Mixture(Dirichlet):
     smoothness: Beta | float = Beta(1, 1)
 
     name = "mixture"
+    ties_groups = False
     draws_of_g = SmoothPopulation
     # Near s = 1 the data say nothing of the centres, and these mix as their prior does.
     unidentified = (
@@ -151,6 +152,9 @@ class Mixture(Dirichlet):
     def refit(self, model: Model, state: State, expansion: np.ndarray) -> None:
         state.tables = tabulate_logliks(model, state.surrogate, expansion, state.parameters)
         state.tuning.information = float(np.median(state.surrogate.information[:, 0, 0]))
+
+    def intercepts(self, state: State) -> Intercepts:
+        return Intercepts.under(state.own, state.own_precision(), np.ones(state.own.shape[1]))
 
     def snapshot(self, state: State) -> Snapshot:
         centres = state.point.atoms[:, : state.n_clusters].astype(np.float32)

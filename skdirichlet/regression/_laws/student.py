@@ -40,6 +40,9 @@ class Student(Normal):
         draws = rng.standard_gamma((self.df + model.n_terms) / 2, model.n_groups)
         point.precision_weights[: model.n_groups] = 2 * draws / (self.df + square)
 
+    def as_normal(self, theta: Theta, spread: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        return theta.precision * self.df / (self.df + 1), None
+
     def allot(self, plan: Plan, draws: Draws, budget: Budget) -> tuple[Plan, int]:
         return budget.for_integrals(plan, conjugate=False)
 

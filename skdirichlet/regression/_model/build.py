@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skdirichlet._table import Table, check_memory
+from skdirichlet.priors import InverseGamma
+from skdirichlet.regression._model.factors import Factor
 from skdirichlet.regression._model.families import Family
 from skdirichlet.regression._model.families.base import Observations
 from skdirichlet.regression._model.model import Model
@@ -23,6 +25,7 @@ class Arranged(NamedTuple):
     rows: Rows
     units: Units
     observations: Observations  # in the same order
+    other_codes: tuple[np.ndarray, ...] = ()
 
 
 def repeat_rows(
@@ -65,15 +68,22 @@ def arrange(
     seen = seen._replace(**{name: part[order] for name, part in arrays.items()})
     x, starts = units.design(table.values, seen.source), np.append(0, np.cumsum(np.bincount(codes)))
     rows = Rows(y[order], seen.counts, offset[order], x, units.random_design(x), starts)
-    return Arranged(rows, units, seen)
+    return Arranged(rows, units, seen, tuple(each[seen.source] for each in table.other_codes))
 
 
 def build_model(arranged: Arranged, family: Family, priors: dict[str, Any], law: Any) -> Model:
     """`priors` are in the user's units."""
-    rows, units, seen = arranged
+    rows, units, seen, other_codes = arranged
     family = replace(family, constant=seen.log_constant).fitted_to(rows, priors, units)
     if np.ndim(seen.precision):
         rows = rows._replace(weight=rows.weight * seen.precision * units.y_scale**2)
     if not law.has_effects:
         rows = rows._replace(z=np.empty((0, len(rows.y))), starts=np.array([0, len(rows.y)]))
-    return Model(rows, family, standardise_priors(priors, family, units, law.has_effects), law)
+    factors = tuple(
+        Factor(
+            codes, int(codes.max()) + 1, InverseGamma(prior.shape, prior.scale / units.y_scale**2)
+        )
+        for codes, prior in zip(other_codes, priors.get("other_prior", ()), strict=True)
+    )
+    prior = standardise_priors(priors, family, units, law.has_effects)
+    return Model(rows, family, prior, law, factors)

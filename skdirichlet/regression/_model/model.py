@@ -1,6 +1,7 @@
 """A mixed regression in standardised units, as the samplers and the evidence see it.
 
-    eta = offset + x.coef + z.b[group],   b ~ G,   G centred on Normal(0, covariance)
+    eta = offset + x.coef + z.b[group] + further factors
+    b ~ G,   G centred on Normal(0, covariance)
 
 `coef` begins with the intercept, when there is one. Rows are sorted by group.
 """
@@ -13,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from skdirichlet.regression._model.factors import Factor
 from skdirichlet.regression._model.families import Family
 from skdirichlet.regression._model.rows import Rows
 
@@ -39,6 +41,7 @@ class Model:
     family: Family
     prior: Prior
     law: Any  # a `_laws.base.Law`. Laws are built from the samplers, which know only its methods
+    factors: tuple[Factor, ...] = ()
 
     @property
     def n_coef(self) -> int:

@@ -39,10 +39,7 @@ def choose_priors(
     spread = family.spread * units.y_scale
     typical = units.y_centre + family.typical_eta(rows)
     between = family.unexplained_variance(rows)
-    # Lone binary outcomes cannot tell large effects from large coefficients. Under a heavy tail the
-    # posterior would inflate both, and the more so the more coefficients there are.
-    lone = family.is_categorical and rows.weight.sum() < 1.5 * n_groups
-    shape = 5.0 + len(names) if lone else 1.0
+    shape = _default_shape(rows, family, units, n_groups)
     priors: dict[str, Any] = {
         "intercept_prior": given["intercept_prior"] or Normal(typical, INTERCEPT_SD * spread),
         "intercept_at": units.centre * (given["intercept_prior"] is None),
@@ -54,6 +51,31 @@ def choose_priors(
     if not units.has_intercept:
         del priors["intercept_prior"], priors["intercept_at"]
     return {name: prior for name, prior in priors.items() if prior is not None}
+
+
+def choose_other_priors(
+    given: Any, rows: Rows, family: Family, units: Units, n_levels: dict[str, int]
+) -> list[Any]:
+    """A prior for the variance of each further factor, in the user's units."""
+    priors = list(given) if isinstance(given, list | tuple) else [given] * len(n_levels)
+    if len(priors) != len(n_levels):
+        raise ValueError(
+            f"`other_prior` has {len(priors)} entries, but the further factors are "
+            f"{', '.join(n_levels)}. Give one InverseGamma for all, or one for each."
+        )
+    between, intercepts = family.unexplained_variance(rows), units._replace(slopes=[])
+    return [
+        check_prior(prior, "other_prior", InverseGamma)
+        or _default_effect_prior(between, _default_shape(rows, family, units, count), intercepts)
+        for prior, count in zip(priors, n_levels.values(), strict=True)
+    ]
+
+
+def _default_shape(rows: Rows, family: Family, units: Units, n_groups: float) -> float:
+    # Lone binary outcomes cannot tell large effects from large coefficients. Under a heavy tail the
+    # posterior would inflate both, and the more so the more coefficients there are.
+    lone = family.is_categorical and rows.weight.sum() < 1.5 * n_groups
+    return 5.0 + len(units.scale) if lone else 1.0
 
 
 def _check_sizes(priors: dict[str, Any], names: list[str], slopes: list[int]) -> None:

@@ -39,6 +39,18 @@ class Sites(NamedTuple):
     information: np.ndarray
 
 
+class Working(NamedTuple):
+    """The weighted linear model that a surrogate stands for, row by row."""
+
+    weight: np.ndarray
+    response: np.ndarray
+
+    @classmethod
+    def of(cls, expansion: np.ndarray) -> Working:
+        weight, pull, _ = expansion
+        return cls(weight.copy(), pull / np.maximum(weight, 1e-300))
+
+
 def expand(model: Model, eta: np.ndarray, parameters: np.ndarray) -> np.ndarray:
     """Each row's weight and pull, from the second-order expansion about eta, and then eta.
 
@@ -66,6 +78,32 @@ def summarise(rows: Rows, weight: np.ndarray, pull: np.ndarray) -> Surrogate:
     by_group = np.ascontiguousarray(np.add.reduceat(z * pull, firsts, axis=1).T)
     square = float(np.sum(pull * pull / np.maximum(weight, 1e-300)))
     return Surrogate(gram, np.einsum("ji,i->j", x, pull), cross, information, by_group, square)
+
+
+def net_of_offset(
+    surrogate: Surrogate, rows: Rows, working: Working, coef_pull: np.ndarray | None = None
+) -> Surrogate:
+    """The same surrogate for rows with another offset. Its `coef_pull` is stale unless given."""
+    pull = np.empty(surrogate.pull.shape)
+    square = _sum_residuals(rows, working, pull)
+    coef_pull = surrogate.coef_pull if coef_pull is None else coef_pull
+    return Surrogate(
+        surrogate.gram, coef_pull, surrogate.cross, surrogate.information, pull, square
+    )
+
+
+@lean_kernel
+def _sum_residuals(rows: Rows, working: Working, pull: np.ndarray) -> float:
+    (weight, response), offset, square = working, rows.offset, 0.0
+    for i in range(len(offset)):
+        square += weight[i] * (response[i] - offset[i]) ** 2
+    for a in range(len(rows.z)):
+        for g in range(len(pull)):
+            total = 0.0
+            for i in range(np.uintp(rows.starts[g]), np.uintp(rows.starts[g + 1])):
+                total += weight[i] * (response[i] - offset[i]) * rows.z[a, i]
+            pull[g, a] = total
+    return square
 
 
 def sites_at(surrogate: Surrogate, coef: np.ndarray, scale: float) -> Sites:

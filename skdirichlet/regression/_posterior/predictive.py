@@ -9,15 +9,22 @@ from typing import Any, cast
 import numpy as np
 
 from skdirichlet._numerics.compile import kernel
-from skdirichlet._table import Table, factorize_labels
+from skdirichlet._table import Table
 from skdirichlet.regression._model.families import FAMILIES, Family
 from skdirichlet.regression._model.families.ordinal import Ordinal
 from skdirichlet.regression._model.units import Units
+from skdirichlet.regression._posterior.factors import FactorDraws, add_factors, number_strangers
 from skdirichlet.regression._posterior.population import Population
 
 _BLOCK = 2**16  # rows standardised at a time
 _CELLS = 2**15  # linear predictors held at a time, so that they stay in cache
 _N_STRATA_FOR_LOGLIK = 64
+_N_UNSEEN = 8000  # values that stand for the law of a new group's effect
+
+
+def strata_for(n_draws: int) -> int:
+    """How many values of a new group's effect go with each draw."""
+    return min(-(-_N_UNSEEN // n_draws), 128)
 
 
 @kernel
@@ -64,15 +71,18 @@ class Predictive:
     mean_effect: np.ndarray  # (term, draw): the part of G's mean that `posterior_` has absorbed
     unseen: np.ndarray  # (stratum, term, draw): a new group's predictive law
     typical: np.ndarray  # what a point prediction uses in its place
+    factors: list[FactorDraws]
 
     def stored(self) -> dict[str, Any]:
-        return vars(self) | {"units": self.units._asdict(), "population": vars(self.population)}
+        parts = {"units": self.units._asdict(), "population": vars(self.population)}
+        return vars(self) | parts | {"factors": [factor._asdict() for factor in self.factors]}
 
     @classmethod
     def restore(cls, stored: dict[str, Any], population: type[Population]) -> Predictive:
         parts: dict[str, Any] = {
             "units": Units(**stored["units"]),
             "population": population(**stored["population"]),
+            "factors": [FactorDraws(**factor) for factor in stored["factors"]],
         }
         return cls(**(stored | parts))
 
@@ -94,31 +104,39 @@ class Predictive:
         return np.ascontiguousarray(x.T), np.ascontiguousarray(z.T)
 
     def etas(
-        self, table: Table, unseen: np.ndarray | None = None
+        self, table: Table, as_point: bool = False, n_strata: int | None = None
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """A few rows at a time: their positions, and their (row, stratum, draw) eta.
 
-        A new group takes the values `unseen`: by default, its whole predictive law.
+        A new group or level spreads over the strata by its predictive law or, if `as_point`, takes
+        what a point prediction does. `n_strata` is for rows whose main group is not new.
         """
-        units, unseen = self.units, self.unseen if unseen is None else unseen
+        units, n_draws = self.units, self.coef.shape[1]
+        unseen = self.typical if as_point else self.unseen
+        as_point = as_point and self.family.new_group != "law"
+        n_strata = 1 if as_point else n_strata or strata_for(n_draws)
         for start in range(0, table.n_rows, _BLOCK):
             block = slice(start, start + _BLOCK)
             x, z = self._design(table.values[block])
             offset = (table.offset[block] + units.y_centre) / units.y_scale
-            codes = table.codes[block]
-            seen = (codes >= 0) & self.has_effects
-            for rows, effects, picks in (
-                (np.flatnonzero(seen), self.population.values, codes[:, None]),
-                (np.flatnonzero(~seen), unseen, np.arange(len(unseen))[None]),
+            codes, others = table.codes[block] * self.has_effects, table.other_codes[:, block]
+            seen = (codes >= 0) & (not self._scales)
+            spread = (others < 0).any(axis=0) if self.factors else np.False_
+            for chosen, effects, picks, width in (
+                (seen & ~spread, self.population.values, codes[:, None], 1),
+                (seen & spread, self.population.values, codes[:, None], n_strata),
+                (~seen, unseen, np.arange(len(unseen))[None], len(unseen)),
             ):
-                picks = np.broadcast_to(picks, (len(codes), picks.shape[1]))
-                step = max(1, _CELLS // (picks.shape[1] * self.coef.shape[1]))
+                rows, picks = np.flatnonzero(chosen), np.broadcast_to(picks, (len(codes), width))
+                step = max(1, _CELLS // (width * n_draws))
                 for at in range(0, len(rows), step):
                     some = rows[at : at + step]
                     taken = np.ascontiguousarray(picks[some])
                     eta = _linear_predictors(
                         x[some], z[some], offset[some], self.coef, effects, taken
                     )
+                    if self.factors:
+                        add_factors(eta, self.factors, others[:, some], as_point)
                     yield start + some, eta * np.sqrt(unseen[:, 0]) if self._scales else eta
 
     def mean(self, table: Table) -> np.ndarray:
@@ -127,7 +145,7 @@ class Predictive:
         known = family.known(table, self.units)[:, None, None]
         if family.is_gaussian:
             fitted = self.averaged()
-        for rows, eta in fitted.etas(table, fitted.typical):
+        for rows, eta in fitted.etas(table, as_point=True):
             out[rows] = (
                 family.mean(eta, fitted.parameters, known[rows]).reshape(len(rows), -1).mean(axis=1)
             )
@@ -136,7 +154,7 @@ class Predictive:
     def chances(self, table: Table) -> np.ndarray:
         """(row, class) posterior mean chances, for an ordinal family."""
         family, out = cast(Ordinal, self.family), np.empty((table.n_rows, len(self.parameters) + 2))
-        for rows, eta in self.etas(table, self.typical):
+        for rows, eta in self.etas(table, as_point=True):
             out[rows] = family.chances(eta, self.parameters).mean(axis=(2, 3)).T
         return out
 
@@ -157,14 +175,15 @@ class Predictive:
         names = "mean_effect", "coef", "parameters", "typical", "unseen"
         changed: dict[str, Any] = {name: change(getattr(self, name)) for name in names}
         population = replace(self.population, values=change(self.population.values))
-        return replace(self, population=population, **changed)
+        factors = [FactorDraws(*map(change, factor)) for factor in self.factors]
+        return replace(self, population=population, factors=factors, **changed)
 
     def interval(self, table: Table, tails: tuple[float, float], of_outcome: bool) -> np.ndarray:
         """(row, 2) quantiles of the expected outcome, or of a new one."""
         family, out = self.family, np.empty((table.n_rows, 2))
         rng = np.random.default_rng(0)
         beginning, known = rng.bit_generator.state, family.known(table, self.units)[:, None, None]
-        for rows, eta in self.etas(table, self.unseen):
+        for rows, eta in self.etas(table):
             if of_outcome:
                 for line, row in zip(eta, rows, strict=True):
                     rng.bit_generator.state = beginning  # the same noise, whatever came before
@@ -180,26 +199,33 @@ class Predictive:
 
     def sample(self, table: Table, n_samples: int, rng: np.random.Generator) -> np.ndarray:
         """(row, sample) outcomes. A column has one posterior draw, and one effect a group."""
-        units, population, codes = self.units, self.population, table.codes.copy()
-        n_seen, new = len(population.values), np.flatnonzero((codes < 0) | self._scales)
-        strangers = np.full(len(new), -1)
-        if table.labels is not None and not self._scales:
-            strangers = factorize_labels(table.labels[new])[0]
-        nameless = strangers < 0
-        strangers[nameless] = strangers.max(initial=-1) + 1 + np.arange(nameless.sum())
-        codes[new] = n_seen + strangers
+        units, population, n_seen = self.units, self.population, len(self.population.values)
+        if self._scales:
+            codes = n_seen + np.arange(table.n_rows)
+        else:
+            codes = number_strangers(table.codes, table.labels, n_seen)
+        n_new = codes.max() + 1 - n_seen
+        others = [
+            number_strangers(own, labels, len(factor.values))
+            for factor, own, labels in zip(
+                self.factors, table.other_codes, table.other_labels, strict=True
+            )
+        ]
         x, z = self._design(table.values)
         offset = (table.offset + units.y_centre) / units.y_scale
         out, known = np.empty((table.n_rows, n_samples)), self.family.known(table, units)
         for column, draw in enumerate(rng.integers(self.coef.shape[1], size=n_samples)):
             eta = offset + np.einsum("ij,j->i", x, self.coef[:, draw])
             values = population.values[:, :, draw]
-            if values.size and len(new):
-                values = np.vstack([values, population.new_units(draw, strangers.max() + 1, rng)])
+            if values.size and n_new > 0:
+                values = np.vstack([values, population.new_units(draw, n_new, rng)])
             if self._scales:
                 eta *= np.sqrt(values[codes, 0])
             elif self.has_effects:
                 eta += np.einsum("ia,ia->i", z, values[codes])
+            for factor, own in zip(self.factors, others, strict=True):
+                fresh = rng.standard_normal(max(own.max() + 1 - len(factor.values), 0))
+                eta += np.append(factor.values[:, draw], factor.sd[draw] * fresh)[own]
             out[:, column] = self.family.draw(eta, self.parameters[:, draw, None], known, rng)
         return out * units.y_scale
 
@@ -209,7 +235,7 @@ class Predictive:
         if unseen.size and (self._scales or (table.codes < 0).any()):
             unseen = self.population.unseen(_N_STRATA_FOR_LOGLIK, np.random.default_rng(0))
         out, known = np.empty((self.coef.shape[1], table.n_rows)), family.known(table, self.units)
-        for rows, eta in self.etas(table, unseen):
+        for rows, eta in replace(self, unseen=unseen).etas(table, n_strata=_N_STRATA_FOR_LOGLIK):
             terms = family.log_density(
                 y[rows, None, None] / scale, eta, self.parameters, known[rows, None, None]
             )
@@ -232,4 +258,9 @@ def upgrade_from_first_format(stored: dict[str, Any]) -> dict[str, Any]:
     elif not population["values"].shape[1]:
         law = "none"
     parameters = noise_sd[None][: int(stored["family_name"] == "linear")] ** 2
-    return stored | {"population": population, "law_name": law, "parameters": parameters}
+    return stored | {
+        "population": population,
+        "law_name": law,
+        "parameters": parameters,
+        "factors": [],
+    }

@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import special
 
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.units import Units
-from skdirichlet.regression._posterior.predictive import Predictive
+from skdirichlet.regression._posterior.factors import FactorDraws
+from skdirichlet.regression._posterior.predictive import Predictive, strata_for
 from skdirichlet.regression._sampler.records import Draws
 
 _MAX_STORED = 8_000_000  # effects kept over all the snapshots
 _SNAPSHOTS = 64, 4000  # the fewest and most, over all chains
-_N_UNSEEN = 8000  # values that stand for the law of a new group's effect
 
 
 def snapshots_per_chain(model: Model, n_chains: int) -> int:
     """Every draw of the effects is kept unless there are many groups."""
-    size = model.law.n_values(model)
+    size = model.law.n_values(model) + sum(factor.n_levels for factor in model.factors)
     return max(int(np.clip(_MAX_STORED // max(size, 1), *_SNAPSHOTS)) // n_chains, 1)
 
 
@@ -30,8 +31,8 @@ def report(
     absorbed[..., :1] *= units.has_intercept
     unseen = typical = population.values  # no terms, when there are no effects
     if population.values.size:
-        n_strata = max(-(-_N_UNSEEN // len(draws.values)), 8 * population.scales_eta)
-        unseen = typical = population.unseen(min(n_strata, 128), rng)
+        n_strata = max(strata_for(len(draws.values)), 8 * population.scales_eta)
+        unseen = typical = population.unseen(n_strata, rng)
     if new_group == "fitted":
         typical = population.like_the_fitted(1 if model.n_terms == 1 else 16)
     elif new_group == "mean":
@@ -48,8 +49,22 @@ def report(
         mean_effect=draws.at_snapshots(absorbed).T,
         unseen=unseen,
         typical=typical,
+        factors=_factor_draws(model, draws),
     )
     return _in_user_units(model, units, draws, absorbed), predictive
+
+
+def _factor_draws(model: Model, draws: Draws) -> list[FactorDraws]:
+    factors, first = [], 0
+    for factor, variance in zip(
+        model.factors, draws.at_snapshots(draws.other_variance).T, strict=True
+    ):
+        values = np.ascontiguousarray(draws.others[:, first : first + factor.n_levels].T)
+        typical, first = np.zeros(len(variance)), first + factor.n_levels
+        if model.family.new_group == "fitted":
+            typical += special.logsumexp(values, axis=0) - np.log(factor.n_levels)
+        factors.append(FactorDraws(values, np.sqrt(variance), typical))
+    return factors
 
 
 def _in_user_units(
@@ -63,6 +78,8 @@ def _in_user_units(
         full[..., [0, *(1 + j for j in units.slopes)]] += absorbed @ to_user.T
         covariance = to_user @ model.law.effect_covariance(draws) @ to_user.T
         posterior["effect_variance"] = covariance if units.slopes else covariance[..., 0, 0]
+    if model.factors:
+        posterior["other_variance"] = draws.other_variance * units.y_scale**2
     posterior = {"coef": full[..., 1:].copy(), "intercept": full[..., 0].copy(), **posterior}
     return model.family.report(posterior, draws.parameters, units) | model.law.report(draws)
 

@@ -11,7 +11,7 @@ from skdirichlet._numerics.compile import lean_kernel
 from skdirichlet._numerics.stream import stream_of
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.surrogate import Sites, sites_at
-from skdirichlet.regression._sampler.loglik_tables import Guide, LoglikTables
+from skdirichlet.regression._sampler.loglik_tables import Guide, LoglikTables, no_tables
 from skdirichlet.regression._sampler.random_walk import random_walk_atoms
 from skdirichlet.regression._sampler.restaurant import Seating, reseat
 from skdirichlet.regression._sampler.split_merge import split_merge
@@ -45,6 +45,15 @@ def move_groups(seating: Seating, n_split_merge: int, reseats: bool, walks: bool
         reseat(seating)
     if walks and len(seating.guide.table):
         random_walk_atoms(seating)
+
+
+def move_on_sites(
+    model: Model, state: State, sites: Sites, rng: np.random.Generator, split: bool = True
+) -> None:
+    """The default moves, where `sites` are the whole likelihood of the groups' values."""
+    seating = seating_of(model, state, rng, sites, no_tables(model.n_groups))
+    exact = seating._replace(likelihood=seating.likelihood._replace(exact=True))
+    move_groups(exact, state.tuning.n_split_merge * split, True, False)
 
 
 def restaurant(model: Model, state: State, rng: np.random.Generator) -> None:

@@ -20,6 +20,7 @@ class Snapshot(NamedTuple):
     values: np.ndarray  # (term, unit)
     labels: np.ndarray | None
     centres: np.ndarray = np.empty((0, 0))  # (term, cluster), where they are not the values
+    others: np.ndarray = np.empty(0, np.float32)  # the levels of all the further factors
 
 
 def snapshot_of(values: np.ndarray, labels: np.ndarray | None) -> Snapshot:
@@ -70,6 +71,7 @@ class Draws:
     parameters: np.ndarray  # the family's own
     n_clusters: np.ndarray
     concentration: np.ndarray
+    other_variance: np.ndarray
     log_odds: np.ndarray  # of the smoothness
     occupied_weight: np.ndarray
     occupied_sum: np.ndarray
@@ -77,6 +79,7 @@ class Draws:
     values: np.ndarray  # (snapshot, term, unit), chain after chain
     labels: np.ndarray | None  # (snapshot, unit)
     centres: np.ndarray  # (cluster, term, snapshot), padded with zeros
+    others: np.ndarray  # (snapshot, level)
 
     def at_snapshots(self, draws: np.ndarray) -> np.ndarray:
         """The entries of a (chain, draw, ...) array that go with the snapshots."""
@@ -86,8 +89,10 @@ class Draws:
 def gather(model: Model, chains: Chains, rng: np.random.Generator) -> Draws:
     """Unpack the chains, and draw the concentration if they had it integrated out."""
     p, q = model.n_coef, model.n_terms
-    ends = np.cumsum([4, q, p, q * q])
-    head, occupied_sum, coef, precision, parameters = np.split(chains.trace, ends, axis=2)
+    ends = np.cumsum([4, q, p, q * q, len(model.family.start())])
+    head, occupied_sum, coef, precision, parameters, other_variance = np.split(
+        chains.trace, ends, axis=2
+    )
     counts, concentration, log_odds, weight = np.moveaxis(head, 2, 0)
     counts = counts.astype(int)
     snapshots = [snapshot for chain in chains.snapshots for snapshot in chain]
@@ -106,6 +111,8 @@ def gather(model: Model, chains: Chains, rng: np.random.Generator) -> Draws:
         occupied_sum=occupied_sum,
         kept=chains.kept,
         centres=centres,
+        other_variance=other_variance,
+        others=np.array([snapshot.others for snapshot in snapshots]),
         values=np.array([snapshot.values for snapshot in snapshots]),
         labels=None if snapshots[0].labels is None else np.array([s.labels for s in snapshots]),
     )

@@ -12,7 +12,7 @@ import numpy as np
 from skdirichlet._numerics.compile import inlined, lean_kernel
 from skdirichlet.regression._model.model import Model, Prior
 from skdirichlet.regression._model.rows import Likelihood, Rows, RowTerms, evaluate_rows
-from skdirichlet.regression._model.surrogate import LARGEST_TERM, Surrogate
+from skdirichlet.regression._model.surrogate import LARGEST_TERM, Surrogate, Working
 from skdirichlet.regression._sampler.loglik_tables import LoglikTables
 
 # This long a trajectory gives a nearly independent draw of a normal law.
@@ -33,6 +33,25 @@ class Point(NamedTuple):
     n_clusters: np.ndarray  # of length 1
     precision: np.ndarray  # the inverse of the base measure's covariance
     precision_weights: np.ndarray  # multiply `precision`, by cluster; 1 unless effects are student
+
+
+class Intercepts(NamedTuple):
+    """Normal values that may be shifted in place, with their log prior's slope and curvature."""
+
+    values: np.ndarray
+    slope: np.ndarray
+    precision: np.ndarray
+
+    @classmethod
+    def of(cls, point: Point) -> Intercepts:
+        """Those of the clusters."""
+        count = point.n_clusters[0]
+        return cls.under(point.atoms[:, :count], point.precision, point.precision_weights[:count])
+
+    @classmethod
+    def under(cls, values: np.ndarray, precision: np.ndarray, weights: np.ndarray) -> Intercepts:
+        slope = -weights * np.einsum("a,ak->k", precision[0], values)
+        return cls(values[0], slope, weights * precision[0, 0])
 
 
 class Cache(NamedTuple):
@@ -123,6 +142,7 @@ class State:
     trial: Cache  # where a proposal is evaluated
     scratch: Scratch
     surrogate: Surrogate
+    working: Working
     tables: LoglikTables
     tuning: Tuning
     opening: np.ndarray  # see `Urn.opening_weights`

@@ -8,7 +8,7 @@ import numpy as np
 
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.rows import blank_terms
-from skdirichlet.regression._model.surrogate import Sites, expand, summarise
+from skdirichlet.regression._model.surrogate import Sites, Working, expand, summarise
 from skdirichlet.regression._sampler.conjugate import conjugate_step
 from skdirichlet.regression._sampler.family_step import update_family
 from skdirichlet.regression._sampler.joint_partition import pinning, plan_joint_moves
@@ -56,6 +56,7 @@ def blank_state(model: Model, opening: np.ndarray) -> State:
         trial=Cache(np.empty(n), np.empty(n_groups), work),
         scratch=blank_scratch(q, length),
         surrogate=summarise(model.rows, *expansion[:2]),
+        working=Working.of(expansion),
         tables=no_tables(n_groups),
         tuning=Tuning(
             stretch=np.full((q, q), 0.2),
@@ -106,7 +107,7 @@ def seat_afresh(
 
 def refit(model: Model, state: State, expansion: np.ndarray) -> None:
     """Rebuild all that shapes the proposals, from an average of what `expand` gives."""
-    state.surrogate = summarise(model.rows, *expansion[:2])
+    state.surrogate, state.working = summarise(model.rows, *expansion[:2]), Working.of(expansion)
     model.law.refit(model, state, expansion)
 
 

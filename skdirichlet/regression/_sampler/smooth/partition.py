@@ -12,8 +12,7 @@ import numpy as np
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.own_parts import reduce_sites
 from skdirichlet.regression._model.surrogate import Sites, sites_at
-from skdirichlet.regression._sampler.loglik_tables import no_tables
-from skdirichlet.regression._sampler.partition import move_groups, seating_of
+from skdirichlet.regression._sampler.partition import move_groups, move_on_sites, seating_of
 from skdirichlet.regression._sampler.state import State
 
 # Bounds on a group's information times its own variance: how well it knows its own part.
@@ -41,7 +40,5 @@ def interwoven_partition(model: Model, state: State, rng: np.random.Generator) -
         effects = state.effects()
         information = np.repeat(precision[None], model.n_groups, axis=0)
         sites = Sites(np.einsum("ag,ab->gb", effects, precision, order="C"), information)
-        seating = seating_of(model, state, rng, sites, no_tables(model.n_groups))
-        exact = seating._replace(likelihood=seating.likelihood._replace(exact=True))
-        move_groups(exact, attempts * (known >= 1), True, False)
+        move_on_sites(model, state, sites, rng, split=known >= 1)
         state.own = effects - point.atoms[:, point.labels]

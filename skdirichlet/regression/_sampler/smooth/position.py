@@ -48,7 +48,7 @@ def conjugate_position(model: Model, state: State, rng: np.random.Generator) -> 
     rotate(model.prior, reduced, 1.0, point, state.tuning.angle, rng)
     noise = rng.standard_normal(own.pull.size)
     _draw_own(own, point, noise)
-    state.own = noise.reshape(own.pull.shape).T
+    state.own = np.ascontiguousarray(noise.reshape(own.pull.shape).T)
     state.refresh(model)
 
 
@@ -80,7 +80,7 @@ def hamiltonian_position(model: Model, state: State, rng: np.random.Generator) -
     if path.threshold < chance:
         point.coef[:] = path.position[:p]
         point.atoms[:, : state.n_clusters] = path.position[p : len(head)].reshape(-1, q).T
-        state.own = path.position[len(head) :].reshape(-1, q).T
+        state.own = np.ascontiguousarray(path.position[len(head) :].reshape(-1, q).T)
         state.keep_trial()
 
 

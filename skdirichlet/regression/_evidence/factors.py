@@ -1,0 +1,235 @@
+"""Integrate the further factors out, by importance sampling inside each run.
+
+Their effects a are drawn from a normal law: the surrogate posterior given theta, with the main
+effects integrated out as if they were normal. The main law then does its own integral, given a.
+Under normal effects and a Gaussian family every draw has the same weight. For other families each
+level is also bent to the skewness that the chains found.
+
+The precision of a is block diagonal, since two levels meet only through a chain of shared rows or
+groups. A block too large to hold keeps its diagonal alone, and the estimate is then rough.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from skdirichlet._numerics.compile import ZERO, lean_kernel
+from skdirichlet._numerics.triangular import solve_lower
+from skdirichlet.regression._evidence.parameters import Theta
+from skdirichlet.regression._evidence.plan import Plan
+from skdirichlet.regression._model.factors import linked_sets, sum_of_levels
+from skdirichlet.regression._model.own_parts import OwnParts, eliminate
+from skdirichlet.regression._model.surrogate import Working, net_of_offset
+from skdirichlet.regression._sampler.records import Draws
+
+_MOST_DENSE = 3500  # levels in a block
+_GATHERED = 100  # small blocks are factored together, up to about this many levels
+_MOST_BEND = 0.3
+_MEAN_OF_ROOT = 2.2157  # of sqrt(4 + z^2), for a standard normal z
+
+
+class _Meetings(NamedTuple):
+    """Group g meets the levels `levels[starts[g]:starts[g + 1]]`, in rising order."""
+
+    starts: np.ndarray
+    levels: np.ndarray
+    sums: np.ndarray  # (meeting, term): z'W over the rows that they share
+
+
+class _System(NamedTuple):
+    """The normal law of a, given the main effects' mean m: its pull is `pull - coupling m`."""
+
+    precision: np.ndarray  # flat: entry (i, j) is at rows[i] + j, if j is from firsts[i] to i
+    rows: np.ndarray
+    firsts: np.ndarray
+    pull: np.ndarray
+    coupling: np.ndarray  # (level, term)
+
+
+@dataclass(frozen=True)
+class FactorProposal:
+    """Levels are numbered across the factors, and then put in `order`, block after block."""
+
+    working: Working
+    order: np.ndarray
+    factor_of: np.ndarray
+    blocks: list[tuple[slice, slice, bool]]  # its levels, its entries, and whether it is dense
+    system: _System  # of the rows alone, at zero coefficients and a scale of 1
+    by_coef: np.ndarray  # (level, coefficient)
+    meetings: _Meetings
+    spread: np.ndarray  # the main effects' covariance, as the chains found it
+    mean: np.ndarray  # of each level, over the chains
+    sd: np.ndarray
+    bend: np.ndarray
+
+    @classmethod
+    def build(cls, plan: Plan, working: Working, draws: Draws) -> FactorProposal:
+        model, rows, (weight, response) = plan.model, plan.model.rows, working
+        codes, groups = (
+            [f.codes for f in model.factors],
+            np.arange(model.n_groups).repeat(model.sizes),
+        )
+        sets = np.concatenate(linked_sets(codes + [groups] * bool(model.n_terms))[1][: len(codes)])
+        order = np.argsort(sets, kind="stable")
+        design = sparse.hstack([_indicator(each) for each in codes], "csc")[:, order]
+        weighted = design.multiply(weight[:, None]).T.tocsr()
+        blocks, places, firsts = _lay_out(np.bincount(sets))
+        gram = sparse.tril(weighted @ design, format="coo")
+        kept, precision = gram.col >= firsts[gram.row], np.zeros(blocks[-1][1].stop)
+        precision[places[gram.row[kept]] + gram.col[kept]] = gram.data[kept]
+        coupling = np.ascontiguousarray(weighted @ rows.z.T)
+        system = _System(precision, places, firsts, weighted @ (response - rows.offset), coupling)
+        count, at = len(order), np.argsort(order)[_numbered(codes)]
+        met, which = np.unique((groups * count + at).ravel(), return_inverse=True)
+        sums = np.array([np.bincount(which, np.tile(z * weight, len(codes))) for z in rows.z])
+        starts = np.searchsorted(met, count * np.arange(model.n_groups + 1))
+        meetings = _Meetings(starts, met % count, sums.reshape(-1, len(met)).T.copy())
+        centred = draws.values - draws.values.mean(axis=2, keepdims=True)
+        spread = np.einsum("sag,sbg->ab", centred, centred, dtype=float) / max(
+            centred[:, :1].size, 1
+        )
+        levels = draws.others[:, order]
+        mean, sd = levels.mean(axis=0, dtype=float), levels.std(axis=0, dtype=float) + 1e-30
+        skewness = np.mean(((levels - mean) / sd) ** 3, axis=0)
+        # Shrunk by its sampling variance, were a quarter of the draws independent.
+        skewness *= max(1 - 24 / len(levels) / np.mean(skewness**2 + 1e-30), 0.0)
+        bend = np.clip(0.4 * skewness, -_MOST_BEND, _MOST_BEND) * (not model.family.is_gaussian)
+        factor_of = np.arange(len(codes)).repeat([f.n_levels for f in model.factors])[order]
+        by_coef = np.array([weighted @ x for x in rows.x]).reshape(-1, count).T
+        return cls(
+            working, order, factor_of, blocks, system, by_coef, meetings, spread, mean, sd, bend
+        )
+
+    def cost(self) -> float:
+        """Of one draw, in the units of `budget`."""
+        cubes = sum(
+            (at.stop - at.start) ** 3 / 300 + 10_000 for at, _, dense in self.blocks if dense
+        )
+        pairs = np.sum(np.diff(self.meetings.starts) ** 2.0) / 4
+        return 60_000 + cubes + pairs + len(self.system.precision) + 5 * len(self.working.weight)
+
+    def log_likelihood(self, plan: Plan, theta: Theta, rng: np.random.Generator) -> float:
+        """The log of an unbiased estimate of f(y | theta), without `Family.log_constant`."""
+        model, variances = plan.model, theta.other_variance[self.factor_of]
+        mean, noise, log_proposal = self._draw(plan, theta, variances, rng)
+        root = np.sqrt(4 + (noise / self.sd) ** 2)
+        drawn = mean + noise + 2 * self.bend * self.sd * (root - _MEAN_OF_ROOT)
+        log_proposal -= np.log1p(2 * self.bend * noise / self.sd / root).sum()
+        log_prior = -np.sum(drawn**2 / variances + np.log(variances)) / 2
+        effects = np.empty(len(drawn))
+        effects[self.order] = drawn
+        rows = model.rows._replace(offset=model.rows.offset + sum_of_levels(model.factors, effects))
+        coef_pull = plan.surrogate.coef_pull - np.einsum("lj,l->j", self.by_coef, drawn)
+        surrogate = net_of_offset(plan.surrogate, rows, self.working, coef_pull)
+        given = replace(plan, model=replace(model, rows=rows), surrogate=surrogate)
+        if not math.isfinite(log_prior - log_proposal):
+            return math.nan
+        return log_prior - log_proposal + model.law.log_likelihood(given, theta, rng)
+
+    def _draw(
+        self, plan: Plan, theta: Theta, variances: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        """The normal law's mean, a draw about it, and its log density but for powers of 2 pi."""
+        model, base = plan.model, self.system
+        scale = model.family.likelihood(theta.parameters).scale
+        system = base._replace(
+            precision=scale * base.precision,
+            pull=scale * (base.pull - np.einsum("lj,j->l", self.by_coef, theta.coef)),
+            coupling=scale * base.coupling,
+        )
+        system.precision[base.rows + np.arange(len(variances))] += 1 / variances
+        of_mean = None
+        if model.n_terms:
+            about_mean, of_mean = model.law.as_normal(theta, self.spread)
+            own, reduced, _ = eliminate(plan.surrogate, scale, about_mean)
+            own.pull[:] -= np.einsum("gaj,j->ga", own.by_coef, theta.coef)
+            _absorb_groups(own, self.meetings._replace(sums=scale * self.meetings.sums), system)
+        if not all(dense for _, _, dense in self.blocks):
+            of_mean = None
+        columns = np.column_stack(
+            [system.pull, system.coupling[:, : 0 if of_mean is None else None]]
+        )
+        roots = []
+        log_density: Any = 0.0
+        for levels, entries, dense in self.blocks:
+            if dense:
+                size = levels.stop - levels.start
+                matrix = system.precision[entries].reshape(size, size).T
+                root, failed = lapack.dpotrf(matrix, overwrite_a=True, clean=False)
+                columns[levels] = lapack.dtrtrs(root, columns[levels], trans=1)[0]
+                log_density += math.nan if failed else np.log(root.diagonal()).sum()
+            else:
+                root = np.sqrt(system.precision[entries])
+                columns[levels, 0] = root * self.mean[levels]
+                log_density += np.log(root).sum()
+            roots.append(root)
+        mean, coupling = columns[:, 0], columns[:, 1:]
+        noise = rng.standard_normal(len(mean))
+        if of_mean is not None:
+            given_a = of_mean + reduced.information.sum(axis=0)
+            covariance = np.linalg.inv(given_a - coupling.T @ coupling)
+            pull = np.sum(reduced.pull - reduced.cross @ theta.coef, axis=0) - mean @ coupling
+            mean = mean - coupling @ covariance @ pull
+            values, vectors = np.linalg.eigh(covariance)
+            noise -= coupling @ vectors @ (np.sqrt(values) * rng.standard_normal(len(values)))
+            along = noise @ coupling
+            log_density += along @ np.linalg.solve(given_a, along) / 2
+            log_density -= (np.log(values).sum() + np.linalg.slogdet(given_a)[1]) / 2
+        log_density -= noise @ noise / 2
+        both = np.column_stack([mean, noise])
+        for (levels, _, dense), root in zip(self.blocks, roots, strict=True):
+            both[levels] = (
+                lapack.dtrtrs(root, both[levels])[0] if dense else both[levels] / root[:, None]
+            )
+        return both[:, 0], both[:, 1], log_density
+
+
+def _indicator(codes: np.ndarray) -> sparse.csr_array:
+    return sparse.csr_array((np.ones(len(codes)), (np.arange(len(codes)), codes)))
+
+
+def _numbered(codes: list[np.ndarray]) -> np.ndarray:
+    """(factor, row) levels, numbered across the factors."""
+    firsts = np.cumsum([0, *(int(each.max()) + 1 for each in codes[:-1])])
+    return np.array(codes) + firsts[:, None]
+
+
+def _lay_out(sizes: np.ndarray) -> tuple[list[tuple[slice, slice, bool]], np.ndarray, np.ndarray]:
+    """Blocks for linked sets of these sizes, and the `rows` and `firsts` of a `_System`."""
+    ends = np.cumsum(sizes)
+    last_or_large = (np.diff(ends // _GATHERED, append=-1) != 0) | (sizes > _GATHERED)
+    blocks, rows, firsts, first, used = [], [], [], 0, 0
+    for end in ends[last_or_large].tolist():
+        size, levels = end - first, np.arange(first, end)
+        dense = size <= _MOST_DENSE
+        rows.append(used - first + (levels - first) * size * dense)
+        firsts.append(np.full(size, first) if dense else levels)
+        length = size * size if dense else size
+        blocks.append((slice(first, end), slice(used, used + length), dense))
+        first, used = end, used + length
+    return blocks, np.concatenate(rows), np.concatenate(firsts)
+
+
+@lean_kernel
+def _absorb_groups(own: OwnParts, meetings: _Meetings, system: _System) -> None:
+    """Integrate each group's effect out of the system. It overwrites `meetings.sums`."""
+    starts, levels, sums = meetings
+    q = sums.shape[1]
+    for g in range(len(starts) - 1):
+        for at in range(starts[g], starts[g + 1]):
+            i = levels[at]
+            solve_lower(own.lower, g, sums[at], ZERO)
+            lowest = starts[g] if system.firsts[i] <= levels[starts[g]] else at
+            for a in range(q):
+                value = sums[at, a]
+                system.pull[i] -= value * own.pull[g, a]
+                for b in range(q):
+                    system.coupling[i, b] -= value * own.by_centre[g, a, b]
+                for other in range(lowest, at + 1):
+                    system.precision[system.rows[i] + levels[other]] -= value * sums[other, a]
