@@ -11,6 +11,7 @@ import numba
 import numpy as np
 from numba.core import event
 
+from skdirichlet._numerics import shortcuts
 from skdirichlet._numerics.cache import CONFIG, cache_folder
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -32,22 +33,22 @@ ZERO = as_index(0)
 def _cached(compiler: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:
     folder = cache_folder()
     if folder is None:  # nowhere to write: compile in each process
-        return compiler(**options)(function)
+        return compiler(function, **options)
     with _placing:  # Numba settles a function's place as it decorates it
         usual, CONFIG.CACHE_DIR = CONFIG.CACHE_DIR, folder
         try:
-            return compiler(cache=True, **options)(function)
+            return compiler(function, cache=True, **options)
         except RuntimeError as error:
             if "cannot cache" not in str(error):
                 raise
-            return compiler(**options)(function)
+            return compiler(function, **options)
         finally:
             CONFIG.CACHE_DIR = usual
 
 
 def kernel(function: Function) -> Function:
     """Compile `function` on its first call."""
-    return cast(Function, _cached(numba.njit, function, **_KERNEL))
+    return cast(Function, _cached(shortcuts.entry, function, **_KERNEL))
 
 
 def lean_kernel(function: Function) -> Function:
@@ -55,18 +56,17 @@ def lean_kernel(function: Function) -> Function:
 
     Those are atomic, and in a loop over groups they cost more than the arithmetic.
     """
-    return cast(Function, _cached(numba.njit, function, **_LEAN))
+    return cast(Function, _cached(shortcuts.entry, function, **_LEAN))
 
 
 def inlined(function: Function) -> Function:
     """Compile a function into each kernel that calls it. It may not allocate."""
-    options: dict[str, Any] = _LEAN | {"forceinline": True, "no_cpython_wrapper": True}
-    return cast(Function, numba.njit(**options)(function))
+    return cast(Function, shortcuts.body(function, forceinline=True, **_LEAN))
 
 
 def c_function(function: Callable[..., Any], signature: Any) -> Any:
     """Compile `function` now, for kernels to call through its `address`."""
-    return _cached(lambda **options: numba.cfunc(signature, **options), function, **_OPTIONS)
+    return _cached(lambda f, **options: numba.cfunc(signature, **options)(f), function, **_OPTIONS)
 
 
 class _Notice(event.Listener):
