@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from skdirichlet._numerics.compile import inlined
+from skdirichlet._numerics.compile import ZERO, inlined, lean_kernel
 
 
 @inlined
@@ -51,3 +51,18 @@ def solve_upper(stack: np.ndarray, at: int, vector: np.ndarray, start: int) -> N
         vector[start + i] /= stack[at, i, i]
         for j in range(i):
             vector[start + j] -= stack[at, i, j] * vector[start + i]
+
+
+@lean_kernel
+def invert(stack: np.ndarray, matrix: np.ndarray, scale: float, out: np.ndarray) -> None:
+    """out <- scale inverse(matrix), which is positive definite. `stack[0]` is scratch."""
+    size = len(matrix)
+    for i in range(size):
+        for j in range(size):
+            stack[0, i, j] = matrix[i, j]
+    cholesky(stack, ZERO, size)
+    for i in range(size):
+        for j in range(size):
+            out[i, j] = scale if i == j else 0.0
+        solve_lower(stack, ZERO, out[i], ZERO)
+        solve_upper(stack, ZERO, out[i], ZERO)

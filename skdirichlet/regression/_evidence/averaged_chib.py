@@ -11,7 +11,9 @@ the chains converged, and their spread gives the whole standard error.
 
 from __future__ import annotations
 
+import math
 from contextlib import nullcontext
+from functools import partial
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -29,6 +31,8 @@ from skdirichlet.regression._model.surrogate import Working
 from skdirichlet.regression._sampler.records import Draws
 
 _N_TASKS = 8
+# Between these standard errors there is a second round, of up to so many times the first.
+_GOOD_SE, _HOPELESS_SE, _MOST_MORE = 0.2, 1.0, 3.0
 
 
 def weigh_evidence(
@@ -46,12 +50,17 @@ def weigh_evidence(
     budget = Budget(run, n_particles, factors.cost() if factors else 0.0)
     plan, n_runs = model.law.allot(plan, draws, budget)
     ordinate = Ordinate.fit(thetas := pack(model, draws), thetas.shape[1] - model.n_coef)
-    tasks = [
-        (plan, factors, ordinate, -(-n_runs // _N_TASKS), child) for child in seed.spawn(_N_TASKS)
-    ]
-    with progress_bar("evidence", _N_TASKS, run.verbose) as bar:
-        estimates = np.concatenate(run_tasks(_estimates, tasks, run.n_jobs, lambda: bar.update(1)))
-    return pool(estimates)
+    count, estimates = -(-n_runs // _N_TASKS), np.empty(0)
+    for _ in range(2):
+        tasks = [(plan, factors, ordinate, count, child) for child in seed.spawn(_N_TASKS)]
+        with progress_bar("evidence", _N_TASKS, run.verbose) as bar:
+            results = run_tasks(_estimates, tasks, run.n_jobs, partial(bar.update, 1))
+        estimates = np.concatenate([estimates, *results])
+        pooled = pool(estimates)
+        if not _GOOD_SE < pooled.se < _HOPELESS_SE:
+            break
+        count = math.ceil(count * min((pooled.se / _GOOD_SE) ** 2 - 0.5, _MOST_MORE))
+    return pooled
 
 
 def _estimates(

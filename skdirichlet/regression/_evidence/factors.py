@@ -30,7 +30,8 @@ from skdirichlet.regression._sampler.records import Draws
 
 _MOST_DENSE = 3500  # levels in a block
 _GATHERED = 100  # small blocks are factored together, up to about this many levels
-_MOST_BEND = 0.3
+# About half of what would match the skewness: more spoils the directions that nested levels share.
+_BEND, _MOST_BEND = 0.22, 0.3
 _MEAN_OF_ROOT = 2.2157  # of sqrt(4 + z^2), for a standard normal z
 
 
@@ -99,7 +100,7 @@ class FactorProposal:
         skewness = np.mean(((levels - mean) / sd) ** 3, axis=0)
         # Shrunk by its sampling variance, were a quarter of the draws independent.
         skewness *= max(1 - 24 / len(levels) / np.mean(skewness**2 + 1e-30), 0.0)
-        bend = np.clip(0.4 * skewness, -_MOST_BEND, _MOST_BEND) * (not model.family.is_gaussian)
+        bend = np.clip(_BEND * skewness, -_MOST_BEND, _MOST_BEND) * (not model.family.is_gaussian)
         factor_of = np.arange(len(codes)).repeat([f.n_levels for f in model.factors])[order]
         by_coef = np.array([weighted @ x for x in rows.x]).reshape(-1, count).T
         return cls(

@@ -15,6 +15,7 @@ from skdirichlet.regression._model.factors import sum_of_levels
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.surrogate import (
     LARGEST_TERM,
+    MeanExpansion,
     Surrogate,
     expand,
     sites_at,
@@ -107,15 +108,15 @@ def spaced_snapshots(draws: Draws) -> np.ndarray:
 
 def mean_expansion(model: Model, draws: Draws) -> np.ndarray:
     """What `expand` gives, averaged over the posterior."""
-    if model.family.is_gaussian:
-        return expand(model, model.rows.y, draws.parameters[0, 0])
-    picks, total = spaced_snapshots(draws), np.zeros((3, len(model.rows.y)))
+    if model.family.is_gaussian or not (model.n_terms or model.factors):  # exact, or not used
+        return expand(model, model.family.rough_eta(model.rows.y), draws.parameters[0, 0])
+    picks, total = spaced_snapshots(draws), MeanExpansion()
     coef, parameters = draws.at_snapshots(draws.coef), draws.at_snapshots(draws.parameters)
-    for at in picks if model.n_terms or model.factors else ():
+    for at in picks:
         eta = model.fixed_part(coef[at]) + model.random_part(draws.values[at])
         eta += sum_of_levels(model.factors, draws.others[at])
-        total += expand(model, eta, parameters[at])
-    return total / len(picks)
+        total.add(expand(model, eta, parameters[at]))
+    return total.mean()
 
 
 def first_plan(model: Model, draws: Draws, method: str) -> Plan:

@@ -130,9 +130,7 @@ class Mixture(Dirichlet):
             ]
         steps += [*family_steps(model), shares.draw_covariances]
         if not model.family.is_gaussian or model.n_terms > 1:
-            steps.append(variances.stretch_effects)
-        if self.shapes and not model.family.is_gaussian:
-            steps.append(shares.stretch_own_parts)
+            steps.append(shares.stretch_either)
         return steps + variances.rescaling_steps(model)
 
     def settle(

@@ -7,7 +7,7 @@ corrected against the real likelihood, so a poor fit costs time and never accura
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -52,16 +52,32 @@ class Working(NamedTuple):
 
 
 def expand(model: Model, eta: np.ndarray, parameters: np.ndarray) -> np.ndarray:
-    """Each row's weight and pull, from the second-order expansion about eta, and then eta.
-
-    Their averages over posterior draws give the quadratic that fits best over that posterior.
-    """
+    """Each row's weight and pull, from the second-order expansion about eta, and then eta."""
     rows, family = model.rows, model.family
     if family.is_gaussian:
         return np.array([rows.weight, rows.weight * rows.y, eta])
     score, beyond = (family.terms(rows.y, at, parameters)[1] for at in (eta, eta + _STEP))
     curvature = np.maximum((score - beyond) / _STEP, 1e-10)
     return np.array([rows.weight * curvature, rows.weight * (score + curvature * eta), eta])
+
+
+class MeanExpansion:
+    """The quadratic that fits best over some draws: it has their mean curvature and mean score."""
+
+    def __init__(self) -> None:
+        self._total: Any = 0.0
+        self._count = 0
+
+    def add(self, expansion: np.ndarray) -> None:
+        weight, pull, eta = expansion
+        pull -= weight * eta
+        self._total, self._count = self._total + expansion, self._count + 1
+
+    def mean(self) -> np.ndarray:
+        """Laid out as `expand` gives it."""
+        weight, pull, eta = mean = self._total / self._count
+        pull += weight * eta
+        return mean
 
 
 def summarise(rows: Rows, weight: np.ndarray, pull: np.ndarray) -> Surrogate:

@@ -26,7 +26,7 @@ def shortened_by_ties(model: Model, units: Units, draws: Draws) -> dict[int, flo
     picks = spaced_snapshots(draws)
     spread = np.mean([np.cov(draws.values[at]) for at in picks], axis=0).reshape(model.n_terms, -1)
     spread += 1e-6 * np.median(draws.covariance, axis=(0, 1)) * np.eye(model.n_terms)
-    scale = model.family.likelihood(np.median(draws.parameters, axis=(0, 1))).scale
+    scale = model.family.likelihood(draws.parameters.mean(axis=(0, 1))).scale
     surrogate = summarise(rows, *mean_expansion(model, draws)[:2])
     if _really_tie(draws.labels[picks], spread[0, 0] * scale * surrogate.information[:, 0, 0]):
         return {}

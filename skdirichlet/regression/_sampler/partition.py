@@ -47,13 +47,11 @@ def move_groups(seating: Seating, n_split_merge: int, reseats: bool, walks: bool
         random_walk_atoms(seating)
 
 
-def move_on_sites(
-    model: Model, state: State, sites: Sites, rng: np.random.Generator, split: bool = True
-) -> None:
+def move_on_sites(model: Model, state: State, sites: Sites, rng: np.random.Generator) -> None:
     """The default moves, where `sites` are the whole likelihood of the groups' values."""
     seating = seating_of(model, state, rng, sites, no_tables(model.n_groups))
     exact = seating._replace(likelihood=seating.likelihood._replace(exact=True))
-    move_groups(exact, state.tuning.n_split_merge * split, True, False)
+    move_groups(exact, state.tuning.n_split_merge, True, False)
 
 
 def restaurant(model: Model, state: State, rng: np.random.Generator) -> None:

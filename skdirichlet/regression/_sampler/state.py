@@ -5,14 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from skdirichlet._numerics.compile import inlined, lean_kernel
 from skdirichlet.regression._model.model import Model, Prior
 from skdirichlet.regression._model.rows import Likelihood, Rows, RowTerms, evaluate_rows
-from skdirichlet.regression._model.surrogate import LARGEST_TERM, Surrogate, Working
+from skdirichlet.regression._model.surrogate import LARGEST_TERM, MeanExpansion, Surrogate, Working
 from skdirichlet.regression._sampler.loglik_tables import LoglikTables
 
 # This long a trajectory gives a nearly independent draw of a normal law.
@@ -122,15 +122,13 @@ class Tuning:
     acceptance: float = 1.0  # of the latest Hamiltonian step
     n_split_merge: int = 10
     stretch: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
-    # By the latest sweep; NaN where it did not try.
-    stretch_accepted: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+    stretch_accepted: dict[tuple[int, int], bool] = field(default_factory=dict)  # if tried
     joint: JointProposal | None = None
     information: float = 0.0  # of a typical group, on its intercept
-    inverse_information: np.ndarray | None = None  # (term, term, group), under an exact surrogate
+    stretches: bool = True  # whether the non-centred steps turned out to earn their cost
     family_step: float = 0.3
     family_acceptance: float = np.nan
-    expansions: np.ndarray | float = 0.0  # their sum since the surrogate was last refitted
-    n_expansions: int = 0
+    expansions: MeanExpansion = field(default_factory=MeanExpansion)  # since the latest refit
 
 
 @dataclass
@@ -151,6 +149,7 @@ class State:
     # Smooth effects add an own part to each group's cluster value: see `smooth/variances.py`.
     own: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))  # (term, group)
     log_odds: float = -np.inf
+    spaces: dict[int, Any] = field(default_factory=dict)  # scratch, by cluster count
     concentration: float = np.nan  # NaN while it is integrated out
 
     @property

@@ -10,7 +10,7 @@ import numpy as np
 from skdirichlet._numerics.compile import ZERO, lean_kernel
 from skdirichlet._numerics.stream import Stream, gamma, normal, stream_of
 from skdirichlet._numerics.triangular import cholesky, solve_upper
-from skdirichlet.regression._model.model import Model, Prior
+from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._sampler.family_step import parameter_gain
 from skdirichlet.regression._sampler.state import Point, Scratch, State, Step
 
@@ -19,18 +19,21 @@ _MANY_CLUSTERS = 100  # below this, the covariance is loosely enough held to nee
 
 def draw_covariance(model: Model, state: State, rng: np.random.Generator) -> None:
     """The Gibbs step for the base measure's covariance, given the cluster values."""
-    draw_precision(model.prior, state.point, state.scratch, stream_of(rng))
+    prior = model.prior
+    draw_precision(prior.effect_df, prior.effect_scale, state.point, state.scratch, stream_of(rng))
 
 
 @lean_kernel
-def draw_precision(prior: Prior, point: Point, scratch: Scratch, stream: Stream) -> None:
+def draw_precision(
+    df: float, scale: np.ndarray, point: Point, scratch: Scratch, stream: Stream
+) -> None:
     """A Wishart draw, by Bartlett's decomposition."""
     atoms, count = point.atoms, point.n_clusters[0]
     q = len(atoms)
     scatter, column = scratch.lower, scratch.information
     for a in range(q):
         for b in range(q):
-            total = prior.effect_scale[a, b]
+            total = scale[a, b]
             for k in range(count):
                 total += point.precision_weights[k] * atoms[a, k] * atoms[b, k]
             scatter[0, a, b], point.precision[a, b] = total, 0.0
@@ -38,7 +41,7 @@ def draw_precision(prior: Prior, point: Point, scratch: Scratch, stream: Stream)
     for j in range(q):
         for a in range(q):
             column[a] = normal(stream) if a > j else 0.0
-        column[j] = math.sqrt(2.0 * gamma(stream, 0.5 * (prior.effect_df + count - j)))
+        column[j] = math.sqrt(2.0 * gamma(stream, 0.5 * (df + count - j)))
         solve_upper(scatter, ZERO, column, ZERO)
         for a in range(q):
             for b in range(q):
@@ -58,6 +61,8 @@ def stretch_effects(model: Model, state: State, rng: np.random.Generator) -> Non
     prior InverseWishart(df, S). The effects' own density cancels against their Jacobian.
     """
     point, tuning, prior = state.point, state.tuning, model.prior
+    if not tuning.stretches:
+        return
     share = state.centres_share()
     for b, a in combinations_with_replacement(range(model.n_terms), 2):
         # Effect a gains `step` times effect b; the precision changes by the inverse map.

@@ -8,7 +8,7 @@ import numpy as np
 
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.rows import blank_terms
-from skdirichlet.regression._model.surrogate import Sites, Working, expand, summarise
+from skdirichlet.regression._model.surrogate import MeanExpansion, Sites, Working, expand, summarise
 from skdirichlet.regression._sampler.conjugate import conjugate_step
 from skdirichlet.regression._sampler.family_step import update_family
 from skdirichlet.regression._sampler.joint_partition import pinning, plan_joint_moves
@@ -26,6 +26,7 @@ from skdirichlet.regression._sampler.state import (
 from skdirichlet.regression._sampler.variances import draw_covariance
 
 _N_ROUNDS = 10
+_TRUSTED_WARMUP = 100
 _ACCEPTANCE = 0.8
 # Where the partition holds a coefficient back by this variance ratio, trajectories go well past the
 # conditional mean. Elsewhere that would only slow the mixing of the tails.
@@ -59,8 +60,7 @@ def blank_state(model: Model, opening: np.ndarray) -> State:
         working=Working.of(expansion),
         tables=no_tables(n_groups),
         tuning=Tuning(
-            stretch=np.full((q, q), 0.2),
-            stretch_accepted=np.full((q, q), np.nan),
+            stretch=0.2 * np.tri(q),
             family_step=model.family.first_step,
         ),
         opening=opening,
@@ -125,14 +125,17 @@ def adapt(model: Model, state: State, done: int, n_warmup: int) -> None:
     aim = _OVERSHOOT_ACCEPTANCE if tuning.angle == _OVERSHOOT else _ACCEPTANCE
     size = tuning.step_size * math.exp(gain * (tuning.acceptance - aim))
     tuning.step_size = min(max(size, 1e-4), tuning.angle)
-    tuning.stretch *= np.exp(gain * np.nan_to_num(tuning.stretch_accepted - _STRETCH_ACCEPTANCE))
-    tuning.stretch_accepted[:] = np.nan
-    tuning.stretch = np.minimum(tuning.stretch, 2.0)
+    for pair, accepted in tuning.stretch_accepted.items():
+        size = tuning.stretch[pair] * math.exp(gain * (accepted - _STRETCH_ACCEPTANCE))
+        tuning.stretch[pair] = min(size, 2.0)
+    tuning.stretch_accepted.clear()
     if not math.isnan(tuning.family_acceptance):
         size = tuning.family_step * math.exp(gain * (tuning.family_acceptance - model.family.aim))
         tuning.family_step = min(size, model.family.longest_step)
     attempts = _SPLIT_MERGES * state.n_clusters * (2 if model.family.is_gaussian else 1)
     tuning.n_split_merge += round((attempts - tuning.n_split_merge) / min(done, 5))
+    if done == n_warmup >= _TRUSTED_WARMUP:  # Gibbs steps move a log sd by 0.7 / sqrt(groups)
+        tuning.stretches = bool((tuning.stretch * math.sqrt(model.n_groups) > 0.7).any())
     last = int(0.8 * n_warmup)
     if done > last:
         return
@@ -142,8 +145,7 @@ def adapt(model: Model, state: State, done: int, n_warmup: int) -> None:
             model.law.refit(model, state, np.empty((3, 0)))
         return
     if (window_end - done) % max(1, window_end // 80) == 0:
-        tuning.expansions = tuning.expansions + expand(model, state.eta(model), state.parameters)
-        tuning.n_expansions += 1
+        tuning.expansions.add(expand(model, state.eta(model), state.parameters))
     if done == window_end:
-        refit(model, state, np.divide(tuning.expansions, tuning.n_expansions))
-        tuning.expansions, tuning.n_expansions = 0.0, 0
+        refit(model, state, tuning.expansions.mean())
+        tuning.expansions = MeanExpansion()

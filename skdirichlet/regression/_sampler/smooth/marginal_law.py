@@ -17,15 +17,15 @@ from typing import NamedTuple
 import numpy as np
 
 from skdirichlet._numerics.compile import ZERO, inlined, lean_kernel
-from skdirichlet._numerics.stream import Stream, accept, normal, stream_of, uniform
-from skdirichlet._numerics.triangular import cholesky, solve_lower
+from skdirichlet._numerics.stream import Stream, accept, gamma, normal, stream_of, uniform
+from skdirichlet._numerics.triangular import cholesky, invert, solve_lower
 from skdirichlet._numerics.vector_math import exp, log
 from skdirichlet.regression._model.model import Model
-from skdirichlet.regression._model.surrogate import sites_at
+from skdirichlet.regression._model.surrogate import Surrogate
 from skdirichlet.regression._sampler.smooth.variances import MOST_LOG_ODDS
-from skdirichlet.regression._sampler.state import State
+from skdirichlet.regression._sampler.state import Point, State
 
-N_MOVES = 8
+_N_MOVES = 8
 _LEAST_OWN = 1e-12  # W[0, 0]; below it, an own part is lost to rounding in the whole effect
 _RIDGE = 1e-10  # a share of a group's information that keeps it invertible
 
@@ -64,68 +64,124 @@ class _Scratch(NamedTuple):
     vector: np.ndarray  # by term
 
 
+class _Space(NamedTuple):
+    """All that one step works in, for one cluster count."""
+
+    groups: _Groups
+    shapes: tuple[_Shape, _Shape]
+    prior: _Prior
+    scratch: _Scratch
+    order: np.ndarray
+    labels: np.ndarray  # in that order
+    inverse_information: np.ndarray  # (group, term, term) under a Gaussian family, and else empty
+
+
 def marginal_law_step(model: Model, state: State, rng: np.random.Generator) -> None:
     """A Gaussian family has its own parts integrated out, and leaves them stale.
 
     Any other holds each group's whole effect.
     """
-    point, law, (q, n), count = state.point, model.law, state.own.shape, state.n_clusters
-    own = np.linalg.inv(state.own_precision()) if q > 1 else 1 / state.own_precision()
-    if own[0, 0] < _LEAST_OWN:
-        return
-    order = rng.permutation(n)
-    labels, anchors, clusters = point.labels[order], *np.empty((2, count), np.intp)
-    _find_anchors(labels, anchors, clusters, state.scratch.first_member)
-    if model.family.is_gaussian:
-        estimate, variance = _estimates(model, state, order)
+    space, scale = _space_for(model, state), state.likelihood(model).scale
+    state.log_odds = _step(
+        state.point, state.own, state.log_odds, state.surrogate, scale, space, stream_of(rng)
+    )
+
+
+def _space_for(model: Model, state: State) -> _Space:
+    """Kept from sweep to sweep. The cluster counts share whatever is as long as the groups."""
+    spaces, (q, n), count = state.spaces, state.own.shape, state.n_clusters
+    if count in spaces:
+        return spaces[count]
+    if not spaces or count > len(next(iter(spaces.values())).shapes[0].odds):
+        spaces.clear()
+        odds, inverse = np.empty((2, min(2 * count + 8, n), n)), np.empty((0, q, q))
+        if model.family.is_gaussian:
+            information = state.surrogate.information
+            ridge = _RIDGE * (q > 1) * np.trace(information, axis1=1, axis2=2)
+            inverse = np.linalg.inv(information + ridge[:, None, None] * np.eye(q))
+        a, b = model.law.shapes or (np.nan, np.nan)
+        empty, lower = np.empty(0), np.empty((q, q, n))
+        space = _Space(
+            _Groups(np.empty((q, n)), np.zeros((q, q, n)), empty),
+            (
+                _Shape(empty, empty, empty, empty, odds[0]),
+                _Shape(empty, empty, empty, empty, odds[1]),
+            ),
+            _Prior(model.prior.effect_df, model.scale_root, a, b, model.law.urn.discount),
+            _Scratch(lower, np.empty((q, n)), np.empty(n), np.empty((1, q, q)), np.empty(q)),
+            np.empty(n, np.intp),
+            np.empty(n, np.intp),
+            inverse,
+        )
     else:
-        effects = state.effects()
-        estimate, variance = effects.take(order, axis=1), np.zeros((q, q, n))
-    weights = rng.standard_gamma(point.sizes[clusters] - law.urn.discount) + 1e-300
-    parts = weights, point.atoms.take(clusters, axis=1), own, np.array([state.log_odds])
-    now = _Shape(*parts, np.empty((count, n)))
-    a, b = law.shapes or (np.nan, np.nan)
-    offer = _Shape(*(np.empty(part.shape) for part in now))
-    prior = _Prior(model.prior.effect_df, model.scale_root, a, b, law.urn.discount)
-    scratch = _Scratch(
-        np.empty((q, q, n)), np.empty((q, n)), np.empty(n), state.scratch.lower, np.empty(q)
+        space = next(iter(spaces.values()))
+    now, offer = (
+        _Shape(np.empty(count), np.empty((q, count)), np.empty((q, q)), np.empty(1), shape.odds)
+        for shape in space.shapes
     )
-    groups = _Groups(estimate, variance, anchors)
-    end = (now, offer)[_move(groups, (now, offer), prior, scratch, labels, N_MOVES, stream_of(rng))]
-    point.labels[order], point.atoms[:, :count] = labels, end.centres
-    point.sizes[:count], state.log_odds = np.bincount(labels), float(end.log_odds[0])
-    point.precision[:] = (np.linalg.inv(end.own) if q > 1 else 1 / end.own) * math.exp(
-        state.log_odds
-    )
-    if not model.family.is_gaussian:
-        state.own = effects - point.atoms[:, point.labels]
-
-
-def _estimates(model: Model, state: State, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each group's least-squares effect, and its variance."""
-    scale, surrogate, tuning = state.likelihood(model).scale, state.surrogate, state.tuning
-    if tuning.inverse_information is None:
-        information = surrogate.information
-        ridge = _RIDGE * (model.n_terms > 1) * np.trace(information, axis1=1, axis2=2)
-        inverse = np.linalg.inv(information + ridge[:, None, None] * np.eye(model.n_terms))
-        tuning.inverse_information = np.ascontiguousarray(inverse.transpose(1, 2, 0))
-    inverse = tuning.inverse_information.take(order, axis=2)
-    pull = sites_at(surrogate, state.point.coef, 1.0).pull.take(order, axis=0)
-    return np.einsum("abg,gb->ag", inverse, pull, order="C"), inverse / scale
+    groups = space.groups._replace(anchors=np.empty(count, np.intp))
+    spaces[count] = space._replace(groups=groups, shapes=(now, offer))
+    return spaces[count]
 
 
 @lean_kernel
-def _find_anchors(
-    labels: np.ndarray, anchors: np.ndarray, clusters: np.ndarray, renamed: np.ndarray
+def _step(
+    point: Point,
+    own: np.ndarray,
+    log_odds: float,
+    surrogate: Surrogate,
+    scale: float,
+    space: _Space,
+    stream: Stream,
+) -> float:
+    """Lay the state out in the space, move, and write it back. Returns the new t."""
+    (q, n), order, now, stack = own.shape, space.order, space.shapes[0], space.scratch.stack
+    invert(stack, point.precision, math.exp(log_odds), now.own)
+    if not now.own[0, 0] >= _LEAST_OWN:
+        return log_odds
+    for i in range(n):  # Fisher and Yates's shuffle
+        j = int(uniform(stream) * (i + 1))
+        order[i] = order[j]
+        order[j] = i
+    count, now.log_odds[0] = 0, log_odds
+    for i in range(n):
+        k = point.labels[order[i]]
+        _estimate(point, own, surrogate, scale, space, i)
+        if point.sizes[k]:  # cleared at the anchor, and counted afresh below
+            space.groups.anchors[count] = i
+            now.weights[count] = gamma(stream, point.sizes[k] - space.prior.discount) + 1e-300
+            for a in range(q):
+                now.centres[a, count] = point.atoms[a, k]
+            point.sizes[k], count = 0, count + 1
+    end = space.shapes[_move(space, stream)]
+    for i in range(n):
+        g, k = order[i], space.labels[i]
+        for a in range(q):
+            own[a, g] += point.atoms[a, point.labels[g]] - end.centres[a, k]
+        point.labels[g] = k
+        point.sizes[k] += 1
+    for a in range(q):
+        for k in range(count):
+            point.atoms[a, k] = end.centres[a, k]
+    invert(stack, end.own, math.exp(end.log_odds[0]), point.precision)
+    return end.log_odds[0]
+
+
+@inlined
+def _estimate(
+    point: Point, own: np.ndarray, surrogate: Surrogate, scale: float, space: _Space, i: int
 ) -> None:
-    """List the clusters, and their anchors, in the order that they appear."""
-    for k in range(len(anchors)):
-        renamed[k] = -1
-    count = 0
-    for g in range(len(labels)):
-        if renamed[labels[g]] < 0:
-            renamed[labels[g]], anchors[count], clusters[count] = count, g, labels[g]
-            count += 1
+    """Of the group in place i: by least squares under a Gaussian family, and else its effect."""
+    (estimate, variance, _), inverse, g = space.groups, space.inverse_information, space.order[i]
+    for a in range(len(own)):
+        estimate[a, i] = 0.0 if len(inverse) else point.atoms[a, point.labels[g]] + own[a, g]
+    for b in range(len(own) if len(inverse) else 0):
+        pull = surrogate.pull[g, b]
+        for j in range(len(point.coef)):
+            pull -= surrogate.cross[g, b, j] * point.coef[j]
+        for a in range(len(own)):
+            estimate[a, i] += inverse[g, a, b] * pull
+            variance[a, b, i] = inverse[g, a, b] / scale
 
 
 @lean_kernel
@@ -285,15 +341,7 @@ def _propose(now: _Shape, offer: _Shape, means: np.ndarray, stream: Stream) -> t
 
 
 @lean_kernel
-def _move(
-    groups: _Groups,
-    shapes: tuple[_Shape, _Shape],
-    prior: _Prior,
-    scratch: _Scratch,
-    labels: np.ndarray,
-    n_moves: int,
-    stream: Stream,
-) -> int:
+def _move(space: _Space, stream: Stream) -> int:
     """Move from the first shape, draw the labels, and say in which of the two the chain ends.
 
     Target: the law of the weights, centres, W and t, given the anchors and the rest.
@@ -304,8 +352,9 @@ def _move(
     Ratio: the target's, times exp(e q (K - 1)) for a spread of K centres with q terms, and
     exp(e q (q + 1) / 2) for a change of W alone. The other maps keep volume.
     """
+    groups, shapes, prior, scratch, _, labels, _ = space
     at, height, volume = 0, 0.0, 0.0
-    for move in range(n_moves + 1):
+    for move in range(_N_MOVES + 1):
         now, offer = shapes[at], shapes[1 - at if move else at]
         log_jacobian, growth = _propose(now, offer, scratch.vector, stream) if move else (0.0, 0.0)
         offered_volume = _log_volume(offer.own, scratch.stack)

@@ -15,9 +15,6 @@ from skdirichlet.regression._model.surrogate import Sites, sites_at
 from skdirichlet.regression._sampler.partition import move_groups, move_on_sites, seating_of
 from skdirichlet.regression._sampler.state import State
 
-# Bounds on a group's information times its own variance: how well it knows its own part.
-_HOLDS_EFFECT, _CARRIES_OWN = 0.1, 4.0
-
 
 def collapsed_partition(model: Model, state: State, rng: np.random.Generator) -> None:
     """The own parts are stale until `conjugate_position` draws them."""
@@ -27,18 +24,18 @@ def collapsed_partition(model: Model, state: State, rng: np.random.Generator) ->
 
 
 def interwoven_partition(model: Model, state: State, rng: np.random.Generator) -> None:
-    """Which views run depends only on what neither of them changes."""
+    """Which view runs depends only on what neither of them changes."""
     point, precision, attempts = state.point, state.own_precision(), state.tuning.n_split_merge
-    known = state.tuning.information / precision[0, 0]
-    if known < _CARRIES_OWN:
+    known = state.tuning.information / precision[0, 0]  # how well a group knows its own part
+    if rng.random() * (1 + known) < 1:
         pull, information = sites_at(state.surrogate, point.coef, 1.0)
         pull -= np.einsum("gab,bg->ga", information, state.own)
         seating = seating_of(model, state, rng, Sites(pull, information))
         carried = state.cache._replace(fixed=state.cache.fixed + model.random_part(state.own))
-        move_groups(seating._replace(cache=carried), attempts * (known < 1), True, True)
-    if known > _HOLDS_EFFECT:
+        move_groups(seating._replace(cache=carried), attempts, True, True)
+    else:
         effects = state.effects()
         information = np.repeat(precision[None], model.n_groups, axis=0)
         sites = Sites(np.einsum("ag,ab->gb", effects, precision, order="C"), information)
-        move_on_sites(model, state, sites, rng, split=known >= 1)
+        move_on_sites(model, state, sites, rng)
         state.own = effects - point.atoms[:, point.labels]

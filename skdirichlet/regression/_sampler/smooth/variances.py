@@ -17,10 +17,21 @@ from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.own_parts import reduce_sites
 from skdirichlet.regression._model.surrogate import sites_at
 from skdirichlet.regression._sampler.family_step import parameter_gain
-from skdirichlet.regression._sampler.state import State
-from skdirichlet.regression._sampler.variances import draw_precision
+from skdirichlet.regression._sampler.state import Point, Scratch, State
+from skdirichlet.regression._sampler.variances import draw_precision, stretch_effects
 
 MOST_LOG_ODDS = 100.0  # in size; beyond it, precisions would overflow
+
+
+class _Given(NamedTuple):
+    """The priors, the own parts, and a (term, term) scratch."""
+
+    df: float
+    prior_scale: np.ndarray
+    a: float  # the beta shapes; NaN if the smoothness is fixed
+    b: float
+    own: np.ndarray
+    scale: np.ndarray
 
 
 class _Share(NamedTuple):
@@ -66,47 +77,81 @@ def _slice_step(share: _Share, v: float, stream: Stream) -> float:
     return v
 
 
-def _given_centres_covariance(model: Model, state: State, count: int, square: float) -> _Share:
-    """For v = -t."""
-    prior, (a, b) = model.prior, model.law.shapes
-    trace = np.vdot(prior.effect_scale, state.point.precision)
-    return _Share(b + model.n_terms * prior.effect_df / 2, a, trace, float(count), square)
-
-
 def draw_covariances(model: Model, state: State, rng: np.random.Generator) -> None:
     """Gibbs steps: D given s; then s given C, and s given W."""
-    point, prior, stream = state.point, model.prior, stream_of(rng)
-    scatter = np.einsum("ag,bg->ab", state.own, state.own)
-    scale = state.centres_share() * prior.effect_scale + math.exp(-state.log_odds) * scatter
-    given = prior._replace(effect_df=prior.effect_df + model.n_groups, effect_scale=scale)
-    draw_precision(given, point, state.scratch, stream)
-    if model.law.shapes is None:
-        return
-    share = _given_centres_covariance(
-        model, state, state.own.size, np.vdot(scatter, point.precision)
+    (a, b), scale = (
+        model.law.shapes or (math.nan, math.nan),
+        np.empty(model.prior.effect_scale.shape),
     )
-    state.log_odds = -_slice_step(share, -state.log_odds, stream)
-    precision, centres, (a, b) = (
-        state.own_precision(),
-        point.atoms[:, : state.n_clusters],
-        model.law.shapes,
+    given = _Given(model.prior.effect_df, model.prior.effect_scale, a, b, state.own, scale)
+    state.log_odds = _draw_covariances(
+        given, state.point, state.log_odds, state.scratch, stream_of(rng)
     )
-    square = np.einsum("ak,ab,bk", centres, precision, centres)
-    trace, power = np.vdot(prior.effect_scale, precision), a + model.n_terms * prior.effect_df / 2
-    share = _Share(power, b, trace, float(centres.size), square)
-    state.log_odds = _slice_step(share, state.log_odds, stream)
-    point.precision[:] = precision * math.exp(state.log_odds)
+
+
+@inlined
+def _inner(first: np.ndarray, second: np.ndarray) -> float:
+    total = 0.0
+    for a in range(len(first)):
+        for b in range(len(first)):
+            total += first[a, b] * second[a, b]
+    return total
+
+
+@inlined
+def _squares(values: np.ndarray, count: int, precision: np.ndarray) -> float:
+    total = 0.0
+    for a in range(len(values)):
+        for b in range(len(values)):
+            for k in range(count):
+                total += precision[a, b] * values[a, k] * values[b, k]
+    return total
+
+
+@lean_kernel
+def _draw_covariances(
+    given: _Given, point: Point, t: float, scratch: Scratch, stream: Stream
+) -> float:
+    df, prior_scale, shape_a, shape_b, own, scale = given
+    (q, n), precision, count = own.shape, point.precision, point.n_clusters[0]
+    for a in range(q):
+        for b in range(q):
+            total = 0.0
+            for g in range(n):
+                total += own[a, g] * own[b, g]
+            scale[a, b] = prior_scale[a, b] / (1.0 + math.exp(t)) + math.exp(-t) * total
+    draw_precision(df + n, scale, point, scratch, stream)
+    if not shape_a > 0.0:
+        return t
+    trace, more = _inner(prior_scale, precision), 0.5 * q * df
+    share = _Share(shape_b + more, shape_a, trace, 1.0 * q * n, _squares(own, n, precision))
+    t = -_slice_step(share, -t, stream)
+    square = math.exp(-t) * _squares(point.atoms, count, precision)
+    share = _Share(shape_a + more, shape_b, math.exp(-t) * trace, 1.0 * q * count, square)
+    moved = _slice_step(share, t, stream)
+    for a in range(q):
+        for b in range(q):
+            precision[a, b] *= math.exp(moved - t)
+    return moved
 
 
 def _log_prior_gain(model: Model, state: State, log_odds: float) -> float:
     """Of moving t there with C held."""
-    share = _given_centres_covariance(model, state, 0, 0.0)
-    return _difference(share, -log_odds, -state.log_odds)
+    if not abs(log_odds) < MOST_LOG_ODDS:
+        return -math.inf
+    prior, (a, b) = model.prior, model.law.shapes
+    old, new = state.centres_share(), 1 / (1 + math.exp(log_odds))
+    gain = (a + b + model.n_terms * prior.effect_df / 2) * math.log(new / old)
+    trace = np.vdot(prior.effect_scale, state.point.precision)
+    return gain + a * (log_odds - state.log_odds) - (new - old) * trace / 2
 
 
-@lean_kernel
-def _difference(share: _Share, new: float, old: float) -> float:
-    return _log_density(share, new) - _log_density(share, old)
+def stretch_either(model: Model, state: State, rng: np.random.Generator) -> None:
+    """One of the two non-centred steps."""
+    if model.law.shapes and rng.random() < 0.5:
+        stretch_own_parts(model, state, rng)
+    else:
+        stretch_effects(model, state, rng)
 
 
 def stretch_own_parts(model: Model, state: State, rng: np.random.Generator) -> None:
@@ -116,7 +161,7 @@ def stretch_own_parts(model: Model, state: State, rng: np.random.Generator) -> N
     Proposal: the own parts times exp(e), and t + 2 e, for a symmetric e.
     Ratio: the likelihood's, times that of t's prior given C.
     """
-    amount = rng.standard_normal() * math.exp(-3 * rng.random())
+    amount = rng.standard_normal() * math.exp(-2 * rng.random()) * min(20 / model.n_groups**0.5, 1)
     own, log_odds = state.own * math.exp(amount), state.log_odds + 2 * amount
     effects = state.point.atoms[:, state.point.labels] + own
     log_ratio = state.weigh(model, state.point.coef, effects, state.parameters)
