@@ -280,7 +280,7 @@ class MixedModel(FittedRegression):
         self, model: Model, units: Units, draws: Draws, rng: np.random.Generator
     ) -> None:
         self.posterior_, predictive = report(model, units, self._family_name(), draws, rng)
-        self._predictive = predictive.stored()
+        self._predictive, self._acceptance = predictive.stored(), draws.acceptance.copy()
         self.coef_, self.intercept_ = self._shape_coefficients(
             self.posterior_["coef"].mean(axis=(0, 1)), float(self.posterior_["intercept"].mean())
         )

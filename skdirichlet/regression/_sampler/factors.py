@@ -152,6 +152,7 @@ class FactorSampler:
 
     def trace(self, whole: FactorState, rng: np.random.Generator) -> np.ndarray:
         main = whole.samplers[0].model.law.trace(whole.states[0], stream_of(rng))
+        main[0] = min(state.tuning.acceptance for state in whole.states)
         return np.append(main, [1 / state.point.precision[0, 0] for state in whole.states[1:]])
 
     def snapshot(self, whole: FactorState, rng: np.random.Generator) -> Snapshot:

@@ -39,9 +39,8 @@ def trace_of(point: Point, state: State, discount: float, stream: Stream) -> np.
     q = len(point.atoms)
     out = np.empty(1 + q + len(point.coef) + q * q)
     _fill_trace(point, discount, stream, out)
-    return np.concatenate(
-        [(point.n_clusters[0], state.concentration, state.log_odds), out, state.parameters]
-    )
+    head = state.tuning.acceptance, point.n_clusters[0], state.concentration, state.log_odds
+    return np.concatenate([head, out, state.parameters])
 
 
 @lean_kernel
@@ -73,6 +72,7 @@ class Draws:
     concentration: np.ndarray
     other_variance: np.ndarray
     log_odds: np.ndarray  # of the smoothness
+    acceptance: np.ndarray  # the chance that the sweep's main step was taken; 1 if it is exact
     occupied_weight: np.ndarray
     occupied_sum: np.ndarray
     kept: np.ndarray  # the draws of each chain that have a snapshot
@@ -89,11 +89,11 @@ class Draws:
 def gather(model: Model, chains: Chains, rng: np.random.Generator) -> Draws:
     """Unpack the chains, and draw the concentration if they had it integrated out."""
     p, q = model.n_coef, model.n_terms
-    ends = np.cumsum([4, q, p, q * q, len(model.family.start())])
+    ends = np.cumsum([5, q, p, q * q, len(model.family.start())])
     head, occupied_sum, coef, precision, parameters, other_variance = np.split(
         chains.trace, ends, axis=2
     )
-    counts, concentration, log_odds, weight = np.moveaxis(head, 2, 0)
+    acceptance, counts, concentration, log_odds, weight = np.moveaxis(head, 2, 0)
     counts = counts.astype(int)
     snapshots = [snapshot for chain in chains.snapshots for snapshot in chain]
     shape = max(snapshot.centres.shape for snapshot in snapshots)[::-1]
@@ -107,6 +107,7 @@ def gather(model: Model, chains: Chains, rng: np.random.Generator) -> Draws:
         n_clusters=counts,
         concentration=model.law.concentration_draws(concentration, counts, rng),
         log_odds=log_odds,
+        acceptance=acceptance,
         occupied_weight=weight,
         occupied_sum=occupied_sum,
         kept=chains.kept,

@@ -45,6 +45,7 @@ def log_linear_step(model: Model, state: State, rng: np.random.Generator) -> Non
     current = _whitened(root, state.position()) - mean
     before, offer = weigh(current), np.append(_student((p,), rng), current[p:])
     after = weigh(offer)
+    state.tuning.acceptance = float(np.exp(np.fmin(after[0] - before[0], 0.0)))
     if after[0] - before[0] > -rng.standard_exponential():
         current, before = offer, after
     offer = np.append(current[:p], _student((count, q), rng))
