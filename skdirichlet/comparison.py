@@ -12,6 +12,7 @@ from sklearn.compose import TransformedTargetRegressor
 from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
 
+from skdirichlet._core.base import check_choice
 from skdirichlet._core.pipelines import layers, name_models
 from skdirichlet._table import match_fingerprints, warn
 
@@ -56,7 +57,7 @@ class BayesFactor(NamedTuple):
     se: float
 
 
-def compare_models(models: Any) -> pd.DataFrame:
+def compare_models(models: Any, pairwise: bool = False) -> pd.DataFrame:
     """Rank models of one outcome by their marginal likelihoods.
 
     Parameters
@@ -64,6 +65,8 @@ def compare_models(models: Any) -> pd.DataFrame:
     models : dict or list
         Two or more fitted estimators, or pipelines or searches that end in one. All must have
         been fitted to the same outcome on the same rows. Their features and groups may differ.
+    pairwise : bool, default=False
+        Give the square table of log Bayes factors instead, row over column and best first.
 
     Returns
     -------
@@ -91,12 +94,19 @@ def compare_models(models: Any) -> pd.DataFrame:
     >>> compare_models({"pooled": pooled, "mixed": mixed})["strength"].to_dict()
     {'mixed': 'best', 'pooled': 'very strong'}
     """
+    check_choice(pairwise, "pairwise", (True, False))
     named = name_models(models)
     if len(named) < 2:
         raise ValueError(f"compare_models needs two or more models, but got {len(named)}.")
     evidence, se = _weigh(named)
     order = np.argsort(-evidence, kind="stable")
     names, evidence, se = [list(named)[i] for i in order], evidence[order], se[order]
+    index = pd.Index(names, name="model", tupleize_cols=False)
+    if pairwise:
+        factors = evidence[:, None] - evidence
+        for i, j in combinations(range(len(names)), 2):
+            _check_resolved(names[i], names[j], factors[i, j], np.hypot(se[i], se[j]))
+        return pd.DataFrame(factors, index=index, columns=index.rename("over"))
 
     gaps = evidence[0] - evidence
     strength = ["best"]
@@ -111,7 +121,7 @@ def compare_models(models: Any) -> pd.DataFrame:
             "probability": softmax(evidence),
             "strength": strength,
         },
-        index=pd.Index(names, name="model", tupleize_cols=False),
+        index=index,
     )
 
 

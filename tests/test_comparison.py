@@ -67,6 +67,15 @@ def test_the_table_is_ranked_and_worded_on_jeffreys_scale():
     assert list(table["strength"]) == words
 
 
+def test_the_pairwise_table_is_row_over_column():
+    models = {"b": with_evidence(-13), "a": with_evidence(-10), "c": with_evidence(-14)}
+    table = compare_models(models, pairwise=True)
+    assert list(table.index) == list(table.columns) == list("abc")
+    assert_allclose(table, [[0, 3, 4], [-3, 0, 1], [-4, -1, 0]])
+    with pytest.warns(UserWarning, match="'c' and 'd' are too close to call"):
+        compare_models(models | {"d": with_evidence(-14.01)}, pairwise=True)
+
+
 def test_a_bayes_factor_favours_the_first_model_and_adds_the_errors():
     result = bayes_factor(with_evidence(-10, 0.3), with_evidence(-13, 0.4))
     assert (result.log_bayes_factor, result.se) == pytest.approx((3, 0.5))

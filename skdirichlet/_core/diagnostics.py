@@ -81,11 +81,12 @@ def warn_if_unconverged(summary: pd.DataFrame, n_draws: int, n_warmup: int, advi
     )
 
 
-def warn_if_evidence_is_rough(se: float, remedy: str) -> None:
+def warn_if_evidence_is_rough(se: float, remedy: str, side: str = "low") -> None:
     """Say when the marginal likelihood is too rough to compare models with."""
     if not se <= MAX_EVIDENCE_SE:
         warn(
             f"marginal_likelihood_ has a standard error of {se:.2g}, above {MAX_EVIDENCE_SE}, and "
-            f"errs low when it is this rough. {remedy}, or set compute_marginal_likelihood=False "
-            "if you do not compare models. The rest of the fit is not affected.",
+            f"errs {side} when it is this rough. {remedy}, or set "
+            "compute_marginal_likelihood=False if you do not compare models. The rest of the fit "
+            "is not affected.",
         )

@@ -11,7 +11,7 @@ import numpy as np
 from sklearn.utils import metadata_routing
 
 from skdirichlet._core import diagnostics
-from skdirichlet._core.base import check_choice
+from skdirichlet._core.base import check_choice, check_whole
 from skdirichlet._core.parallel import seed_sequence
 from skdirichlet._core.partitions import summary_partition
 from skdirichlet._core.runner import Run, run_chains
@@ -26,7 +26,9 @@ from skdirichlet.priors import Beta, Gamma, InverseGamma, InverseWishart, Normal
 from skdirichlet.regression._estimators.fitted import FittedRegression
 from skdirichlet.regression._estimators.inputs import effect_names, read_inputs
 from skdirichlet.regression._evidence.averaged_chib import weigh_evidence
+from skdirichlet.regression._evidence.basu_chib import check_served, weigh_at_one_point
 from skdirichlet.regression._evidence.concentration import estimate_concentration, exploring_prior
+from skdirichlet.regression._evidence.reduced_runs import Reduction
 from skdirichlet.regression._laws import LAWS, Law, LawSettings
 from skdirichlet.regression._model.build import arrange, build_model, repeat_rows
 from skdirichlet.regression._model.families import FAMILIES, Family
@@ -77,6 +79,8 @@ class MixedModel(FittedRegression):
     other_prior: InverseGamma | list[InverseGamma] | None = None
     sampler: str = "auto"
     partition_sampler: str = "auto"
+    truncation: int | None = None
+    evidence_method: str = "auto"
     importance_sampler: str = "collapsed"
 
     # Routed weights reach `fit` on request. Without one they warn, since they once went only to
@@ -91,7 +95,7 @@ class MixedModel(FittedRegression):
         return FAMILIES[self._family_name()](float(self.df))
 
     def _scheme(self) -> Scheme:
-        return Scheme(self._family_name(), self.sampler, self.partition_sampler)
+        return Scheme(self._family_name(), self.sampler, self.partition_sampler, self.truncation)
 
     def _law(self) -> type[Law]:
         if self._family_name() == "dirichlet":
@@ -145,6 +149,8 @@ class MixedModel(FittedRegression):
         )
         training = self._read_training(X, y, groups, sample_weight)
         model, units = self._build(training)
+        if self.compute_marginal_likelihood and self.evidence_method == "chib":
+            check_served(model, self._family_name(), len(self._layout["others"]))
         check_memory(
             8 * run.n_chains * run.n_draws * 4 * (model.n_coef + model.n_terms**2 + 30),
             f"Keeping {run.n_chains:,} chains of {run.n_draws:,} draws",
@@ -155,12 +161,23 @@ class MixedModel(FittedRegression):
         draws = self._sample(model, run, chain_seed)
         self._summarise(model, units, draws, np.random.default_rng(report_seed))
         self._check_results(model, units, draws, training, run)
-        if self.compute_marginal_likelihood:
+        if self.compute_marginal_likelihood and self.evidence_method == "chib":
+            self._weigh_at_one_point(Reduction(model, units, draws, run, evidence_seed))
+        elif self.compute_marginal_likelihood:
             method = self.importance_sampler
             value, se = weigh_evidence(model, draws, run, method, self.n_particles, evidence_seed)
             self.marginal_likelihood_, self.marginal_likelihood_se_ = value, se
             remedy = "Raise n_draws" + (" or n_particles" if model.law.urn else "")
             diagnostics.warn_if_evidence_is_rough(se, remedy)
+
+    def _weigh_at_one_point(self, start: Reduction) -> None:
+        (value, se), terms = weigh_at_one_point(start, self.importance_sampler, self.n_particles)
+        self.marginal_likelihood_, self.marginal_likelihood_se_ = value, se
+        self.evidence_terms_ = terms
+        # A rough mean is mostly too small, and the ordinate divides.
+        side = "high" if terms["log_posterior_se"] > terms["log_likelihood_se"] else "low"
+        remedy = "Raise n_draws, use evidence_method='auto'"
+        diagnostics.warn_if_evidence_is_rough(se, remedy, side)
 
     def _check_parameters(self) -> None:
         family = self._family_name()
@@ -174,6 +191,9 @@ class MixedModel(FittedRegression):
         for parameter, choices in self._law().choices(family).items():
             check_choice(getattr(self, parameter), parameter, choices, context)
         check_choice(self.concentration_method, "concentration_method", ["sample", "mode", "mle"])
+        check_choice(self.evidence_method, "evidence_method", ["auto", "chib"])
+        if self.truncation is not None:
+            check_whole(self.truncation, "truncation", 2)
         check_choice(self.fit_intercept, "fit_intercept", [True, False])
         if not (isinstance(self.discount, Real) and 0 <= self.discount < 1):
             raise ValueError(f"`discount` must be at least 0 and below 1; got {self.discount!r}.")
@@ -259,7 +279,10 @@ class MixedModel(FittedRegression):
         if model.factors:
             sampler = FactorSampler.around(sampler, LAWS["normal"]())
         chains = run_chains(sampler, run, seed, snapshots_per_chain(model, run.n_chains))
-        return gather(model, chains, np.random.default_rng(seed))
+        draws = gather(model, chains, np.random.default_rng(seed))
+        if doubts := model.law.scheme_doubts(self._scheme(), draws):
+            warn(doubts)
+        return draws
 
     def _fix_concentration(self, model: Model, run: Run, seed: np.random.SeedSequence) -> Model:
         """The model with its concentration held at the estimate from a first run."""
@@ -267,6 +290,7 @@ class MixedModel(FittedRegression):
         if not mode:
             urn = replace(urn, concentration=exploring_prior(urn.n_units))
         counts = self._sample(replace(model, law=replace(model.law, urn=urn)), run, seed).n_clusters
+        self._pilot = {"concentration": urn.concentration, "n_clusters": counts}
         value, self._concentration_se, peak_at = estimate_concentration(urn, counts, mode)
         if peak_at:
             warn(

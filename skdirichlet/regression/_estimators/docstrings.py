@@ -44,14 +44,21 @@ _PARAMETERS = """formula : str, optional
         On the variance (with slopes, the covariance) of the effects' base measure.
     other_prior : InverseGamma or list of them, optional
         On the variance of each further factor. ``None`` is the default of ``effect_prior``.
-    partition_sampler : {"auto", "restaurant", "multinomial", "multinomial-metropolis"}
-        How groups move between clusters. All sample the same posterior; "auto" is the fastest.
+    partition_sampler : {"auto", "restaurant", "multinomial", "multinomial-metropolis", "blocked"}
+        How groups move between clusters. All sample the same posterior, "blocked" (Ishwaran and
+        James 2001) up to its truncation; "auto" is the fastest.
+    truncation : int, optional
+        For "blocked", the number of atoms. ``None`` takes as many as the concentration's prior
+        needs, up to 1,000. ``fit`` warns if they are too few.
     n_draws : int, default=1000
         Draws kept from each chain.
     n_warmup : int, default=300
         Sweeps of each chain that are discarded first.
     n_chains : int, default=4
     compute_marginal_likelihood : bool, default=True
+    evidence_method : {"auto", "chib"}, default="auto"
+        "chib" is Basu and Chib's (2003) estimator, at one point and by reduced runs: a slower,
+        independent check. It refuses further factors, thresholds and a learned dispersion.
     importance_sampler : {"collapsed", "basic", "prior"}, default="collapsed"
         How the marginal likelihood integrates out Dirichlet effects (Basu and Chib 2003).
     n_particles : int, optional
@@ -84,6 +91,10 @@ _ATTRIBUTES = """coef_names_ : ndarray of str
         Its posterior mean, or the value that it was fixed at.
     marginal_likelihood_, marginal_likelihood_se_ : float
         The natural log of p(y | X), and its numerical standard error.
+    evidence_terms_ : dict
+        Under ``evidence_method="chib"``: the ``point``, named as in ``posterior_`` but without the
+        population's mean effect; there, ``log_likelihood + log_prior - log_posterior``, which is
+        ``marginal_likelihood_``; and ``log_likelihood_se`` and ``log_posterior_se``.
     n_features_in_ : int
     feature_names_in_ : ndarray of str"""
 

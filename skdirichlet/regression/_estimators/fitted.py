@@ -13,6 +13,7 @@ from skdirichlet._core import diagnostics, export
 from skdirichlet._core.base import BayesianEstimator, check_choice, check_whole
 from skdirichlet._core.parallel import seed_sequence
 from skdirichlet._core.selectors import importances
+from skdirichlet._core.urn import Urn
 from skdirichlet._table import (
     Table,
     check_memory,
@@ -20,6 +21,7 @@ from skdirichlet._table import (
 from skdirichlet._table.messages import listing
 from skdirichlet.regression._estimators.inputs import find_outcome, read_rows
 from skdirichlet.regression._laws import LAWS
+from skdirichlet.regression._posterior.concentration_curve import concentration_curve
 from skdirichlet.regression._posterior.predictive import Predictive, upgrade_from_first_format
 from skdirichlet.regression._posterior.report import name_draws
 
@@ -156,6 +158,45 @@ class FittedRegression(BayesianEstimator):
         if n_terms > 1:
             index = pd.MultiIndex.from_product([index, self._effect_names], names=["group", "term"])
         return pd.DataFrame(columns, index=index)
+
+    def concentration_curve(self) -> pd.DataFrame:
+        """What the data say about the concentration, found by reweighting the cluster counts.
+
+        Returns
+        -------
+        DataFrame
+            A row for each point of a grid that covers the posterior, with these columns:
+
+            - ``concentration``;
+            - ``log_marginal_likelihood``: of the model with the concentration fixed there. If the
+              fit has no ``marginal_likelihood_``, that is taken as 0;
+            - ``se``: its numerical standard error, apart from ``marginal_likelihood_se_``;
+            - ``posterior``: the concentration's density. If ``concentration`` was a number there
+              is none: it is NaN, and the grid stays near that number.
+
+        Examples
+        --------
+        >>> from skdirichlet import DirichletLinearRegressor
+        >>> from skdirichlet.datasets import load_sleep_study
+        >>> model = DirichletLinearRegressor(group_column="subject", random_state=0)
+        >>> curve = model.fit(*load_sleep_study(return_X_y=True)).concentration_curve()
+        >>> round(float(np.trapezoid(curve["posterior"], curve["concentration"])), 2)
+        1.0
+        """
+        check_is_fitted(self)
+        if not hasattr(self, "concentration_"):
+            raise ValueError(
+                "This model has no concentration: fit it with random_effects='dirichlet' or "
+                "'mixture'."
+            )
+        population, prior = self._restore().population, self.priors_["concentration"]
+        held = self.concentration_ if np.ptp(self.posterior_["concentration"]) == 0 else None
+        run = {"concentration": held or prior, "n_clusters": self.posterior_["n_clusters"]}
+        run = getattr(self, "_pilot", run)  # which explored the concentration before it was held
+        assert population.labels is not None
+        urn = Urn(run["concentration"], population.labels.shape[1], population.discount)
+        level = getattr(self, "marginal_likelihood_", 0.0)
+        return concentration_curve(urn, run["n_clusters"], prior, held, level)
 
     def _effect_law(self, term: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Draws of one term's law about its mean.

@@ -11,15 +11,19 @@ from skdirichlet._core.runner import Sampler
 from skdirichlet._core.urn import Urn
 from skdirichlet._numerics.stream import Stream
 from skdirichlet.regression._evidence.budget import Budget
+from skdirichlet.regression._evidence.coefficient_ordinate import coefficient_ordinate
 from skdirichlet.regression._evidence.importance import IMPORTANCE_SAMPLERS
+from skdirichlet.regression._evidence.known_ordinates import covariance_ordinate, noise_ordinate
 from skdirichlet.regression._evidence.parameters import Theta
 from skdirichlet.regression._evidence.plan import Plan
+from skdirichlet.regression._evidence.reduced_runs import Ordinate
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.rows import Rows
 from skdirichlet.regression._model.units import Units
 from skdirichlet.regression._posterior.population import Population
 from skdirichlet.regression._sampler.conjugate import conjugate_step
 from skdirichlet.regression._sampler.family_step import update_family
+from skdirichlet.regression._sampler.hamiltonian import hamiltonian_step
 from skdirichlet.regression._sampler.records import Draws, Snapshot, snapshot_of, trace_of
 from skdirichlet.regression._sampler.sampler import RegressionSampler
 from skdirichlet.regression._sampler.schemes import PARTITION_STEPS, Scheme, parameter_steps
@@ -78,6 +82,14 @@ class Law:
         """One sweep."""
         return [scheme.parameter_step, *family_steps(model), *rescaling_steps(model)]
 
+    def steps_at_fixed_variances(self, model: Model) -> list[Step]:
+        """A sweep that moves all but the covariance, the smoothness and the family's parameters."""
+        return [hamiltonian_step]
+
+    def scheme_doubts(self, scheme: Scheme, draws: Draws) -> str:
+        """A warning if the scheme only approximates this law, and too roughly; else empty."""
+        return ""
+
     def settle(
         self,
         model: Model,
@@ -135,6 +147,17 @@ class Law:
     def log_likelihood(self, plan: Plan, theta: Theta, rng: np.random.Generator) -> float:
         """The log of an unbiased estimate of f(y | theta), without `Family.log_constant`."""
         return plan.without_effects(theta)
+
+    def ordinates(self, model: Model) -> list[Ordinate]:
+        """The blocks of theta, in the order in which Basu and Chib's reduced runs hold them."""
+        variances = [covariance_ordinate] * self.has_effects + [
+            noise_ordinate
+        ] * model.family.n_free
+        return [*self.own_ordinates(), *variances, coefficient_ordinate]
+
+    def own_ordinates(self) -> list[Ordinate]:
+        """The blocks for its entries of theta."""
+        return []
 
     # Results
 

@@ -9,6 +9,8 @@ import numpy as np
 
 from skdirichlet._core.urn import Urn, log_gamma_density, resolve_concentration
 from skdirichlet.priors import Gamma
+from skdirichlet.regression._evidence.known_ordinates import concentration_ordinate
+from skdirichlet.regression._evidence.reduced_runs import Ordinate
 from skdirichlet.regression._laws.base import Law, LawSettings
 from skdirichlet.regression._model.rows import Rows
 from skdirichlet.regression._sampler.records import Draws
@@ -46,6 +48,9 @@ class Clustered(Law):
             return {"concentration": np.full(len(entries), prior)}, np.zeros(len(entries))
         concentration = np.exp(entries[:, 0].clip(min=-690.0))
         return {"concentration": concentration}, log_gamma_density(entries[:, 0], prior)
+
+    def own_ordinates(self) -> list[Ordinate]:
+        return [concentration_ordinate] if isinstance(self.urn.concentration, Gamma) else []
 
     def report(self, draws: Draws) -> dict[str, np.ndarray]:
         return {"concentration": draws.concentration.copy(), "n_clusters": draws.n_clusters}

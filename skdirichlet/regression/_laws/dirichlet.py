@@ -26,8 +26,9 @@ from skdirichlet.regression._sampler import variances, warmup
 from skdirichlet.regression._sampler.conjugate import conjugate_step
 from skdirichlet.regression._sampler.joint_partition import joint_partition_move
 from skdirichlet.regression._sampler.loglik_tables import tabulate_logliks
+from skdirichlet.regression._sampler.papers.blocked import truncation_doubts
 from skdirichlet.regression._sampler.papers.laplace_gamma import laplace_gamma_step
-from skdirichlet.regression._sampler.partition import move_on_sites
+from skdirichlet.regression._sampler.partition import move_on_sites, restaurant_with_split_merge
 from skdirichlet.regression._sampler.records import Draws, Snapshot, snapshot_of, trace_of
 from skdirichlet.regression._sampler.sampler import RegressionSampler
 from skdirichlet.regression._sampler.schemes import Scheme
@@ -50,10 +51,17 @@ class Dirichlet(Clustered):
         steps = [scheme.partition_step, scheme.parameter_step]
         if scheme.is_default:
             steps.append(joint_partition_move)
-        elif isinstance(self.urn.concentration, Gamma):  # the papers keep it in the chain
-            steps.insert(0, laplace_gamma_step)
+        elif isinstance(self.urn.concentration, Gamma) and not scheme.truncates:
+            steps.insert(0, laplace_gamma_step)  # the papers keep it in the chain
         steps += [*family_steps(model), variances.draw_covariance, variances.stretch_many_clusters]
         return steps + variances.rescaling_steps(model)
+
+    def steps_at_fixed_variances(self, model: Model) -> list[Step]:
+        steps = super().steps_at_fixed_variances(model)
+        return [restaurant_with_split_merge, *steps, joint_partition_move]
+
+    def scheme_doubts(self, scheme: Scheme, draws: Draws) -> str:
+        return truncation_doubts(self.urn, draws, scheme.truncation) if scheme.truncates else ""
 
     def settle(
         self,

@@ -15,8 +15,10 @@ from skdirichlet.priors import Beta
 from skdirichlet.regression._evidence import smooth
 from skdirichlet.regression._evidence.budget import Budget
 from skdirichlet.regression._evidence.importance import uncapped
+from skdirichlet.regression._evidence.known_ordinates import smoothness_ordinate
 from skdirichlet.regression._evidence.parameters import Theta
 from skdirichlet.regression._evidence.plan import Plan
+from skdirichlet.regression._evidence.reduced_runs import Ordinate
 from skdirichlet.regression._laws.base import LawSettings, family_steps
 from skdirichlet.regression._laws.dirichlet import Dirichlet
 from skdirichlet.regression._model.model import Model
@@ -133,6 +135,11 @@ class Mixture(Dirichlet):
             steps.append(shares.stretch_either)
         return steps + variances.rescaling_steps(model)
 
+    def steps_at_fixed_variances(self, model: Model) -> list[Step]:
+        if model.family.is_gaussian:
+            return [partition.collapsed_partition, position.conjugate_position]
+        return [partition.interwoven_partition, position.hamiltonian_position]
+
     def settle(
         self,
         model: Model,
@@ -178,6 +185,9 @@ class Mixture(Dirichlet):
 
     def log_likelihood(self, plan: Plan, theta: Theta, rng: np.random.Generator) -> float:
         return uncapped(smooth.log_likelihood, plan, theta, rng)
+
+    def own_ordinates(self) -> list[Ordinate]:
+        return super().own_ordinates() + ([smoothness_ordinate] if self.shapes else [])
 
     def effect_covariance(self, draws: Draws) -> np.ndarray:
         return draws.covariance * (1 + np.exp(draws.log_odds))[..., None, None]

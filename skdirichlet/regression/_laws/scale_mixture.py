@@ -7,9 +7,11 @@ from scipy import special
 
 from skdirichlet._core.runner import Sampler
 from skdirichlet.regression._evidence.budget import Budget
+from skdirichlet.regression._evidence.coefficient_ordinate import coefficient_ordinate_by_latents
 from skdirichlet.regression._evidence.importance import over_scales, uncapped
 from skdirichlet.regression._evidence.parameters import Theta
 from skdirichlet.regression._evidence.plan import Plan
+from skdirichlet.regression._evidence.reduced_runs import Ordinate
 from skdirichlet.regression._laws.clustered import Clustered
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.rows import Rows
@@ -64,6 +66,9 @@ class ScaleMixture(Clustered):
     def allot(self, plan: Plan, draws: Draws, budget: Budget) -> tuple[Plan, int]:
         plan = plan.for_clusters(draws, np.full(self.urn.n_units, _INFORMATION), self.df)
         return budget.for_particles(plan, float(draws.n_clusters.mean()), 10 / plan.spacing)
+
+    def ordinates(self, model: Model) -> list[Ordinate]:
+        return [*self.own_ordinates(), coefficient_ordinate_by_latents]
 
     def log_likelihood(self, plan: Plan, theta: Theta, rng: np.random.Generator) -> float:
         return uncapped(over_scales, plan, theta, rng)

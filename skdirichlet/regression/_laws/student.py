@@ -32,6 +32,9 @@ class Student(Normal):
     def covariance_steps(self) -> list[Step]:
         return [self._draw_weights, *super().covariance_steps()]
 
+    def steps_at_fixed_variances(self, model: Model) -> list[Step]:
+        return [self._draw_weights, *super().steps_at_fixed_variances(model)]
+
     def _draw_weights(self, model: Model, state: State, rng: np.random.Generator) -> None:
         """The Gibbs step for w."""
         point = state.point

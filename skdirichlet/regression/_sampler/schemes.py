@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 from skdirichlet.regression._sampler.conjugate import conjugate_step
 from skdirichlet.regression._sampler.hamiltonian import hamiltonian_step
+from skdirichlet.regression._sampler.papers.blocked import blocked_step
 from skdirichlet.regression._sampler.papers.latents import (
     albert_chib_step,
     kolmogorov_step,
@@ -33,6 +35,7 @@ PARTITION_STEPS: dict[str, Step] = {
     "restaurant": restaurant,
     "multinomial": multinomial_gibbs,
     "multinomial-metropolis": multinomial_metropolis,
+    "blocked": blocked_step,
 }
 
 
@@ -47,10 +50,15 @@ class Scheme(NamedTuple):
     family: str
     sampler: str = "auto"
     partition_sampler: str = "auto"
+    truncation: int | None = None
 
     @property
     def is_default(self) -> bool:
         return (self.sampler, self.partition_sampler) == ("auto", "auto")
+
+    @property
+    def truncates(self) -> bool:
+        return self.partition_sampler == "blocked"
 
     @property
     def takes_weights(self) -> bool:
@@ -63,4 +71,6 @@ class Scheme(NamedTuple):
 
     @property
     def partition_step(self) -> Step:
+        if self.truncates:
+            return partial(blocked_step, truncation=self.truncation)
         return PARTITION_STEPS[self.partition_sampler]

@@ -151,6 +151,7 @@ class State:
     log_odds: float = -np.inf
     spaces: dict[int, Any] = field(default_factory=dict)  # scratch, by cluster count
     concentration: float = np.nan  # NaN while it is integrated out
+    sticks: np.ndarray | None = None  # each group's atom, under the blocked sampler
 
     @property
     def n_clusters(self) -> int:

@@ -188,6 +188,10 @@ class Family:
         factors = np.exp(chain.step_size * rng.standard_normal(self.n_free))
         return metropolis(chain, chain.weigh(chain.parameters * factors), rng)
 
+    def precision_law(self, squares: np.ndarray) -> tuple[float, np.ndarray]:
+        """The gamma shape and rate of a learned noise's precision, given the squared errors."""
+        raise NotImplementedError
+
     def rescaled(self, parameters: np.ndarray, factor: float) -> np.ndarray:
         """The parameters that go with an eta `factor` times as large."""
         return parameters

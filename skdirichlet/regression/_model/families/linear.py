@@ -70,6 +70,9 @@ class Linear(Gaussian):
         chain.loglik *= previous / variance
         return 1.0
 
+    def precision_law(self, squares: np.ndarray) -> tuple[float, np.ndarray]:
+        return self.on_precision.shape + self.n_observed / 2, self.on_precision.rate + squares / 2
+
     def report(
         self, posterior: dict[str, np.ndarray], parameters: np.ndarray, units: Units
     ) -> dict[str, np.ndarray]:
