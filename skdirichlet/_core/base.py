@@ -67,13 +67,15 @@ class BayesianEstimator(BaseEstimator):
     __metadata_request__fit = {"groups": True}
     __metadata_request__score = {"groups": True}
 
-    def summary(self, level: float = 0.9) -> pd.DataFrame:
+    def summary(self, level: float = 0.9, interval: str = "central") -> pd.DataFrame:
         """The posterior of each parameter, and how well the chains explored it.
 
         Parameters
         ----------
         level : float, default=0.9
-            The probability inside the central interval.
+            The probability inside the interval.
+        interval : {"central", "hdi"}, default="central"
+            Equal tails, or the shortest interval, which suits a skewed posterior.
 
         Returns
         -------
@@ -82,7 +84,8 @@ class BayesianEstimator(BaseEstimator):
             size ``ess`` and ``r_hat``.
         """
         check_is_fitted(self)
-        return summarise(self._named_draws(), level)
+        check_choice(interval, "interval", ["central", "hdi"])
+        return summarise(self._named_draws(), level, shortest=interval == "hdi")
 
     def co_clustering(self) -> pd.DataFrame:
         """The posterior probability that two groups share a cluster.

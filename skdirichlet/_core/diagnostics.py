@@ -23,6 +23,13 @@ def tail_probabilities(level: float) -> tuple[float, float]:
     return (1 - level) / 2, (1 + level) / 2
 
 
+def shortest_interval(draws: np.ndarray, level: float) -> np.ndarray:
+    """The ends of the shortest interval that holds more than this share of the draws."""
+    ordered, span = np.sort(draws, axis=None), int(level * draws.size)
+    first = np.argmin(ordered[span:] - ordered[: len(ordered) - span])
+    return ordered[[first, first + span]]
+
+
 def keep_apart(names: Iterable[str], ours: Iterable[str], tag: str = "coef") -> list[str]:
     """The user's names, with any that is also one of ours written as "coef[name]"."""
     names, ours = list(names), set(ours)
@@ -37,7 +44,9 @@ def keep_apart(names: Iterable[str], ours: Iterable[str], tag: str = "coef") -> 
     return apart
 
 
-def summarise(draws: list[tuple[str, np.ndarray]], level: float) -> pd.DataFrame:
+def summarise(
+    draws: list[tuple[str, np.ndarray]], level: float, shortest: bool = False
+) -> pd.DataFrame:
     """A row for each named (chain, draw) array.
 
     R-hat is rank-normalised and split, and the effective sample size is the bulk one (Vehtari and
@@ -57,6 +66,8 @@ def summarise(draws: list[tuple[str, np.ndarray]], level: float) -> pd.DataFrame
                 ess = array_stats.ess(values, chain_axis=0, draw_axis=1)
                 r_hat = array_stats.rhat(chains, chain_axis=0, draw_axis=1)
         bounds = np.quantile(values, tail_probabilities(level))
+        if shortest:
+            bounds = shortest_interval(values, level)
         rows.append([values.mean(), values.std(), *bounds, float(ess), float(r_hat)])
     columns = ["mean", "sd", "lower", "upper", "ess", "r_hat"]
     return pd.DataFrame(rows, index=[name for name, _ in draws], columns=columns, dtype=float)

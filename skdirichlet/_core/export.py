@@ -13,13 +13,17 @@ def to_arviz(
     coords: dict[str, Any],
     log_likelihood: np.ndarray | None = None,
     observed: np.ndarray | None = None,
+    others: dict[str, dict[str, np.ndarray]] | None = None,
 ) -> Any:
-    """ArviZ's container for `posterior` and, if given, a (chain, draw, row) log-likelihood."""
+    """ArviZ's container for `posterior` and, if given, a (chain, draw, row) log-likelihood.
+
+    `others` are further groups, by ArviZ's names for them.
+    """
     try:
         import arviz
     except ImportError as error:
         raise ImportError("to_arviz needs ArviZ. Install it with: pip install arviz") from error
-    groups = {"posterior": posterior}
+    groups = {"posterior": posterior, **(others or {})}
     if log_likelihood is not None:
         groups["log_likelihood"] = {"y": log_likelihood}
     if observed is not None:
@@ -28,3 +32,11 @@ def to_arviz(
     if arviz.__version__.startswith("0."):
         return arviz.from_dict(**groups, coords=coords, dims=dims)  # type: ignore[arg-type]
     return arviz.from_dict(groups, coords=coords, dims=dims)  # type: ignore[arg-type]
+
+
+def at_draws(
+    values: dict[str, np.ndarray], dims: dict[str, list[str]], coords: dict[str, Any], draws: Any
+) -> Any:
+    """A dataset of values that were kept only at these draws of each chain."""
+    part = to_arviz(values, dims, coords)["posterior"]
+    return (part.to_dataset() if hasattr(part, "to_dataset") else part).assign_coords(draw=draws)

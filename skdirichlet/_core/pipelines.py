@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.frozen import FrozenEstimator
@@ -36,6 +37,14 @@ def final_input(model: Any, X: Any) -> Any:
                 if step not in (None, "passthrough"):
                     X = step.transform(X)
     return X
+
+
+def final_outcome(model: Any, y: Any) -> Any:
+    """Return y as the final estimator would receive it."""
+    for layer in layers(model):
+        if isinstance(layer, TransformedTargetRegressor) and y is not None:
+            y = np.ravel(layer.transformer_.transform(np.reshape(np.asarray(y), (-1, 1))))
+    return y
 
 
 def name_models(models: Any) -> dict[Any, Any]:

@@ -4,14 +4,18 @@ from skdirichlet.plots._cluster_count import ClusterCountDisplay
 from skdirichlet.plots._co_clustering import CoClusteringDisplay
 from skdirichlet.plots._coefficients import CoefficientDisplay
 from skdirichlet.plots._effect_distribution import EffectDistributionDisplay
+from skdirichlet.plots._funnel import FunnelDisplay
 from skdirichlet.plots._group_density import GroupDensityDisplay
 from skdirichlet.plots._group_effects import GroupEffectsDisplay
+from skdirichlet.plots._residuals import ResidualDisplay
 
 __all__ = [
     "ClusterCountDisplay",
     "CoClusteringDisplay",
     "CoefficientDisplay",
     "EffectDistributionDisplay",
+    "FunnelDisplay",
     "GroupDensityDisplay",
     "GroupEffectsDisplay",
+    "ResidualDisplay",
 ]

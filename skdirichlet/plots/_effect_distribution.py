@@ -17,6 +17,7 @@ from skdirichlet.plots._display import (
 )
 from skdirichlet.plots._terms import (
     describe_term,
+    factor_name,
     find_term,
     label_outcome,
     outcome_note,
@@ -48,6 +49,8 @@ class EffectDistributionDisplay(Display):
     term : str
     note : str
         For a classifier, which class is the event.
+    factor : str
+        The name of a further grouping factor; empty for the main one.
     ax_, figure_ : matplotlib Axes and Figure
 
     Examples
@@ -69,6 +72,7 @@ class EffectDistributionDisplay(Display):
     level: float = 0.9
     term: str = "intercept"
     note: str = ""
+    factor: str = ""
 
     @classmethod
     def from_estimator(
@@ -78,6 +82,7 @@ class EffectDistributionDisplay(Display):
         term: str = "intercept",
         level: float = 0.9,
         bandwidth: float | None = None,
+        factor: Any = None,
         ax: Any = None,
     ) -> Self:
         """Draw the law of a fitted regression's effects.
@@ -94,6 +99,8 @@ class EffectDistributionDisplay(Display):
             The kernel's standard deviation, in the effect's units. By default it is 0.6 of the
             effects' spread over the fifth root of the number of groups, or next to nothing for
             smooth effects.
+        factor : str or list of str, optional
+            Which grouping factor. By default, the main one.
         ax : matplotlib Axes, default=None
             Where to draw. By default, on a new figure.
 
@@ -102,8 +109,8 @@ class EffectDistributionDisplay(Display):
         EffectDistributionDisplay
         """
         model = final_estimator(estimator)
-        effects = term_summary(model, term, level)["mean"].to_numpy()
-        values, weights, own = model._effect_law(find_term(model, term))
+        effects = term_summary(model, term, level, factor)["mean"].to_numpy()
+        values, weights, own = model._effect_law(find_term(model, term, factor), factor)
         # The median, because a few draws put weight on an atom far out in the tail.
         sd = float(np.sqrt(np.median((weights * values**2).sum(axis=1) + own**2)))
         scale = float(np.hypot(_bulk_scale(values, weights, effects * ~own.any()), np.median(own)))
@@ -129,6 +136,7 @@ class EffectDistributionDisplay(Display):
             level=level,
             term=term,
             note=outcome_note(model),
+            factor=factor_name(model, factor),
         ).plot(ax)
 
     def _draw(self, ax: Any) -> None:
@@ -141,7 +149,7 @@ class EffectDistributionDisplay(Display):
         )
         ax.set_xlim(self.grid[0], self.grid[-1])
         ax.set_ylim(-0.06 * top, 1.25 * top)
-        label_outcome(ax, describe_term(self.term), self.note)
+        label_outcome(ax, describe_term(self.term, self.factor), self.note)
         ax.set_ylabel("Density")
         entries = {
             "Fitted law": law,

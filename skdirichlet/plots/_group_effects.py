@@ -19,7 +19,13 @@ from skdirichlet.plots._display import (
     open_frame,
     percent,
 )
-from skdirichlet.plots._terms import describe_term, label_outcome, outcome_note, term_summary
+from skdirichlet.plots._terms import (
+    describe_term,
+    factor_name,
+    label_outcome,
+    outcome_note,
+    term_summary,
+)
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -36,6 +42,8 @@ class GroupEffectsDisplay(Display):
     term : str
     note : str
         For a classifier, which class is the event.
+    factor : str
+        The name of a further grouping factor; empty for the main one.
     ax_, figure_ : matplotlib Axes and Figure
 
     Examples
@@ -52,10 +60,17 @@ class GroupEffectsDisplay(Display):
     level: float = 0.9
     term: str = "intercept"
     note: str = ""
+    factor: str = ""
 
     @classmethod
     def from_estimator(
-        cls, estimator: Any, *, term: str = "intercept", level: float = 0.9, ax: Any = None
+        cls,
+        estimator: Any,
+        *,
+        term: str = "intercept",
+        level: float = 0.9,
+        factor: Any = None,
+        ax: Any = None,
     ) -> Self:
         """Draw a fitted regression's group effects.
 
@@ -67,6 +82,8 @@ class GroupEffectsDisplay(Display):
             The intercept, or the name in ``coef_names_`` of a random slope.
         level : float, default=0.9
             The probability inside each interval.
+        factor : str or list of str, optional
+            Which grouping factor. By default, the main one.
         ax : matplotlib Axes, default=None
             Where to draw. By default, on a new figure.
 
@@ -75,8 +92,14 @@ class GroupEffectsDisplay(Display):
         GroupEffectsDisplay
         """
         model = final_estimator(estimator)
-        summary = term_summary(model, term, level).sort_values("mean", kind="stable")
-        return cls(summary=summary, level=level, term=term, note=outcome_note(model)).plot(ax)
+        summary = term_summary(model, term, level, factor).sort_values("mean", kind="stable")
+        return cls(
+            summary=summary,
+            level=level,
+            term=term,
+            note=outcome_note(model),
+            factor=factor_name(model, factor),
+        ).plot(ax)
 
     def _size(self) -> tuple[float, float]:
         if len(self.summary) > MAX_LABELS:
@@ -100,7 +123,7 @@ class GroupEffectsDisplay(Display):
             label_ticks(ax.yaxis, self.summary.index)
             ax.set_ylim(-0.7, n_groups - 0.3)
         ax.set_ylabel("Group" if named else f"Rank among {n_groups:,} groups")
-        label = f"{describe_term(self.term)}, with {percent(self.level)} interval"
+        label = f"{describe_term(self.term, self.factor)}, with {percent(self.level)} interval"
         label_outcome(ax, label, self.note)
         if len(entries) > 1:
             scale = 1 if named else 2

@@ -16,7 +16,8 @@ from sklearn.preprocessing import FunctionTransformer
 
 from skdirichlet import plots
 from skdirichlet.priors import Gamma, expected_clusters
-from tests.table.simulated import FAIR, fit, make, simulate
+from tests.helpers import Z
+from tests.table.simulated import FAIR, fit, make, simulate, split
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -38,7 +39,9 @@ def draw(display, n_groups=20, wrap=lambda model: model, **options):
     if display is plots.GroupDensityDisplay:
         frame, model = fitted("clusterer", n_groups)
         return display.from_estimator(wrap(model), frame, **options)
-    return display.from_estimator(wrap(fitted("linear", n_groups)[1]), **options)
+    frame, model = fitted("linear", n_groups)
+    data = split("linear", frame) if display in (plots.FunnelDisplay, plots.ResidualDisplay) else ()
+    return display.from_estimator(wrap(model), *data, **options)
 
 
 def parity(labels):
@@ -102,7 +105,7 @@ def test_the_law_of_two_kinds_of_group_has_two_humps_where_the_normal_has_one():
 
 def test_the_drawn_density_is_the_kernel_mixture_of_the_draws():
     display = draw(plots.EffectDistributionDisplay, bandwidth=1.0, level=0.5)
-    values, weights = fitted()[1]._effect_law()
+    values, weights, _ = fitted()[1]._effect_law()
     exact = np.array(
         [(weights * stats.norm.pdf(x - values)).sum(axis=1) for x in display.grid[::60]]
     )
@@ -299,3 +302,47 @@ def test_heavy_tails_do_not_squeeze_the_groups_into_a_corner():
     model = fitted(random_effects="student", df=1)[1]
     display = plots.EffectDistributionDisplay.from_estimator(model)
     assert np.ptp(display.effects) > np.ptp(display.grid) / 20
+
+
+def test_the_funnel_labels_the_flagged_groups_and_its_limits_are_the_noise_of_a_mean():
+    frame, model = fitted(random_effects="normal")
+    X, y = split("linear", frame)
+    display = plots.FunnelDisplay.from_estimator(model, X, y, margin=2.0, fdr=0.1)
+    profile = model.profile_groups(X, y, margin=2.0, fdr=0.1)
+    assert 0 < len(display.ax_.texts) == (profile["flag"] != "").sum() < 20
+    assert_allclose(display.profile["indicator"], profile["observed"] - profile["expected"])
+    assert_allclose(display.profile["precision"], 12)
+    sd = np.sqrt(model.posterior_["noise_variance"].mean() / display.limits.index)
+    assert_allclose(display.limits["95% upper"], stats.norm.ppf(0.975) * sd)
+
+
+def test_the_funnel_of_counts_is_within_one_event_of_the_exact_limits():
+    frame, model = fitted("poisson", random_effects="normal")
+    display = plots.FunnelDisplay.from_estimator(model, *split("poisson", frame))
+    events = display.limits.index.to_numpy()
+    for name, chance in {"95% lower": 0.025, "99.8% upper": 0.999}.items():
+        assert_allclose(display.limits[name] * events, stats.poisson.ppf(chance, events), atol=1)
+
+
+def test_residuals_are_drawn_in_order_or_against_what_is_asked():
+    frame, model = fitted()
+    residuals = model.residuals(*split("linear", frame))
+    assert_array_equal(draw(plots.ResidualDisplay).ax_.lines[-1].get_ydata(), np.sort(residuals))
+    assert len(draw(plots.ResidualDisplay, against="site").ax_.get_xticks()) == 20
+    x, y = draw(plots.ResidualDisplay, against="fitted").ax_.lines[0].get_data()
+    assert_array_equal(y, residuals)
+    assert np.corrcoef(frame["y"] - x, y)[0, 1] == pytest.approx(1)
+    with pytest.raises(ValueError, match="against"):
+        draw(plots.ResidualDisplay, against="nothing")
+
+
+def test_a_further_factor_is_drawn_with_its_own_effects_and_law():
+    frame = fitted()[0].assign(year=np.arange(240) % 6)
+    model = fit("linear", frame, other_groups=["year"], random_effects=None, **FAIR)
+    effects = plots.GroupEffectsDisplay.from_estimator(model, factor="year")
+    assert_array_equal(effects.summary.sort_index(), model.group_summary(factor="year"))
+    law = plots.EffectDistributionDisplay.from_estimator(model, factor="year")
+    sds = np.sqrt(model.posterior_["other_variance"].reshape(-1, 1))
+    exact = stats.norm.pdf(law.grid, scale=sds)
+    assert_allclose(law.density, exact.mean(axis=0), atol=Z * exact.std(axis=0).max() / 400**0.5)
+    assert law.ax_.get_xlabel() == "Effect of year"

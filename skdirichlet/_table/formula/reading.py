@@ -116,14 +116,18 @@ def read_formula_new(
     source: Source, layout: Layout, groups: Any, owner: str, with_noise_sd: bool
 ) -> Table:
     """Read a later table. It needs only the columns that the right side names, in any order."""
-    fitted = layout["formula"]
+    table = match_roles(_as_in_fit(source, layout, owner), layout, groups, owner, with_noise_sd)
+    values, offset = code_fixed_part(source, layout, owner)
+    return replace(table, values=values, offset=table.offset + offset)
+
+
+def code_fixed_part(source: Source, layout: Layout, owner: str) -> tuple[np.ndarray, Any]:
+    """Return the coded columns of a later table that has been checked, and the formula's offset."""
+    fitted, source = layout["formula"], _as_in_fit(source, layout, owner, check=False)
     assert fitted is not None
-    source = _as_in_fit(source, layout, owner)
-    table = match_roles(source, layout, groups, owner, with_noise_sd)
     computed = [compute(variable["expression"], source) for variable in fitted["variables"]]
     values = code_terms(fitted["products"], fitted["variables"], computed, source.shape[0])
-    offset = table.offset + sum(_as_offset(compute(e, source), e) for e in fitted["offsets"])
-    return replace(table, values=values, offset=offset)
+    return values, sum(_as_offset(compute(e, source), e) for e in fitted["offsets"])
 
 
 def read_left_side(source: Source, layout: Layout, y: Any, owner: str) -> Any:

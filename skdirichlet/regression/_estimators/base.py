@@ -23,8 +23,9 @@ from skdirichlet._table import (
     warn,
 )
 from skdirichlet.priors import Beta, Gamma, InverseGamma, InverseWishart, Normal
-from skdirichlet.regression._estimators.fitted import FittedRegression
+from skdirichlet.regression._estimators.exported import Exported
 from skdirichlet.regression._estimators.inputs import effect_names, read_inputs
+from skdirichlet.regression._estimators.questions import Questions
 from skdirichlet.regression._evidence.averaged_chib import weigh_evidence
 from skdirichlet.regression._evidence.basu_chib import check_served, weigh_at_one_point
 from skdirichlet.regression._evidence.concentration import estimate_concentration, exploring_prior
@@ -59,7 +60,7 @@ def _sizes(codes: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
-class MixedModel(FittedRegression):
+class MixedModel(Questions, Exported):
     """A regression with group effects. A subclass names the family and reads the outcome."""
 
     formula: str | None = None

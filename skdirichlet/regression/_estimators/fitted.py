@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import ndtri
 from sklearn.utils.validation import check_is_fitted
 
-from skdirichlet._core import diagnostics, export
+from skdirichlet._core import diagnostics
 from skdirichlet._core.base import BayesianEstimator, check_choice, check_whole
 from skdirichlet._core.parallel import seed_sequence
 from skdirichlet._core.selectors import importances
@@ -88,14 +88,17 @@ class FittedRegression(BayesianEstimator):
         check_is_fitted(self)
         return importances(self._layout, np.ravel(self.coef_), self._layout.get("slopes", []))
 
-    def summary(self, level: float = 0.9) -> pd.DataFrame:
-        table = super().summary(level)
+    def summary(self, level: float = 0.9, interval: str = "central") -> pd.DataFrame:
+        table = super().summary(level, interval)
         table.columns.name = self._outcome_note()
         if hasattr(self, "classes_") and not self._has_thresholds:
             table.attrs["event"] = np.asarray(self.classes_).tolist()[-1]
         if hasattr(self, "_concentration_se"):  # an estimate, with a Wald interval on its log
             value, se = self.concentration_, self._concentration_se
             bounds = value * np.exp(ndtri(diagnostics.tail_probabilities(level)) * se / value)
+            if interval == "hdi":
+                grid = value * np.exp(ndtri(np.linspace(0, 1, 20_001)[1:-1]) * se / value)
+                bounds = diagnostics.shortest_interval(grid, level)
             table.loc["concentration", ["mean", "sd", "lower", "upper"]] = [value, se, *bounds]
         return table
 
@@ -198,11 +201,17 @@ class FittedRegression(BayesianEstimator):
         level = getattr(self, "marginal_likelihood_", 0.0)
         return concentration_curve(urn, run["n_clusters"], prior, held, level)
 
-    def _effect_law(self, term: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _effect_law(
+        self, term: int = 0, factor: Any = None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Draws of one term's law about its mean.
 
         They are (draw, atom) values and weights, and the sd of the normal curve about each atom.
         """
+        if (other := self._find_factor(factor)) is not None:
+            predictive = self._restore().thinned(_N_LAWS)
+            sds = predictive.factors[other].sd * predictive.units.y_scale
+            return np.zeros((len(sds), 1)), np.ones((len(sds), 1)), sds
         predictive, rng = self._fitted_effects("This plot"), np.random.default_rng(0)
         picks = np.unique(np.linspace(0, predictive.coef.shape[1] - 1, _N_LAWS).astype(int))
         population, to_user = predictive.population, predictive.units.effect_map()[term]
@@ -217,6 +226,14 @@ class FittedRegression(BayesianEstimator):
         check_is_fitted(self)
         predictive = self._restore()
         return predictive, self._completed(read_rows(self, X, groups, with_noise_sd=noisy))
+
+    def _outcome(self, X: Any, y: Any, table: Table) -> np.ndarray:
+        if (y := find_outcome(self, X, y)) is None:
+            raise ValueError(
+                "The outcome is needed too. Pass it as y or, under a formula with a left side, "
+                "keep its column in X."
+            )
+        return self._read_outcome(y, table, fitting=False)
 
     def _mean(self, X: Any, groups: Any) -> np.ndarray:
         predictive, table = self._read(X, groups)
@@ -276,44 +293,5 @@ class FittedRegression(BayesianEstimator):
             "Lower n_samples, or pass fewer rows at a time.",
         )
         rng = np.random.default_rng(seed_sequence(random_state))
-        outcomes = predictive.sample(table, n_samples, rng)
+        outcomes = predictive.sample(table, rng.integers(predictive.n_draws, size=n_samples), rng)
         return self.classes_[outcomes.astype(np.intp)] if hasattr(self, "classes_") else outcomes
-
-    def to_arviz(self, X: Any = None, y: Any = None, groups: Any = None) -> Any:
-        """The draws, for ArviZ.
-
-        Parameters
-        ----------
-        X, y, groups : optional
-            The training data, which the estimator does not keep. With them, the result has the
-            pointwise log-likelihood, given each group's effect. It then holds only the draws whose
-            effects were kept, which is all of them unless there are thousands of groups.
-
-        Returns
-        -------
-        xarray.DataTree or, before ArviZ 1, arviz.InferenceData
-        """
-        check_is_fitted(self)
-        y = y if X is None else find_outcome(self, X, y)
-        if (X is None) != (y is None):
-            raise ValueError("to_arviz needs both X and y for the log-likelihood, or neither.")
-        posterior, log_likelihood, outcome = dict(self.posterior_), None, None
-        if X is not None:
-            predictive, table = self._read(X, groups, noisy=True)
-            check_memory(
-                8 * table.n_rows * predictive.coef.shape[1],
-                f"The log-likelihood of {table.n_rows:,} rows at every draw",
-                "Pass a subset of the rows.",
-            )
-            outcome = self._read_outcome(y, table, fitting=False)
-            posterior = {name: draws[:, predictive.kept] for name, draws in posterior.items()}
-            log_likelihood = predictive.log_likelihood(table, outcome)
-            log_likelihood = log_likelihood.reshape(-1, len(predictive.kept), table.n_rows)
-        dims, coords = {"coef": ["feature"]}, {"feature": list(self.coef_names_)}
-        if "effect_variance" in posterior and len(self._effect_names) > 1:
-            dims["effect_variance"] = ["term", "other_term"]
-            coords |= {"term": self._effect_names, "other_term": self._effect_names}
-        for key, names in self._entries().items():
-            dims[key] = [dimension := {"thresholds": "threshold"}.get(key, "factor")]
-            coords[dimension] = names
-        return export.to_arviz(posterior, dims, coords, log_likelihood, outcome)

@@ -37,6 +37,7 @@ from skdirichlet.regression._sampler.smooth.marginal_law import marginal_law_ste
 from skdirichlet.regression._sampler.state import Intercepts, State, Step
 
 _FEWEST_SNAPSHOTS = 400
+_N_HALVINGS = 22
 _EDGE = 1e-9  # a smoothness fixed at 0 or 1 is held this far inside
 _FIRST_LOG_ODDS = (-1.0, 1.0, -2.0, 0.0)  # by chain
 
@@ -63,6 +64,26 @@ class SmoothPopulation(UrnPopulation):
         u = even_points(np.arange(count)[:, None], every * math.sqrt(2) % 1.0)
         own = self.from_base(every, u, rng) * np.exp(self.log_odds / 2)[:, None]
         return super().unseen(count, rng) + own.transpose(0, 2, 1).astype(np.float32, order="C")
+
+    def at(self, picks: np.ndarray) -> Self:
+        centres = self.centres.take(picks, axis=-1)
+        return replace(super().at(picks), centres=centres, log_odds=self.log_odds[picks])
+
+    def medians(self, rng: np.random.Generator) -> np.ndarray:
+        """By bisection of the mixture's distribution function."""
+        atoms, weights = self.laws(rng)
+        sd = np.linalg.norm(self.root, axis=2) * np.exp(self.log_odds / 2)[:, None]
+        low, high = atoms.min(axis=1).astype(float), atoms.max(axis=1).astype(float)
+        for _ in range(_N_HALVINGS):
+            middle = (low + high) / 2
+            below = special.ndtr((middle[:, None] - atoms) / sd[:, None])
+            is_past = np.einsum("ska,sk->sa", below, weights) > 0.5
+            low, high = np.where(is_past, low, middle), np.where(is_past, middle, high)
+        return np.ascontiguousarray((low + high).T / 2, np.float32)
+
+    def spanning(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        own = Population.spanning(self, count, rng) * np.exp(self.log_odds / 2).astype(np.float32)
+        return super().spanning(count, rng) + own[rng.permutation(count)]
 
     def new_units(self, draw: int, count: int, rng: np.random.Generator) -> np.ndarray:
         centres = super().new_units(draw, count, rng)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
 
 import numpy as np
 from scipy import special
@@ -27,6 +27,16 @@ class Population:
 
     # Whether the values are rows' precisions, which scale eta, and not effects that add to it.
     scales_eta: ClassVar[bool] = False
+
+    def at(self, picks: np.ndarray) -> Self:
+        """Some of the draws."""
+        return replace(
+            self,
+            values=self.values.take(picks, axis=-1),
+            labels=None if self.labels is None else self.labels[picks],
+            root=self.root[picks],
+            concentration=self.concentration[picks],
+        )
 
     def standard(self, u: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """What `from_base` gives, before the covariance is applied."""
@@ -54,6 +64,20 @@ class Population:
         """`count` stratified values a draw from a new unit's law, laid out as `values`."""
         sample = self.from_base(np.arange(self.values.shape[2]), self._strata(count), rng)
         return np.ascontiguousarray(sample.transpose(0, 2, 1), np.float32)
+
+    def medians(self, rng: np.random.Generator) -> np.ndarray:
+        """(term, draw) medians of the effects' law."""
+        return np.zeros(self.values.shape[1:], self.values.dtype)
+
+    def spanning(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """An even `count` of values a draw that make up one draw of the law, as `values` is laid.
+
+        `unseen` is cheaper, but where G is random it averages over G within each draw.
+        """
+        lower_half = self._strata(count // 2) / 2
+        half = self.from_base(np.arange(lower_half.shape[1]), lower_half, rng)
+        half = half.transpose(0, 2, 1).astype(np.float32, order="C")
+        return np.concatenate([half, -half])
 
     def like_the_fitted(self, count: int) -> np.ndarray:
         """Values whose mean of exp(z.b) estimates the fitted groups' mean, laid out as `values`.

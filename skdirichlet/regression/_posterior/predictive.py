@@ -91,6 +91,10 @@ class Predictive:
         return FAMILIES[self.family_name](self.df)
 
     @property
+    def n_draws(self) -> int:
+        return self.coef.shape[1]
+
+    @property
     def _scales(self) -> bool:
         return self.population.scales_eta
 
@@ -98,7 +102,7 @@ class Predictive:
     def has_effects(self) -> bool:
         return self.population.values.shape[1] > 0 and not self._scales
 
-    def _design(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def design(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         x = self.units.design(values, slice(None))
         z = self.units.random_design(x) if self.has_effects else x[:0]
         return np.ascontiguousarray(x.T), np.ascontiguousarray(z.T)
@@ -117,7 +121,7 @@ class Predictive:
         n_strata = 1 if as_point else n_strata or strata_for(n_draws)
         for start in range(0, table.n_rows, _BLOCK):
             block = slice(start, start + _BLOCK)
-            x, z = self._design(table.values[block])
+            x, z = self.design(table.values[block])
             offset = (table.offset[block] + units.y_centre) / units.y_scale
             codes, others = table.codes[block] * self.has_effects, table.other_codes[:, block]
             seen = (codes >= 0) & (not self._scales)
@@ -159,9 +163,16 @@ class Predictive:
         return out
 
     def thinned(self, count: int) -> Predictive:
-        """Evenly spaced draws, for what needs no new draws of G."""
-        picks = np.unique(np.linspace(0, self.coef.shape[1] - 1, count).astype(int))
-        return self._along_draws(lambda draws: draws.take(picks, axis=-1))
+        """At most `count` evenly spaced draws."""
+        if count >= self.n_draws:
+            return self
+        return self.at(np.linspace(0, self.n_draws - 1, count).astype(int))
+
+    def at(self, picks: np.ndarray) -> Predictive:
+        """Some of the draws. `kept` no longer describes them."""
+        return self._along_draws(
+            lambda draws: draws.take(picks, axis=-1), self.population.at(picks)
+        )
 
     def averaged(self) -> Predictive:
         """One draw, at the posterior means: enough where the mean is linear in them."""
@@ -169,12 +180,15 @@ class Predictive:
         def average(draws: np.ndarray) -> np.ndarray:
             return draws.mean(axis=-1, keepdims=True, dtype=float).astype(draws.dtype)
 
-        return self._along_draws(average)
+        return self._along_draws(
+            average, replace(self.population, values=average(self.population.values))
+        )
 
-    def _along_draws(self, change: Callable[[np.ndarray], np.ndarray]) -> Predictive:
+    def _along_draws(
+        self, change: Callable[[np.ndarray], np.ndarray], population: Population
+    ) -> Predictive:
         names = "mean_effect", "coef", "parameters", "typical", "unseen"
         changed: dict[str, Any] = {name: change(getattr(self, name)) for name in names}
-        population = replace(self.population, values=change(self.population.values))
         factors = [FactorDraws(*map(change, factor)) for factor in self.factors]
         return replace(self, population=population, factors=factors, **changed)
 
@@ -197,8 +211,8 @@ class Predictive:
             ).T
         return out * self.units.y_scale
 
-    def sample(self, table: Table, n_samples: int, rng: np.random.Generator) -> np.ndarray:
-        """(row, sample) outcomes. A column has one posterior draw, and one effect a group."""
+    def sample(self, table: Table, draws: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """(row, sample) outcomes, a column for each of `draws`, with one effect a group."""
         units, population, n_seen = self.units, self.population, len(self.population.values)
         if self._scales:
             codes = n_seen + np.arange(table.n_rows)
@@ -211,10 +225,10 @@ class Predictive:
                 self.factors, table.other_codes, table.other_labels, strict=True
             )
         ]
-        x, z = self._design(table.values)
+        x, z = self.design(table.values)
         offset = (table.offset + units.y_centre) / units.y_scale
-        out, known = np.empty((table.n_rows, n_samples)), self.family.known(table, units)
-        for column, draw in enumerate(rng.integers(self.coef.shape[1], size=n_samples)):
+        out, known = np.empty((len(draws), table.n_rows)).T, self.family.known(table, units)
+        for column, draw in enumerate(draws):
             eta = offset + np.einsum("ij,j->i", x, self.coef[:, draw])
             values = population.values[:, :, draw]
             if values.size and n_new > 0:
@@ -227,20 +241,21 @@ class Predictive:
                 fresh = rng.standard_normal(max(own.max() + 1 - len(factor.values), 0))
                 eta += np.append(factor.values[:, draw], factor.sd[draw] * fresh)[own]
             out[:, column] = self.family.draw(eta, self.parameters[:, draw, None], known, rng)
-        return out * units.y_scale
+        out *= units.y_scale
+        return out
 
     def log_likelihood(self, table: Table, y: np.ndarray) -> np.ndarray:
         """(draw, row). A row with no fitted group has its effect integrated out."""
         family, unseen, scale = self.family, self.unseen, self.units.y_scale
         if unseen.size and (self._scales or (table.codes < 0).any()):
             unseen = self.population.unseen(_N_STRATA_FOR_LOGLIK, np.random.default_rng(0))
-        out, known = np.empty((self.coef.shape[1], table.n_rows)), family.known(table, self.units)
+        out, known = np.empty((table.n_rows, self.n_draws)), family.known(table, self.units)
         for rows, eta in replace(self, unseen=unseen).etas(table, n_strata=_N_STRATA_FOR_LOGLIK):
             terms = family.log_density(
                 y[rows, None, None] / scale, eta, self.parameters, known[rows, None, None]
             )
-            out[:, rows] = np.logaddexp.reduce(terms, axis=1).T - np.log(eta.shape[1])
-        return out - np.log(scale)
+            out[rows] = np.logaddexp.reduce(terms, axis=1) - np.log(eta.shape[1] * scale)
+        return out.T
 
     def group_effects(self) -> np.ndarray:
         """(group, term, draw), about the mean of G and in the user's units."""

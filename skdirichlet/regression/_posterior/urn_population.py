@@ -13,6 +13,7 @@ from skdirichlet.regression._sampler.records import Draws
 
 _N_STICKS = 200
 _N_STICKS_FOR_MEAN = 24
+_N_DUST = 32
 
 
 def _break_sticks(
@@ -87,6 +88,39 @@ class UrnPopulation(Population):
         )
         atoms = [self.atoms(draw), self.from_base(draw, rng.random(_N_STICKS), rng), dust]
         return np.concatenate(atoms), weights / weights.sum()
+
+    def laws(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """A coarser `law` at every draw: (draw, atom, term) values and (draw, atom) weights."""
+        assert self.labels is not None
+        every, width = np.arange(len(self.labels))[:, None], int(self.labels.max()) + 1
+        sizes = np.array([np.bincount(labels, minlength=width) for labels in self.labels])
+        occupied = np.zeros((*sizes.shape, self.values.shape[1]), self.values.dtype)
+        occupied[every, self.labels] = self.atoms(slice(None)).transpose(2, 0, 1)
+        strength = self.concentration + self.discount * np.count_nonzero(sizes, axis=1)
+        fresh = _break_sticks(strength, self.discount, _N_STICKS_FOR_MEAN, rng)
+        fresh *= rng.standard_gamma(strength)[:, None]
+        dust = fresh[:, -1:].repeat(_N_DUST, axis=1) / _N_DUST
+        weights = np.hstack(
+            [rng.standard_gamma((sizes - self.discount).clip(0)), fresh[:, :-1], dust]
+        )
+        u = np.hstack([rng.random(fresh[:, :-1].shape), self._strata(_N_DUST).T])
+        atoms = np.hstack([occupied, self.from_base(every, u, rng).astype(occupied.dtype)])
+        return atoms, weights / weights.sum(axis=1, keepdims=True)
+
+    def medians(self, rng: np.random.Generator) -> np.ndarray:
+        """Each is an atom, so the groups that share it are exactly at the median."""
+        atoms, weights = self.laws(rng)
+        order = atoms.argsort(axis=1)
+        ends = np.take_along_axis(weights[..., None], order, axis=1).cumsum(axis=1)
+        middle = np.take_along_axis(order, np.sum(ends < 0.5, axis=1, keepdims=True), axis=1)
+        return np.ascontiguousarray(np.take_along_axis(atoms, middle, axis=1)[:, 0].T)
+
+    def spanning(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        atoms, weights = self.laws(rng)
+        ends, strata = weights.cumsum(axis=1)[:, :-1], self._strata(count).T
+        picks = [line.searchsorted(u) for line, u in zip(ends, strata, strict=True)]
+        sample = np.take_along_axis(atoms, np.array(picks)[..., None], axis=1)
+        return np.ascontiguousarray(sample.transpose(1, 2, 0))
 
     def new_units(self, draw: int, count: int, rng: np.random.Generator) -> np.ndarray:
         atoms, weights = self.law(draw, max(count, _N_STICKS), rng)

@@ -95,6 +95,7 @@ class Family:
     # The log-likelihood is quadratic in eta, the mean is eta, and y is standardised with it.
     is_gaussian: ClassVar[bool] = False
     is_categorical: ClassVar[bool] = False  # so one row says little of its own eta
+    counts_events: ClassVar[bool] = False  # so groups compare by a ratio of totals
     aim: ClassVar[float] = 0.44  # the acceptance rate that the warm-up tunes `update` to
     first_step: ClassVar[float] = 0.5
     longest_step: ClassVar[float] = 5.0
@@ -214,6 +215,18 @@ class Family:
 
     def mean(self, eta: np.ndarray, parameters: np.ndarray, known: np.ndarray) -> np.ndarray:
         """The mean of y."""
+        raise NotImplementedError
+
+    def outcome_variance(
+        self, eta: np.ndarray, parameters: np.ndarray, known: np.ndarray
+    ) -> np.ndarray:
+        """The variance of y."""
+        raise NotImplementedError
+
+    def tails(
+        self, y: np.ndarray, eta: np.ndarray, parameters: np.ndarray, known: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The chances of an outcome strictly below y and strictly above, each to full precision."""
         raise NotImplementedError
 
     def draw(

@@ -12,6 +12,7 @@ class Binary(Family):
     """y is 0 or 1."""
 
     is_categorical = True
+    counts_events = True
 
     def rough_eta(self, y: np.ndarray) -> np.ndarray:
         return (y - 0.5) * self.spread
@@ -24,6 +25,17 @@ class Binary(Family):
 
     def mean(self, eta: np.ndarray, parameters: np.ndarray, known: np.ndarray) -> np.ndarray:
         return self.chance(eta)
+
+    def outcome_variance(
+        self, eta: np.ndarray, parameters: np.ndarray, known: np.ndarray
+    ) -> np.ndarray:
+        return known * self.chance(eta) * np.exp(self.terms(0.0, eta)[0])
+
+    def tails(
+        self, y: np.ndarray, eta: np.ndarray, parameters: np.ndarray, known: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        other = np.exp(self.terms(1 - y, eta)[0])
+        return y * other, (1 - y) * other
 
     def draw(
         self, eta: np.ndarray, parameters: np.ndarray, known: np.ndarray, rng: np.random.Generator

@@ -39,6 +39,16 @@ class _Binomial(Binary):
     def mean(self, eta: np.ndarray, parameters: np.ndarray, known: np.ndarray) -> np.ndarray:
         return known * self.chance(eta)
 
+    def tails(
+        self, y: np.ndarray, eta: np.ndarray, parameters: np.ndarray, known: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        def more_than(count: np.ndarray, outcome: float) -> np.ndarray:
+            chance = np.exp(self.terms(outcome, eta)[0]).clip(0, 1)
+            tail = special.betainc(count + 1, np.maximum(known - count, 1), chance)
+            return tail * (count < known)
+
+        return more_than(known - y, 0.0), more_than(y, 1.0)
+
     def draw(
         self, eta: np.ndarray, parameters: np.ndarray, known: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:

@@ -6,6 +6,7 @@ import math
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from skdirichlet.regression._model.families.base import Family
 from skdirichlet.regression._model.rows import Likelihood, Rows, compiled
@@ -44,6 +45,20 @@ class Gaussian(Family):
 
     def mean(self, eta: np.ndarray, parameters: np.ndarray, known: np.ndarray) -> np.ndarray:
         return eta
+
+    def outcome_variance(
+        self, eta: np.ndarray, parameters: np.ndarray, known: np.ndarray
+    ) -> np.ndarray:
+        return np.broadcast_to(self.variance(parameters, known), eta.shape)
+
+    def tails(
+        self, y: np.ndarray, eta: np.ndarray, parameters: np.ndarray, known: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        standard = (y - eta) / np.sqrt(self.variance(parameters, known))
+        smaller = special.ndtr(-np.abs(standard))
+        return np.where(standard < 0, smaller, 1 - smaller), np.where(
+            standard < 0, 1 - smaller, smaller
+        )
 
     def draw(
         self, eta: np.ndarray, parameters: np.ndarray, known: np.ndarray, rng: np.random.Generator

@@ -99,6 +99,23 @@ class NegativeBinomial(Poisson):
     ) -> dict[str, np.ndarray]:
         return posterior | {"dispersion": parameters[..., 0].copy()}
 
+    def outcome_variance(
+        self, eta: np.ndarray, parameters: np.ndarray, known: np.ndarray
+    ) -> np.ndarray:
+        mean = self.mean(eta, parameters, known)
+        return mean * (1 + parameters[0] * mean)
+
+    def tails(
+        self, y: np.ndarray, eta: np.ndarray, parameters: np.ndarray, known: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        size, log_odds = 1 / parameters[0], eta + np.log(parameters[0])
+        above = special.betainc(y + 1, size, special.expit(log_odds))
+        count = y + (y == 0)
+        below = special.betainc(size, count, special.expit(-log_odds))
+        if (faint := log_odds < -15).any():  # that argument has rounded to 1
+            below = np.where(faint, special.betaincc(count, size, special.expit(log_odds)), below)
+        return below * (y > 0), above
+
     def draw(
         self, eta: np.ndarray, parameters: np.ndarray, known: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:

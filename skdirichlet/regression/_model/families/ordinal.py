@@ -178,6 +178,18 @@ class Ordinal(Family):
     def mean(self, eta: np.ndarray, parameters: np.ndarray, known: np.ndarray) -> np.ndarray:
         return np.sum([self.cdf_of_link(eta - cut) for cut in cuts_of(parameters)], axis=0)
 
+    def outcome_variance(
+        self, eta: np.ndarray, parameters: np.ndarray, known: np.ndarray
+    ) -> np.ndarray:
+        past = np.array([self.cdf_of_link(eta - cut) for cut in cuts_of(parameters)])
+        return np.tensordot(2 * np.arange(len(past)) + 1, past, 1) - past.sum(axis=0) ** 2
+
+    def tails(
+        self, y: np.ndarray, eta: np.ndarray, parameters: np.ndarray, known: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        lower, upper = self.edges(y, parameters)
+        return self.cdf_of_link(lower - eta), self.cdf_of_link(eta - upper)
+
     def draw(
         self, eta: np.ndarray, parameters: np.ndarray, known: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:

@@ -29,6 +29,7 @@ def draw_counts(mean: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 class Poisson(Family):
     row_terms = _row_terms
+    counts_events = True
     new_group = "fitted"
     remedy_for_spread = "Use DirichletNegativeBinomialRegressor."
 
@@ -52,6 +53,17 @@ class Poisson(Family):
 
     def mean(self, eta: np.ndarray, parameters: np.ndarray, known: np.ndarray) -> np.ndarray:
         return np.exp(np.minimum(eta, 600.0))
+
+    def outcome_variance(
+        self, eta: np.ndarray, parameters: np.ndarray, known: np.ndarray
+    ) -> np.ndarray:
+        return self.mean(eta, parameters, known)
+
+    def tails(
+        self, y: np.ndarray, eta: np.ndarray, parameters: np.ndarray, known: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        mean = self.mean(eta, parameters, known)
+        return special.gammaincc(y + (y == 0), mean) * (y > 0), special.gammainc(y + 1, mean)
 
     def draw(
         self, eta: np.ndarray, parameters: np.ndarray, known: np.ndarray, rng: np.random.Generator

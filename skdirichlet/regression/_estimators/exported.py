@@ -1,0 +1,136 @@
+"""A fitted regression's draws, labelled for ArviZ."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from skdirichlet._core import export
+from skdirichlet._table import check_memory, warn
+from skdirichlet.regression._estimators.fitted import FittedRegression
+from skdirichlet.regression._estimators.inputs import find_outcome
+from skdirichlet.regression._posterior.predictive import Predictive
+
+_CELLS = 2**25  # rows times draws, past which the draws are thinned
+_FEWEST_DRAWS = 100
+
+
+class Exported(FittedRegression):
+    """`to_arviz`."""
+
+    def to_arviz(self, X: Any = None, y: Any = None, groups: Any = None) -> Any:
+        """The draws, for ArviZ.
+
+        ``posterior`` has ``posterior_``, the draws of `effect_draws` as ``group_effects``, and each
+        further factor's as ``other_effects[name]``. If the effects were kept at only some of the
+        draws, and there is no ``X``, they stand apart in ``posterior_effects``.
+
+        ``sample_stats`` has ``acceptance_rate``, the chance that the sweep's step for the
+        coefficients was taken (1 if it is exact; the least, with several factors), and
+        ``diverging``, for a step that lost over 700 in log density. Fits stored before these were
+        recorded need a refit to have them.
+
+        Parameters
+        ----------
+        X, y, groups : optional
+            The training data, which the estimator does not keep. With them, the result also has
+            ``observed_data``, ``posterior_predictive`` and the pointwise ``log_likelihood``, given
+            each group's effect. It then holds only the draws whose effects were kept. Past 33
+            million rows times draws it thins those, with a warning.
+
+        Returns
+        -------
+        xarray.DataTree or, before ArviZ 1, arviz.InferenceData
+        """
+        check_is_fitted(self)
+        y = y if X is None else find_outcome(self, X, y)
+        if (X is None) != (y is None):
+            raise ValueError("to_arviz needs both X and y for the log-likelihood, or neither.")
+        predictive, (n_chains, n_draws) = self._restore(), self.posterior_["intercept"].shape
+        parts, chosen = {"posterior": dict(self.posterior_)}, np.arange(n_draws)
+        if hasattr(self, "_acceptance"):
+            # A chance underflows to 0 when its log is below -745, and is 0 for NaN.
+            stats = {"acceptance_rate": self._acceptance, "diverging": self._acceptance == 0}
+            parts["sample_stats"] = stats
+        if X is not None:
+            table = self._read(X, groups, noisy=True)[1]
+            outcome = self._read_outcome(y, table, fitting=False)
+            predictive, chosen = _within_memory(predictive, n_chains, table.n_rows)
+            for part in parts.values():
+                part |= {name: draws[:, chosen] for name, draws in part.items()}
+            replicas = predictive.sample(
+                table, np.arange(predictive.n_draws), np.random.default_rng(0)
+            ).T
+            if not predictive.family.is_gaussian and not (outcome % 1).any():
+                # ArviZ tells counts by their type.
+                replicas = np.minimum(replicas, 2.0**62, out=replicas).astype(np.int64)
+                outcome = outcome.astype(np.int64)
+            shape = n_chains, len(chosen), table.n_rows
+            parts["posterior_predictive"] = {"y": replicas.reshape(shape)}
+            parts["log_likelihood"] = {
+                "y": predictive.log_likelihood(table, outcome).reshape(shape)
+            }
+            parts["observed_data"] = {"y": outcome}
+
+        dims, coords = self._dimensions()
+        effects = {}
+        for name, draws in self._effects(predictive).items():
+            effects[name] = np.moveaxis(draws, -1, 0).reshape(n_chains, -1, *draws.shape[:-1])
+        if X is not None or len(predictive.kept) == n_draws or not effects:
+            parts["posterior"] |= effects
+            return export.to_arviz(parts.pop("posterior"), dims, coords, others=parts)
+        whole = export.to_arviz(parts.pop("posterior"), dims, coords, others=parts)
+        whole["posterior_effects"] = export.at_draws(effects, dims, coords, predictive.kept)
+        return whole
+
+    def _effects(self, predictive: Predictive) -> dict[str, np.ndarray]:
+        """With the draws last."""
+        effects = {}
+        if predictive.has_effects:
+            main = predictive.group_effects()
+            effects["group_effects"] = main if main.shape[1] > 1 else main[:, 0]
+        for factor, draws in zip(self._layout["others"], predictive.factors, strict=True):
+            scale = np.float64(predictive.units.y_scale)
+            effects[f"other_effects[{factor['name']}]"] = draws.values * scale
+        return effects
+
+    def _dimensions(self) -> tuple[dict[str, list[str]], dict[str, Any]]:
+        dims = {"coef": ["feature"]}
+        coords: dict[str, Any] = {"feature": list(self.coef_names_)}
+        if hasattr(self, "group_effects_"):
+            dims["group_effects"], coords["group"] = ["group"], self.groups_
+            if len(self._effect_names) > 1:
+                dims["group_effects"].append("term")
+                dims["effect_variance"] = ["term", "other_term"]
+                coords |= {"term": self._effect_names, "other_term": self._effect_names}
+        for factor in self._layout["others"]:
+            dims[f"other_effects[{factor['name']}]"] = [dimension := f"level[{factor['name']}]"]
+            coords[dimension] = factor["levels"]
+        for key, names in self._entries().items():
+            dims[key] = [dimension := {"thresholds": "threshold"}.get(key, "factor")]
+            coords[dimension] = names
+        return dims, coords
+
+
+def _within_memory(
+    predictive: Predictive, n_chains: int, n_rows: int
+) -> tuple[Predictive, np.ndarray]:
+    """The draws to give for each row, and which of each chain's they are."""
+    n_kept = len(predictive.kept)
+    count = min(-(-max(_CELLS // n_rows, _FEWEST_DRAWS) // n_chains), n_kept)
+    check_memory(
+        3 * 8 * n_rows * n_chains * count,
+        f"The log-likelihood and replicas of {n_rows:,} rows at {n_chains * count:,} draws",
+        "Pass a subset of the rows.",
+    )
+    if count == n_kept:
+        return predictive, predictive.kept
+    warn(
+        f"To fit {n_rows:,} rows in memory, to_arviz gives {count:,} of the {n_kept:,} kept draws "
+        "of each chain. For more, pass a subset of the rows, or none."
+    )
+    picks = np.linspace(0, n_kept - 1, count).round().astype(int)
+    every = (n_kept * np.arange(n_chains)[:, None] + picks).ravel()
+    return predictive.at(every), predictive.kept[picks]

@@ -1,0 +1,311 @@
+"""The questions that people bring to a fit: who stands out, what matters, and does it fit."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skdirichlet._core.base import check_choice
+from skdirichlet._core.diagnostics import tail_probabilities
+from skdirichlet._core.parallel import seed_sequence
+from skdirichlet._table import (
+    Table,
+    check_alignment,
+    factorize_labels,
+    fingerprint,
+    match_fingerprints,
+    open_table,
+    read_weights,
+    warn,
+)
+from skdirichlet._table.changes import Changes
+from skdirichlet._table.messages import listing
+from skdirichlet.regression._estimators.averages import average_draws
+from skdirichlet.regression._estimators.fitted import FittedRegression
+from skdirichlet.regression._posterior.profiles import Asked, profile
+from skdirichlet.regression._posterior.residuals import quantile_residuals
+
+
+class Questions(FittedRegression):
+    """The methods that put a fit to use on a table."""
+
+    _fingerprint: dict[str, Any]
+
+    def effect_draws(self, factor: Any = None) -> np.ndarray:
+        """The kept draws of the groups' effects, about the population's mean.
+
+        Parameters
+        ----------
+        factor : str or list of str, optional
+            Which grouping factor. By default, the main one.
+
+        Returns
+        -------
+        ndarray of shape (n_kept, n_groups) or, with random slopes, (n_kept, n_groups, n_terms)
+            On the scale of the linear predictor, chain after chain, with the groups and terms in
+            the order of `group_summary`. At most 4,000 draws are kept, and fewer past 2,000 groups.
+
+        Examples
+        --------
+        >>> from skdirichlet import DirichletLinearRegressor
+        >>> from skdirichlet.datasets import load_sleep_study
+        >>> X, y = load_sleep_study(return_X_y=True)
+        >>> model = DirichletLinearRegressor(group_column="subject", random_state=0).fit(X, y)
+        >>> model.effect_draws().shape
+        (4000, 18)
+        """
+        draws = np.moveaxis(self._effects_of(factor, "effect_draws")[3], 2, 0)
+        return np.ascontiguousarray(draws if draws.shape[2] > 1 else draws[..., 0])
+
+    def profile_groups(
+        self,
+        X: Any,
+        y: Any = None,
+        level: float = 0.9,
+        margin: float = 0.0,
+        fdr: float = 0.05,
+        factor: Any = None,
+        groups: Any = None,
+        sample_weight: Any = None,
+    ) -> pd.DataFrame:
+        """Compare each group with the population's median, and flag those that stand out.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n_rows, n_columns)
+            Usually the training table. The effects are the fitted ones, whatever rows it holds.
+        y : array-like of shape (n_rows,)
+            The outcome. It may be left out if ``formula`` has a left side.
+        level : float, default=0.9
+            The probability inside each interval.
+        margin : float, default=0.0
+            The least distance from the median effect that matters, on the scale of the linear
+            predictor: ``np.log(1.25)`` is a quarter more in the odds or the rate.
+        fdr : float, default=0.05
+            The most that the posterior expected share of wrong flags may be.
+        factor : str or list of str, optional
+            Which grouping factor. By default, the main one. The others keep their effects.
+        groups : array-like of shape (n_rows,), optional
+            Group labels, in place of ``group_column``.
+        sample_weight : array-like of shape (n_rows,), optional
+            How many times each row was seen, as in `fit`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each group in ``X``; that of a group not seen in `fit` is missing.
+
+            - ``size``: its rows. ``observed``: their total outcome.
+            - ``expected``: the same rows' total at the population's median effect.
+            - ``ratio``: the group's fitted total over that. The linear and ordinal models give
+              means in place of totals, and their ``difference``.
+            - ``rank``: the mean rank among these groups, from 1 for the lowest effect. Tied
+              groups share their mean rank. It and the last have ``_lower`` and ``_upper``.
+            - ``above``, ``below``: the chances that the effect is more than ``margin`` from the
+              median on that side. With random slopes, this and the rank are of the effect at the
+              training features' mean.
+            - ``flag``: "high", "low" or "". No flag is more likely wrong than right.
+
+        Examples
+        --------
+        >>> from skdirichlet import DirichletLinearRegressor
+        >>> from skdirichlet.datasets import load_sleep_study
+        >>> X, y = load_sleep_study(return_X_y=True)
+        >>> model = DirichletLinearRegressor(
+        ...     group_column="subject", random_effects="normal", random_state=0
+        ... )
+        >>> model.fit(X, y).profile_groups(X, y, margin=30).loc[[309, 333, 337], "flag"].tolist()
+        ['low', '', 'high']
+        """
+        asked = _check_asked(level, margin, fdr)
+        return self._profile(X, y, asked, factor, groups, sample_weight).drop(columns="noise")
+
+    def _funnel(self, X: Any, y: Any, margin: float, fdr: float, **rest: Any) -> pd.DataFrame:
+        """`profile_groups`, with the sd of `observed` at the median effect as `noise`."""
+        return self._profile(X, y, _check_asked(0.9, margin, fdr), noisy=True, **rest)
+
+    def _profile(
+        self,
+        X: Any,
+        y: Any,
+        asked: Asked,
+        factor: Any,
+        groups: Any,
+        sample_weight: Any,
+        noisy: bool = False,
+    ) -> pd.DataFrame:
+        if (other := self._find_factor(factor)) is None:
+            self._fitted_effects("profile_groups")
+            if self._layout["groups"] is None:
+                raise ValueError(
+                    "profile_groups needs groups, but this model was fitted without any. Fit it "
+                    "with a group_column, which may have a different label in every row."
+                )
+        predictive, table = self._read(X, groups, noisy)
+        outcome, weights = self._outcome(X, y, table), _weights(X, sample_weight, table)
+        codes, labels, known = table.codes, table.labels, self._layout["groups"]
+        if other is not None:
+            codes, labels = table.other_codes[other], table.other_labels[other]
+            known = self._layout["others"][other]["levels"]
+        if labels is None or known is None:
+            raise ValueError("profile_groups needs groups=, since this model was fitted with it.")
+        if not len(seen := np.flatnonzero((codes >= 0) & (weights > 0))):
+            name = "ratio" if predictive.family.counts_events else "difference"
+            ends = [f"{each}{end}" for each in (name, "rank") for end in ("", "_lower", "_upper")]
+            names = ["size", "observed", "expected", *ends, "above", "below", "flag", "noise"]
+            columns = {name: np.empty(0) for name in names}
+        else:
+            columns = profile(
+                predictive, other, table.take(seen), outcome[seen], weights[seen], asked
+            )
+        if not (columns["size"] % 1).any():
+            columns["size"] = columns["size"].astype(np.int64)
+        found = pd.DataFrame(columns, index=pd.Index(known[np.unique(codes[seen])], name="group"))
+        found = _with_strangers(found, labels[(codes < 0) & (weights > 0)])
+        found.columns.name = self._outcome_note()
+        return found
+
+    def average_effects(
+        self,
+        X: Any,
+        level: float = 0.9,
+        population: bool = False,
+        groups: Any = None,
+        sample_weight: Any = None,
+    ) -> pd.DataFrame:
+        """What each column does to the expected outcome, on average over the rows of X.
+
+        A column is followed through a formula's interactions and transforms, and through random
+        slopes. The scale is that of the outcome: a probability, a count, successes out of the row's
+        trials or, for ordered classes, the expected position in ``classes_``.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n_rows, n_columns)
+            On a large table the draws are thinned, to no fewer than 200.
+        level : float, default=0.9
+            The probability inside the central interval.
+        population : bool, default=False
+            Treat every row as from new groups, as `predict` does an unseen one. By default the rows
+            keep their groups' effects.
+        groups : array-like of shape (n_rows,), optional
+            Group labels, in place of ``group_column``.
+        sample_weight : array-like of shape (n_rows,), optional
+            How much each row counts in the average.
+
+        Returns
+        -------
+        DataFrame
+            ``mean``, ``sd``, ``lower`` and ``upper``. A numeric column has a row for its average
+            slope, even if it holds only 0 and 1. A category has one for each level against the
+            reference, and a boolean one for true against false.
+
+        Examples
+        --------
+        >>> from skdirichlet import DirichletLinearRegressor
+        >>> from skdirichlet.datasets import load_sleep_study
+        >>> table = load_sleep_study().frame
+        >>> model = DirichletLinearRegressor(
+        ...     formula="reaction ~ days + I(days**2) + (1 | subject)", random_state=0
+        ... )
+        >>> round(model.fit(table).average_effects(table).loc["days", "mean"])
+        10
+        """
+        tails = tail_probabilities(level)
+        check_choice(population, "population", [True, False])
+        predictive, table = self._read(X, groups)
+        if population:
+            unseen = (np.full_like(codes, -1) for codes in (table.codes, table.other_codes))
+            table = replace(table, codes=next(unseen), other_codes=next(unseen))
+        weights, changes = _weights(X, sample_weight, table), Changes(open_table(X), self._layout)
+        named = list(average_draws(predictive, table, weights, changes))
+        return pd.DataFrame(
+            [[draws.mean(), draws.std(), *np.quantile(draws, tails)] for _, draws in named],
+            index=[name for name, _ in named],
+            columns=pd.Index(["mean", "sd", "lower", "upper"], name=self._outcome_note()),
+            dtype=float,
+        )
+
+    def residuals(
+        self, X: Any, y: Any = None, random_state: Any = 0, groups: Any = None
+    ) -> np.ndarray:
+        """Randomised quantile residuals (Dunn and Smyth 1996): standard normal if the model holds.
+
+        The training table is held to one posterior draw of the effects, because their average has
+        been pulled toward those very rows. Any other table is held to the predictive law, which is
+        right for new rows, and makes the residuals of a part of the training table a little small.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n_rows, n_columns)
+        y : array-like of shape (n_rows,)
+            The outcome. It may be left out if ``formula`` has a left side.
+        random_state : int, Generator, RandomState or None, default=0
+            Picks that draw, and places a discrete outcome within its step of the distribution
+            function. A pattern that is real survives a change of it.
+        groups : array-like of shape (n_rows,), optional
+            Group labels, in place of ``group_column``.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+
+        Examples
+        --------
+        >>> from skdirichlet import DirichletLinearRegressor
+        >>> from skdirichlet.datasets import load_sleep_study
+        >>> X, y = load_sleep_study(return_X_y=True)
+        >>> model = DirichletLinearRegressor(group_column="subject", random_state=0).fit(X, y)
+        >>> bool(model.residuals(X, y).max() > 3)  # some days were far slower than the model allows
+        True
+        """
+        return self._residuals(X, y, random_state, groups)[0]
+
+    def _residuals(
+        self, X: Any, y: Any, random_state: Any, groups: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """With each row's expected outcome under the law that it was held to."""
+        predictive, table = self._read(X, groups, noisy=True)
+        outcome = self._outcome(X, y, table)
+        match = match_fingerprints(self._fingerprint, fingerprint(outcome, table))
+        all_seen = self._layout["groups"] is None or table.codes.min() >= 0
+        rng = np.random.default_rng(seed_sequence(random_state))
+        return quantile_residuals(predictive, table, outcome, match == "same" and all_seen, rng)
+
+
+def _check_asked(level: float, margin: float, fdr: float) -> Asked:
+    if not (isinstance(margin, Real) and 0 <= margin < math.inf):
+        raise ValueError(
+            "`margin` must be 0 or more, on the scale of the linear predictor, such as "
+            f"np.log(1.25) for odds or rates a quarter higher; got {margin!r}."
+        )
+    if not (isinstance(fdr, Real) and 0 < fdr < 1):
+        raise ValueError(f"`fdr` must lie strictly between 0 and 1, such as 0.05; got {fdr!r}.")
+    return Asked(tail_probabilities(level), float(margin), float(fdr))
+
+
+def _weights(X: Any, sample_weight: Any, table: Table) -> np.ndarray:
+    check_alignment(X=X, sample_weight=sample_weight)
+    return read_weights(1.0 if sample_weight is None else sample_weight, table.n_rows)
+
+
+def _with_strangers(found: pd.DataFrame, labels: np.ndarray) -> pd.DataFrame:
+    """Add a row of missing values for each of these labels."""
+    if not len(labels):
+        return found
+    codes, levels = factorize_labels(labels)
+    strangers = [*pd.Index(levels, tupleize_cols=False), *[None] * int(codes.min() < 0)]
+    warn(
+        f"X has {len(strangers):,} group(s) not seen in fit: {listing(strangers)}. They have no "
+        "fitted effect, so their rows are left missing. To profile them, fit on a table that has "
+        "them."
+    )
+    whole = found.reset_index(drop=True).reindex(range(len(found) + len(strangers)))
+    kind = object if codes.min() < 0 else None
+    whole.index = pd.Index([*found.index, *strangers], kind, name="group", tupleize_cols=False)
+    return whole
