@@ -51,8 +51,10 @@ def test_the_quickstart_reports_its_three_findings(monkeypatch, capsys):
     assert re.search(r"fall into [2-9] kinds", printed)
 
 
-def test_the_schools_example_prints_its_clusters(monkeypatch, capsys):
-    assert "school" in run_example("cluster_schools.py", monkeypatch=monkeypatch, capsys=capsys)
+def test_the_schools_example_describes_its_clusters(tmp_path, monkeypatch, capsys):
+    picture = tmp_path / "schools.png"
+    printed = run_example("cluster_schools.py", picture, monkeypatch=monkeypatch, capsys=capsys)
+    assert "mean_lower" in printed and "alone" in printed and picture.stat().st_size > 10_000
 
 
 def test_the_readme_picture_is_drawn(tmp_path, monkeypatch, capsys):

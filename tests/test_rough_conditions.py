@@ -111,7 +111,7 @@ def test_ctrl_c_stops_a_fit_that_would_take_hours(n_jobs):
 def test_pausing_for_ctrl_c_in_a_large_table_changes_no_draw(monkeypatch):
     model, X, y = problem("NestedDPClusterer")
     model.fit(X, y)
-    monkeypatch.setattr(collapsed, "_ONE_CALL", 0)
+    monkeypatch.setattr(collapsed, "ONE_CALL", 0)
     assert_same_fit(clone(model).fit(X, y), model, X)
 
 

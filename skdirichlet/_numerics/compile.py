@@ -59,6 +59,12 @@ def lean_kernel(function: Function) -> Function:
     return cast(Function, _cached(shortcuts.entry, function, **_LEAN))
 
 
+def subroutine(function: Function) -> Function:
+    """A lean kernel that only other kernels call, which spares compiling a way in from Python."""
+    options: dict[str, Any] = _LEAN | {"no_cpython_wrapper": True}
+    return cast(Function, numba.njit(**options)(function))
+
+
 def inlined(function: Function) -> Function:
     """Compile a function into each kernel that calls it. It may not allocate."""
     return cast(Function, shortcuts.body(function, forceinline=True, **_LEAN))

@@ -3,6 +3,8 @@
 The coefficients and the exact values behind rounded ones are integrated by quasi-Monte Carlo.
 """
 
+import itertools
+from collections import Counter
 from functools import cache
 
 import numpy as np
@@ -21,7 +23,12 @@ def partitions(items):
 
 def seating(blocks, concentration):
     """The probability of a partition in the Chinese restaurant."""
-    sizes = np.array([len(block) for block in blocks])
+    return _seating(tuple(sorted(map(len, blocks))), concentration)
+
+
+@cache
+def _seating(sizes, concentration):
+    sizes = np.array(sizes)
     opened = concentration ** len(sizes) * special.gamma(sizes).prod()
     return opened / special.poch(concentration, sizes.sum())
 
@@ -38,7 +45,7 @@ def normal_marginal(rows, prior):
     return constant * dets
 
 
-def enumerate_posterior(outcomes, covariates, groups, params):
+def enumerate_posterior(outcomes, covariates, groups, params, shared=None):
     """The log evidence, the coefficients' mean, and each partition of the groups' probability."""
     (n, d), p, prior = outcomes.shape, covariates.shape[1], params["coef_prior"]
     points = stats.qmc.Sobol(d * p + n * d, seed=0).random(2**14)
@@ -59,9 +66,27 @@ def enumerate_posterior(outcomes, covariates, groups, params):
             for blocks in partitions(rows)
         )
 
+    def pool(clusters):
+        """The franchise: each cluster seats its rows at tables, and one urn joins the tables."""
+        chances, within = Counter(), params["observation_concentration"]
+        rows = [tuple(np.flatnonzero(np.isin(groups, members))) for members in clusters]
+        for seatings in itertools.product(*map(partitions, rows)):
+            chance = np.prod([seating(tables, within) for tables in seatings])
+            for dishes in partitions(tuple(table for tables in seatings for table in tables)):
+                blocks = frozenset(tuple(sorted(sum(dish, ()))) for dish in dishes)
+                chances[blocks] += chance * seating(dishes, shared)
+        return sum(
+            chance * np.prod([component(block) for block in blocks], axis=0)
+            for blocks, chance in chances.items()
+        )
+
     joint = {
         tuple(blocks): seating(blocks, params["group_concentration"])
-        * np.prod([cluster(block) for block in blocks], axis=0)
+        * (
+            np.prod([cluster(block) for block in blocks], axis=0)
+            if shared is None
+            else pool(blocks)
+        )
         for blocks in partitions(tuple(np.unique(groups)))
     }
     total = sum(joint.values())

@@ -18,34 +18,18 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from examples.papers.rodriguez_dunson_gelfand import simulate
-from skdirichlet.cluster import NestedDPClusterer
-from skdirichlet.cluster._evidence.chib import pool
 from skdirichlet.priors import Gamma, Normal, NormalInverseGamma
+from tests.cluster.tables import KINDS, make, sites
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning"),
     pytest.mark.filterwarnings("ignore:marginal_likelihood_ has a standard error"),
 ]
-SHORT = {"n_draws": 100, "n_warmup": 100, "n_chains": 2, "random_state": 0}
-KINDS = np.repeat([0, 1], [4, 3])
 
 
-def make(**params):
-    defaults = SHORT | {"group_column": "site", "compute_marginal_likelihood": False}
-    return NestedDPClusterer(**defaults | params)
-
-
-def sites(kinds=KINDS, n_rows=100, seed=0, first=0):
-    """Kinds 0 and 1 have mean 0 and variance 1, with one hump and two. Kind 2 lies far off."""
-    rng, kind = np.random.default_rng(seed), np.repeat(kinds, n_rows)
-    humps = rng.choice([-0.95, 0.95], len(kind)) + rng.normal(0, 0.31, len(kind))
-    y = np.where(kind == 1, humps, rng.normal(size=len(kind)) + 3 * kind)
-    return pd.DataFrame({"site": first + np.repeat(np.arange(len(kinds)), n_rows), "y": y})
-
-
-@pytest.fixture(scope="module")
-def fitted():
-    return make(compute_marginal_likelihood=True).fit(sites())
+@pytest.fixture(scope="module", params=[None, Gamma(2, 1)], ids=["nested", "shared"])
+def fitted(request):
+    return make(compute_marginal_likelihood=True, shared_concentration=request.param).fit(sites())
 
 
 def test_equal_means_and_variances_are_told_apart_by_shape(fitted):
@@ -178,11 +162,11 @@ def test_with_no_groups_it_clusters_the_rows():
         model.predict_groups(X)
 
 
-@pytest.mark.parametrize("sampler", ["auto", "blocked"])
+@pytest.mark.parametrize("params", [{}, {"sampler": "blocked"}, {"shared_concentration": 1.0}])
 @pytest.mark.parametrize("site", [0, np.arange(30)], ids=["one group", "all singletons"])
-def test_degenerate_groupings_give_finite_results(site, sampler):
+def test_degenerate_groupings_give_finite_results(site, params):
     table = sites([0], n_rows=30).assign(site=site)
-    model = make(sampler=sampler, compute_marginal_likelihood=True, n_warmup=20).fit(table)
+    model = make(**params, compute_marginal_likelihood=True, n_warmup=20).fit(table)
     assert np.isfinite([model.marginal_likelihood_, model.score(table)]).all()
 
 
@@ -192,10 +176,13 @@ def test_a_constant_outcome_is_left_out_with_a_warning(fitted):
     assert model.marginal_likelihood_ == fitted.marginal_likelihood_
 
 
-def test_many_components_outgrow_no_table():
+@pytest.mark.parametrize("shared", [None, 100.0])
+def test_many_components_outgrow_no_table(shared):
     table = sites([0, 1], n_rows=40)
     params = {"group_concentration": 50.0, "observation_concentration": 200.0, "n_draws": 10}
-    model = make(**params, n_warmup=10, compute_marginal_likelihood=True).fit(table)
+    model = make(
+        **params, shared_concentration=shared, n_warmup=10, compute_marginal_likelihood=True
+    ).fit(table)
     assert np.isfinite(model.marginal_likelihood_)
     assert model.predict_groups(sites([0], 60, first=9)).to_numpy().sum() == pytest.approx(1)
 
@@ -215,14 +202,6 @@ def test_a_chain_that_reaches_its_truncation_warns(truncation, what):
         make(sampler="blocked", truncation=truncation).fit(sites([0, 2, 2], n_rows=5))
 
 
-def test_the_error_of_the_evidence_grows_without_bound_as_runs_disagree():
-    noise = np.random.default_rng(0).normal(size=(400, 8, 1))
-    for sd in (0.1, 1, 10):
-        found, errors = np.transpose([pool(sd * runs - sd**2 / 2) for runs in noise])
-        assert 0.5 < np.sqrt(np.mean(errors**2) / np.mean(found**2)) < 2
-    assert pool(np.full((8, 1), -np.inf))[1] == np.inf
-
-
 @pytest.mark.parametrize(
     ("params", "message"),
     [
@@ -232,6 +211,9 @@ def test_the_error_of_the_evidence_grows_without_bound_as_runs_disagree():
         ({"sampler": "blocked", "truncation": 5}, "two whole numbers"),
         ({"sampler": "blocked", "group_concentration": 1e6}, "`group_concentration` allows"),
         ({"observation_concentration": -1}, "`observation_concentration` must be"),
+        ({"shared_concentration": 0}, "`shared_concentration` must be"),
+        ({"shared_concentration": 1, "sampler": "blocked"}, "nested process only"),
+        ({"shared_concentration": 1, "group_column": None}, "there are no groups"),
         ({"base_prior": Gamma(1, 1)}, "`base_prior` must be"),
         ({"base_prior": NormalInverseGamma(0, 1, 1, 1), "covariates": "arm"}, "but X has 2"),
         ({"coef_prior": Normal(0, [1, 1, 1])}, "`coef_prior` has 3 entries"),
@@ -248,6 +230,7 @@ def test_bad_parameters_are_named(params, message):
         make(**{"covariates": ["x", "arm"]} | params).fit(table)
 
 
+@pytest.mark.parametrize("fitted", [None], indirect=True)
 def test_workers_and_progress_bars_change_nothing(fitted, capsys):
     model = clone(fitted).set_params(n_jobs=2, verbose=1).fit(sites())
     assert model.marginal_likelihood_ == fitted.marginal_likelihood_

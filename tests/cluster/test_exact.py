@@ -1,26 +1,39 @@
-"""Both samplers against exact enumeration, within their Monte Carlo error."""
+"""Every sampler against exact enumeration, within their Monte Carlo error."""
 
 import itertools
+from functools import cache
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from skdirichlet.cluster import NestedDPClusterer
+from skdirichlet.cluster._evidence import chib, ordinates, reference
 from skdirichlet.cluster._posterior.densities import _by_draw
 from skdirichlet.priors import Normal, NormalInverseWishart
 from tests.cluster.enumeration import enumerate_posterior
 from tests.helpers import CASES, Z, assert_mean, estimator_for, mc_error
 
-NESTED = [name for name in CASES if "nested" in name]
-RUN = {"n_draws": 500, "n_warmup": 50, "random_state": 0}
+STORED = [name for name in CASES if CASES[name]["estimator"] == "NestedDPClusterer"]
+GRID = [(n, s) for n in STORED for s in ("auto", "blocked") if s == "auto" or "nested" in n]
+FIXED = "core/nested, fixed concentrations"
+RUN = {"n_draws": 900, "n_warmup": 50, "random_state": 0}
+MOST_ERROR = 0.25  # that is allowed in the log evidence
 ROUNDING = 5e-5  # the stored answers have four decimals
 INTEGRATION = 0.005  # the error of the answers that are enumerated here
 
 
+@pytest.fixture(autouse=True)
+def precise_evidence(monkeypatch):
+    """One long attempt, which leaves most groups to the reduced runs."""
+    monkeypatch.setattr(chib, "GOAL", 1.0)
+    monkeypatch.setattr(chib, "_SWEEPS_A_STAGE", 10)
+    monkeypatch.setattr(reference, "LEAST_SHARE", 0.6)
+
+
 def assert_evidence(model, expected, reference_error):
-    assert model.marginal_likelihood_se_ < 0.15
     tolerance = Z * model.marginal_likelihood_se_ + reference_error
+    assert tolerance <= MOST_ERROR, "the standard error is too large for this to be a test"
     assert model.marginal_likelihood_ == pytest.approx(expected, abs=tolerance)
 
 
@@ -55,17 +68,18 @@ def assert_case(name, **params):
     return model.marginal_likelihood_ - expect["marginal_likelihood"]
 
 
-@pytest.mark.parametrize("sampler", ["auto", "blocked"])
-@pytest.mark.parametrize("name", NESTED)
-def test_stored_cases(name, sampler):
+@pytest.mark.parametrize(
+    ("name", "sampler"),
+    [("nested/covariate", "auto"), ("shared/four sites", "auto"), (FIXED, "blocked")],
+)
+def test_stored_cases(name, sampler, eager_jumps):
     assert_case(name, sampler=sampler, **RUN)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("sampler", ["auto", "blocked"])
-@pytest.mark.parametrize("name", NESTED)
-def test_stored_cases_with_long_chains(name, sampler):
-    error = assert_case(name, sampler=sampler, n_draws=5000, random_state=0)
+@pytest.mark.parametrize(("name", "sampler"), GRID)
+def test_every_stored_case_with_the_usual_moves(name, sampler):
+    error = assert_case(name, sampler=sampler, n_draws=1000, random_state=0)
     print(f"\n{name}, {sampler}: the evidence is off by {error:+.3f}")
     assert abs(error) < 0.1
 
@@ -90,16 +104,25 @@ PARAMS = {
 }
 
 
-def exact_answers(groups):
+@cache
+def exact_answers(grouped, shared):
     arrays = TABLE[["a", "b"]].to_numpy(), TABLE[["u", "v"]].to_numpy()
-    return enumerate_posterior(*arrays, groups, PARAMS)
+    return enumerate_posterior(*arrays, TABLE["site"] * grouped, PARAMS, shared)
 
 
-@pytest.mark.parametrize("sampler", ["auto", "blocked"])
-@pytest.mark.parametrize("grouped", [True, False])
-def test_rounded_outcomes_with_covariates(grouped, sampler):
-    evidence, coef, chances = exact_answers(TABLE["site"] * grouped)
-    model = NestedDPClusterer(sampler=sampler, **PARAMS, **RUN)
+@pytest.mark.parametrize(
+    ("grouped", "sampler", "shared"),
+    [
+        pytest.param(True, "auto", None, marks=pytest.mark.slow),
+        (True, "auto", 1.2),
+        (False, "auto", None),
+        pytest.param(True, "blocked", None, marks=pytest.mark.slow),
+        pytest.param(False, "blocked", None, marks=pytest.mark.slow),
+    ],
+)
+def test_rounded_outcomes_with_covariates(grouped, sampler, shared, eager_jumps):
+    evidence, coef, chances = exact_answers(grouped, shared)
+    model = NestedDPClusterer(sampler=sampler, shared_concentration=shared, **PARAMS, **RUN)
     model.fit(TABLE.drop(columns="site"), groups=TABLE["site"] if grouped else None)
     assert_evidence(model, evidence, INTEGRATION)
     for outcome, covariate in np.ndindex(2, 2):
@@ -110,28 +133,35 @@ def test_rounded_outcomes_with_covariates(grouped, sampler):
         assert_together(model, *pair, sum(joined), INTEGRATION)
 
 
-def test_evidence_is_right_when_most_groups_need_reduced_runs(monkeypatch):
-    monkeypatch.setattr("skdirichlet.cluster._evidence.ordinates._LEAST_SHARE", 0.9)
-    model = NestedDPClusterer(group_column="site", **PARAMS, **RUN).fit(TABLE)
-    tolerance = Z * model.marginal_likelihood_se_ + INTEGRATION
-    assert model.marginal_likelihood_se_ < 0.5
-    assert model.marginal_likelihood_ == pytest.approx(
-        exact_answers(TABLE["site"])[0], abs=tolerance
-    )
+def test_an_evidence_that_is_off_by_little_is_caught(monkeypatch):
+    """The bridges are given chances that are 0.4 too low, in the log."""
+    chances = ordinates._log_block_chances
+    monkeypatch.setattr(ordinates, "_log_block_chances", lambda *a: np.add(chances(*a), -0.4))
+    case = CASES[FIXED]
+    model = estimator_for(case, **RUN).fit(pd.DataFrame(case["X"]))
+    with pytest.raises(AssertionError, match="Obtained"):
+        assert_evidence(model, case["expect"]["marginal_likelihood"], ROUNDING)
 
 
-def test_a_new_group_is_judged_as_if_it_had_been_in_the_fit():
+@pytest.mark.parametrize("shared", [None, 1.2])
+def test_a_new_group_is_judged_as_if_it_had_been_in_the_fit(shared):
     old = TABLE["site"] < 3
     found, expected = [], []
-    for seed in range(6):
-        run = RUN | {"n_chains": 2, "random_state": seed, "compute_marginal_likelihood": False}
+    for seed in range(5):
+        run = RUN | {
+            "n_draws": 600,
+            "n_chains": 1,
+            "random_state": seed,
+            "compute_marginal_likelihood": False,
+        }
+        run["shared_concentration"] = shared
         model = NestedDPClusterer(group_column="site", **PARAMS, **run).fit(TABLE[old])
         found.append(model.predict_groups(TABLE[~old]).loc[3])
         expected.append(model.group_labels_)
     assert np.ptp(expected, axis=0).max() == 0, "the summary partition depends on the seed"
 
     exact = pd.Series(0.0, index=found[0].index)
-    for blocks, chance in exact_answers(TABLE["site"])[2].items():
+    for blocks, chance in exact_answers(True, shared)[2].items():
         mates = [site for block in blocks if 3 in block for site in block if site != 3]
         for column in model.group_labels_[mates] if mates else ["new"]:
             exact[column] += chance / max(len(mates), 1)

@@ -11,11 +11,12 @@ from sklearn.base import ClusterMixin
 from sklearn.utils.validation import check_is_fitted
 
 from skdirichlet._core import diagnostics, export
-from skdirichlet._core.base import BayesianEstimator, check_choice
+from skdirichlet._core.base import check_choice
 from skdirichlet._core.parallel import seed_sequence
 from skdirichlet._core.partitions import summary_partition
 from skdirichlet._core.runner import Chains, run_chains
-from skdirichlet._table import Table, check_memory, fingerprint, read_new, read_training
+from skdirichlet._table import Table, check_memory, fingerprint, read_training
+from skdirichlet.cluster._estimators.described import DescribedClusters
 from skdirichlet.cluster._evidence.chib import weigh_evidence
 from skdirichlet.cluster._model.columns import split_columns, usable_outcomes, warn_of_collinearity
 from skdirichlet.cluster._model.model import NestedModel, build_model
@@ -27,7 +28,7 @@ from skdirichlet.priors import Gamma, Normal, NormalInverseGamma, NormalInverseW
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
-class NestedDPClusterer(ClusterMixin, BayesianEstimator):
+class NestedDPClusterer(ClusterMixin, DescribedClusters):
     """Find the groups whose outcomes have the same distribution, not merely the same mean.
 
     This is the nested Dirichlet process of Rodríguez, Dunson and Gelfand (2008). Each cluster of
@@ -44,6 +45,10 @@ class NestedDPClusterer(ClusterMixin, BayesianEstimator):
     group_concentration, observation_concentration : Gamma or float, optional
         A prior on the concentration, or its fixed value: of groups into clusters, and of a
         cluster's rows into components. ``None`` is ``Gamma(3, 3)`` and ``Gamma(2, 4)``.
+    shared_concentration : Gamma or float, optional
+        ``None`` is the nested process, whose clusters never have a component in common. A prior or
+        a fixed value makes them draw their components from one pool, with this concentration
+        (Lijoi, Prünster and Rebaudo 2023). ``Gamma(2, 1)`` is a fair start.
     base_prior : NormalInverseGamma or NormalInverseWishart, optional
         On a component's mean and variance, in raw units and at covariates of 0. ``None`` gives a
         weak prior scaled to the data.
@@ -92,7 +97,7 @@ class NestedDPClusterer(ClusterMixin, BayesianEstimator):
         Posterior means, when there are covariates.
     coef_names_ : ndarray of str
     posterior_ : dict of ndarray of shape (n_chains, n_draws, ...)
-        ``n_clusters`` and, where they apply, ``coef`` and the two concentrations.
+        ``n_clusters`` and, where they apply, ``coef`` and the concentrations.
     priors_ : dict
         The priors used, by parameter name. With covariates, ``base_prior_at`` is the point at which
         the base prior applies.
@@ -122,6 +127,7 @@ class NestedDPClusterer(ClusterMixin, BayesianEstimator):
     covariates: Any = None
     group_concentration: Gamma | float | None = None
     observation_concentration: Gamma | float | None = None
+    shared_concentration: Gamma | float | None = None
     base_prior: NormalInverseGamma | NormalInverseWishart | None = None
     coef_prior: Normal | None = None
     resolution: Any = "auto"
@@ -281,8 +287,7 @@ class NestedDPClusterer(ClusterMixin, BayesianEstimator):
             self.marginal_likelihood_, self.marginal_likelihood_se_ = weigh_evidence(
                 model,
                 drawn,
-                summary,
-                self.observation_labels_,
+                (summary, self.observation_labels_),
                 run,
                 self.n_particles,
                 evidence_seed,
@@ -311,10 +316,12 @@ class NestedDPClusterer(ClusterMixin, BayesianEstimator):
             steps,
             group_concentration=self.group_concentration,
             observation_concentration=self.observation_concentration,
+            shared_concentration=self.shared_concentration,
             base_prior=self.base_prior,
             coef_prior=self.coef_prior,
         )
-        self.priors_ = model.priors
+        self.priors_, self._group_sizes = model.priors, np.diff(model.starts)
+        self._covariate_means = covariates.mean(axis=0)
         return model
 
     def _summarise(self, model: NestedModel, chains: Chains) -> np.ndarray:
@@ -355,21 +362,3 @@ class NestedDPClusterer(ClusterMixin, BayesianEstimator):
         names = diagnostics.keep_apart(names, [])
         rows = diagnostics.keep_apart(names, set(self.posterior_) - {"coef"})
         return dict(zip(names, rows, strict=True))
-
-    def _names(self, role: str) -> list[str]:
-        return [self._layout["names"][column] for column in self._columns[role]]
-
-    def _split(self, table: Table) -> tuple[np.ndarray, np.ndarray]:
-        columns = self._columns
-        return table.values.take(columns["outcomes"], 1), table.values.take(
-            columns["covariates"], 1
-        )
-
-    def _read(self, X: Any, groups: Any) -> tuple[Table, np.ndarray, np.ndarray]:
-        check_is_fitted(self)
-        table = read_new(X, self._layout, groups=groups, owner=type(self).__name__)
-        return table, *self._split(table)
-
-    def _codes(self, table: Table) -> np.ndarray:
-        """With no groups, every row is in the one group that the model then has."""
-        return table.codes + (self._layout["groups"] is None)

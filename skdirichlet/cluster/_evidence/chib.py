@@ -1,139 +1,186 @@
-"""Chib's identity, on the partition z of the groups and the shared parameters theta.
+"""Chib's identity, on the partition z of the groups and the common parameters theta.
 
     m(y) = f(y | z, theta) prior(z) prior(theta) / (posterior(z) posterior(theta | z))
 
-Given z and theta the clusters are independent Dirichlet process mixtures, so f is a product that
-particles estimate. The concentration of the groups is integrated out of prior(z). Every factor
-comes from several independent runs, whose spread gives the standard error.
+Given z and theta, particles estimate f: cluster by cluster in the nested process, and all at once
+when components are shared. The concentration of the groups is integrated out of prior(z).
+
+Every factor comes from several independent runs, whose spread gives the standard error. A factor
+that is too rough is estimated afresh, with the work that its first error asks for, up to a cap.
 """
 
 from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from skdirichlet._core.parallel import progress_bar, run_tasks
+from skdirichlet._core.particles import Estimate, pool
 from skdirichlet._core.runner import Run
 from skdirichlet._core.urn import Urn
-from skdirichlet.cluster._evidence.ordinates import (
-    choose_reference,
-    parameter_ordinates,
-    reduced_run,
-)
+from skdirichlet.cluster._evidence.ordinates import Theta, estimate_ordinate, reduced_run
 from skdirichlet.cluster._evidence.particles import Sample, log_likelihood
+from skdirichlet.cluster._evidence.reference import Reference, choose_reference
 from skdirichlet.cluster._model.model import NestedModel
-from skdirichlet.cluster._model.ordering import stratified
-from skdirichlet.cluster._sampler.collapsed import CollapsedSampler
+from skdirichlet.cluster._model.ordering import side_by_side
+from skdirichlet.cluster._sampler.choice import collapsed_sampler
 
+GOAL = 0.22  # for the error of f, and for that of the ordinate, with chains of the usual length
+_TOLERATED = 1.3  # times the goal
+_USUAL_SWEEPS = 5200
 _RUNS = 8
+_SWEEPS_A_STAGE = 130  # the chains' sweeps, for each sweep of a run's stage
+_MOST_FOR_ORDINATE, _MOST_FOR_PARTICLES = 4.0, 10.0  # times the first sweeps, and particles
+_HOPELESS = 4.0  # an error that no such work would mend
 _CLEARLY = 2.0  # in log likelihood
-_SWEEPS_A_PARTICLE = 220  # so that particles cost about a third of the sampling
+_SWEEPS_A_PARTICLE = 400
+_FOR_A_POOL = 3  # times the particles, since each must suit every cluster at once
 _FEWEST_PARTICLES, _SMALL = 4, 1000  # fewer rows than that get more particles
 _PARTICLE_NUMBERS = 4_000_000  # particles times rows times outcomes, in one run
 
 
-def pool(estimates: np.ndarray) -> tuple[float, float]:
-    """The log of a product of means, from log `estimates` (run, factor), and its standard error.
+@dataclass(frozen=True)
+class _Runs:
+    """Starts independent runs, each with a new seed."""
 
-    An error taken on the likelihood scale cannot exceed 1, however much the runs disagree. So it is
-    never put below what the logarithms' spread implies, and the bias that goes with it is added.
-    """
-    n_runs, top = len(estimates), estimates.max(axis=0)
-    if not np.isfinite(top).all():  # some factor was never seen: leave it out, and say so
-        return pool(estimates[:, np.isfinite(top)])[0], np.inf
-    weights = np.exp(estimates - top)
-    relative = weights / weights.mean(axis=0)
-    variances = np.where(np.isfinite(estimates), estimates - top, -3.0).var(axis=0, ddof=1)
-    variance = max(relative.sum(axis=1).var(ddof=1), variances.sum()) / n_runs
-    bias = np.minimum(np.expm1(np.minimum(variances, 50)) / n_runs, variances / 2).sum() / 2
-    return float((top + np.log(weights.mean(axis=0))).sum()), float(np.sqrt(variance + bias**2))
+    run: Run
+    seed: np.random.SeedSequence
+
+    @property
+    def n_sweeps(self) -> int:
+        return self.run.n_chains * (self.run.n_warmup + self.run.n_draws)
+
+    @property
+    def goal(self) -> float:
+        return GOAL * math.sqrt(_USUAL_SWEEPS / self.n_sweeps)
+
+    def __call__(self, function: Callable[..., Any], tasks: list[tuple]) -> list[Any]:
+        seeded = [
+            (*task, seed) for task, seed in zip(tasks, self.seed.spawn(len(tasks)), strict=True)
+        ]
+        with progress_bar("evidence", len(tasks), self.run.verbose) as bar:
+            return run_tasks(function, seeded, self.run.n_jobs, lambda: bar.update(1))
 
 
-def _cluster_likelihoods(
-    model: NestedModel,
-    cluster_of: np.ndarray,
-    theta: tuple[float, np.ndarray],
-    turn: np.ndarray,
-    n_particles: int,
-    seed: np.random.SeedSequence,
-) -> np.ndarray:
-    """One run's estimate of each cluster's log marginal likelihood. Rows enter by their `turn`."""
-    rng, found = np.random.default_rng(seed), []
-    shared = model.frame["steps"], (model.frame["whitening"] @ theta[1])[None], np.full(1, theta[0])
-    for cluster in range(cluster_of.max() + 1):
-        rows = model.rows_of(cluster_of == cluster)
-        turns = [stratified(rows[turn[rows] == one], rng) for one in np.unique(turn[rows])]
-        rows = np.concatenate(turns)
-        sample = Sample(model.outcomes[rows], model.covariates[rows], *shared)
-        own_seed = np.random.SeedSequence(int(rng.integers(2**63)))
-        found.append(log_likelihood(model.base, sample, n_particles, own_seed))
-    return np.array(found)
+def _ordinate(model: NestedModel, reference: Reference, runs: _Runs) -> tuple[Theta, Estimate]:
+    sampler, doubt = collapsed_sampler(model), 1 + len(reference.blocks) / 4
+    n_sweeps = max(int(doubt * runs.n_sweeps / _SWEEPS_A_STAGE), 8)
+
+    def attempt(length: int) -> tuple[Theta, Estimate]:
+        tasks = [(sampler, reference, length, run % 2 == 0) for run in range(_RUNS)]
+        return estimate_ordinate(model, reference, runs(reduced_run, tasks))
+
+    theta, first = attempt(n_sweeps)
+    if first.se <= _TOLERATED * runs.goal:
+        return theta, first
+    # Longer stages, and not more runs: a short stage also remembers the one before it.
+    more = min(max(1.5 * (first.se / runs.goal) ** 2, 2.0), _MOST_FOR_ORDINATE)
+    return attempt(int(more * n_sweeps))
+
+
+@dataclass(frozen=True)
+class _Likelihood:
+    """f(y | z, theta), as a product over `parts`: masks of groups that share no component."""
+
+    model: NestedModel
+    cluster_of: np.ndarray
+    theta: Theta
+
+    @property
+    def parts(self) -> np.ndarray:
+        if self.model.shared_concentration is not None:
+            return np.ones((1, self.model.n_groups), bool)
+        return self.cluster_of == np.arange(self.cluster_of.max() + 1)[:, None]
+
+    def __call__(
+        self, turn: np.ndarray, n_particles: np.ndarray, seed: np.random.SeedSequence
+    ) -> np.ndarray:
+        """One run's estimate for each part that has particles. Rows enter by their `turn`."""
+        model, theta, rng = self.model, self.theta, np.random.default_rng(seed)
+        cluster, found = self.cluster_of[model.group], np.full(len(n_particles), np.nan)
+        slopes, parts = (model.frame["whitening"] @ theta.coef)[None], self.parts
+        for at in np.flatnonzero(n_particles):
+            rows = model.rows_of(parts[at])
+            turns = [rows[turn[rows] == one] for one in np.unique(turn[rows])]
+            rows = np.concatenate([side_by_side(some, cluster, rng) for some in turns])
+            data = model.outcomes[rows], model.covariates[rows], model.frame["steps"]
+            sample = Sample(*data, slopes, np.full(1, theta.within))
+            if model.shared_concentration is not None:
+                sample = sample._replace(clusters=cluster[rows], shared=theta.shared)
+            own_seed = np.random.SeedSequence(int(rng.integers(2**63)))
+            found[at] = log_likelihood(model.base, sample, int(n_particles[at]), own_seed)
+        return found
 
 
 def _choose_turns(
-    model: NestedModel,
-    cluster_of: np.ndarray,
-    theta: tuple[float, np.ndarray],
-    components: np.ndarray,
-    n_particles: int,
-    run: Run,
-    seed: np.random.SeedSequence,
+    likelihood: _Likelihood, components: np.ndarray, n_particles: np.ndarray, runs: _Runs
 ) -> np.ndarray:
-    """Whether each cluster's rows enter all mixed, or one summary component after another.
+    """Whether each part's rows enter all mixed, or one summary component after another.
 
     Mixed rows suit components that overlap. Distinct ones would look like one while their rows are
     few, and be hard to split later. Either order errs low, so the higher of two pilot runs wins.
     """
     if not components.any():
         return components
-    tasks = [
-        (model, cluster_of, theta, turn, max(n_particles // 2, 1), own)
-        for turn, own in zip((0 * components, components), seed.spawn(2), strict=True)
-    ]
-    mixed, in_turn = run_tasks(_cluster_likelihoods, tasks, run.n_jobs)
-    return components * (in_turn > mixed + _CLEARLY)[cluster_of[model.group]]
+    tasks = [(turn, np.maximum(n_particles // 2, 1)) for turn in (0 * components, components)]
+    mixed, in_turn = runs(likelihood, tasks)
+    part_of = likelihood.parts.argmax(axis=0)[likelihood.model.group]
+    return components * (in_turn > mixed + _CLEARLY)[part_of]
 
 
-def _affordable_particles(model: NestedModel, n_sweeps: int) -> int:
-    count = n_sweeps / _SWEEPS_A_PARTICLE * max(1, _SMALL / model.n_rows) ** 0.75
-    return max(_FEWEST_PARTICLES, int(min(count, _PARTICLE_NUMBERS / model.outcomes.size)))
+def _fit(
+    likelihood: _Likelihood, components: np.ndarray, given: int | None, runs: _Runs
+) -> Estimate:
+    """log f. Particles that the user has `given` are not added to."""
+    model, n_rows = likelihood.model, likelihood.parts @ np.diff(likelihood.model.starts)
+    most = np.maximum(_PARTICLE_NUMBERS // (n_rows * model.base.d), _FEWEST_PARTICLES)
+    usual = runs.n_sweeps / _SWEEPS_A_PARTICLE * max(1, _SMALL / model.n_rows) ** 0.75
+    usual *= 1 if model.shared_concentration is None else _FOR_A_POOL
+    counts = np.full(len(most), given) if given else np.clip(int(usual), _FEWEST_PARTICLES, most)
+    most = counts if given else np.minimum(most, _MOST_FOR_PARTICLES * counts)
+    turn = _choose_turns(likelihood, components, counts, runs)
+    found, again, n_runs = np.empty((len(counts), 2)), counts > 0, _RUNS
+    while again.any():
+        estimates = np.transpose(runs(likelihood, [(turn, counts * again)] * n_runs))
+        found[again] = [pool(part) for part in estimates[again]]
+        errors, work = found[:, 1], n_rows * counts
+        if not _TOLERATED * runs.goal < math.hypot(*errors) < _HOPELESS:
+            break
+        # Neyman's allocation: the least work that brings the sum of the variances to the goal.
+        more = errors / np.sqrt(work) * (errors @ np.sqrt(work)) / runs.goal**2
+        wanted = np.minimum(counts * np.maximum(more, 2), most).astype(int)
+        again = (more > 1) & (wanted >= 1.5 * counts)
+        counts, n_runs = np.where(again, wanted, counts), _RUNS + _RUNS // 2
+    return Estimate(float(found[:, 0].sum()), math.hypot(*found[:, 1]))
 
 
 def weigh_evidence(
     model: NestedModel,
     partitions: np.ndarray,
-    summary: np.ndarray,
-    components: np.ndarray,
+    summaries: tuple[np.ndarray, np.ndarray],
     run: Run,
     n_particles: int | None,
     seed: np.random.SeedSequence,
-) -> tuple[float, float]:
+) -> Estimate:
     """The log marginal likelihood in the user's units, and its standard error.
 
-    `partitions` is (chain, draw, group). `summary` and `components` are the summary partitions of
-    the groups and of the user's rows. The work is a fixed share of the chains' own.
+    `partitions` is (chain, draw, group). `summaries` are the summary partitions of the groups and
+    of the user's rows. The work is counted from the chains' own, so a seed fixes the result.
     """
-    n_sweeps = run.n_chains * (run.n_warmup + run.n_draws)
-    first_seed, pilot_seed, *seeds = seed.spawn(2 + 2 * _RUNS)
-    reference = choose_reference(partitions, summary, np.random.default_rng(first_seed))
-    sampler, cluster_of = CollapsedSampler.build(model), reference.cluster_of
-    with progress_bar("evidence", 2 * _RUNS, run.verbose) as bar:
-        n_reduced = max(n_sweeps // (2 * _RUNS), 8)
-        tasks: list[tuple] = [(sampler, reference, n_reduced, own) for own in seeds[:_RUNS]]
-        runs = run_tasks(reduced_run, tasks, run.n_jobs, lambda: bar.update(1))
-        theta, log_ratios = parameter_ordinates(model, reference, runs)
-
-        shared = (model, cluster_of, theta)
-        n_particles = n_particles or _affordable_particles(model, n_sweeps)
-        turn = _choose_turns(*shared, components[model.source], n_particles, run, pilot_seed)
-        tasks = [(*shared, turn, n_particles, own) for own in seeds[_RUNS:]]
-        fits = run_tasks(_cluster_likelihoods, tasks, run.n_jobs, lambda: bar.update(1))
+    reference = choose_reference(partitions, summaries[0], np.random.default_rng(seed.spawn(1)[0]))
+    runs, cluster_of = _Runs(run, seed), reference.cluster_of
+    theta, ordinate = _ordinate(model, reference, runs)
+    likelihood = _Likelihood(model, cluster_of, theta)
+    fit = _fit(likelihood, summaries[1][model.source], n_particles, runs)
 
     sizes = np.bincount(cluster_of)
     urn = Urn(model.group_concentration, model.n_groups)
     log_prior = urn.log_marginal_v(np.array([len(sizes)]))[0] + special.gammaln(sizes).sum()
-    log_fit, fit_se = pool(np.array(fits))
-    ordinate, ordinate_se = pool(np.column_stack([log_ratios, [r.log_chances for r in runs]]))
-    value = log_fit + model.n_rows * model.frame["log_jacobian"] + log_prior
-    se = np.sqrt(fit_se**2 + ordinate_se**2 + reference.share_se**2)
-    return float(value - ordinate - reference.log_share), float(se)
+    value = fit.value + model.n_rows * model.frame["log_jacobian"] + log_prior
+    se = math.hypot(fit.se, ordinate.se, reference.share_se)
+    return Estimate(float(value - ordinate.value - reference.log_share), se)

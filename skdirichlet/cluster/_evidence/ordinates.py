@@ -1,19 +1,22 @@
-"""The posterior probability of one partition of the groups, and the density of the parameters.
+"""The posterior probability of the reference partition's blocks, and the parameters' density.
 
-No partition of many groups is ever drawn twice, so its probability is built from factors. The main
-chains give that of a core of groups. The other groups follow in blocks, each from a reduced run
-(Chib 1995) in which the core and the earlier blocks keep their places.
+A reduced run (Chib 1995) has a stage for each number of blocks that keep their places. Given the
+clusters' distributions, the chance h that a block's groups are all in their places has a formula.
+Its mean is the block's factor, and a bridge between the stages with and without it estimates that.
 """
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 
+from skdirichlet._core.particles import Estimate, log_mean
 from skdirichlet._core.urn import log_gamma_density
-from skdirichlet.cluster._model.components import END, draw_mixture
+from skdirichlet.cluster._evidence.reference import Reference
 from skdirichlet.cluster._model.model import NestedModel
 from skdirichlet.cluster._model.points import log_mixture
 from skdirichlet.cluster._sampler.collapsed import CollapsedSampler
@@ -21,167 +24,197 @@ from skdirichlet.cluster._sampler.parameters import coef_conditional
 from skdirichlet.cluster._sampler.state import State, in_use
 from skdirichlet.priors import Gamma
 
-_LEAST_SHARE = 0.15  # of the draws must agree with the core
-_CORE_CANDIDATES = 48
-_MOST_BLOCKS = 12
-_BATCHES = 4  # of each chain, for the error of that share
+_BURN_IN = 0.25  # of each stage
+_STRIDE, _SMALL = 3, 200  # h costs half a sweep, and changes slowly unless the rows are that few
 
 
-@dataclass(frozen=True)
-class Reference:
-    """A partition. `anchor[j]` is the group in the core that leads group j's cluster."""
+class Theta(NamedTuple):
+    """The parameters that all clusters have in common."""
 
-    anchor: np.ndarray
-    blocks: list[np.ndarray]
-    log_share: float
-    share_se: float
-
-    @property
-    def cluster_of(self) -> np.ndarray:
-        return np.unique(self.anchor, return_inverse=True)[1]
+    within: float
+    shared: float
+    coef: np.ndarray
 
 
-def _candidates(draws: np.ndarray, summary: np.ndarray) -> np.ndarray:
-    """The groups most surely in their summary cluster, taking the clusters in turn."""
-    loyalty, n_clusters = np.zeros(len(summary)), int(summary.max()) + 1
-    for labels in draws[:: -(-len(draws) // 100)].astype(np.int64):
-        pair = np.unique(summary + n_clusters * labels, return_inverse=True)[1]
-        loyalty += np.bincount(pair)[pair] ** 2 / np.bincount(labels)[labels]
-    order = np.lexsort((-loyalty, summary))
-    rank = np.arange(len(order)) - np.searchsorted(summary[order], summary[order])
-    return order[np.argsort(rank, kind="stable")][: n_clusters + _CORE_CANDIDATES]
+class _Held(NamedTuple):
+    """By draw, with every group held: the parameters, and what their conditional laws need."""
 
-
-def choose_reference(
-    partitions: np.ndarray, summary: np.ndarray, rng: np.random.Generator
-) -> Reference:
-    """A core on which many of the `partitions` (chain, draw, group) agree, completed by one."""
-    draws = partitions.reshape(-1, len(summary))
-    leader = np.full((len(draws), int(draws.max()) + 1), -1, np.int32)  # by draw and cluster
-    agreeing, anchor = np.arange(len(draws)), np.full(len(summary), -1)
-    for group in _candidates(draws, summary):
-        led_by = leader[agreeing, draws[agreeing, group]]
-        votes = np.bincount(led_by + 1)
-        if votes.max() >= _LEAST_SHARE * len(draws):
-            anchor[group] = votes.argmax() - 1
-            agreeing = agreeing[led_by == anchor[group]]
-            if anchor[group] < 0:
-                anchor[group] = leader[agreeing, draws[agreeing, group]] = group
-
-    # A typical draw, not the modal one: holding its groups then hardly moves the posterior.
-    rest = rng.permutation(np.flatnonzero(anchor < 0))
-    for draw in rng.permutation(agreeing)[:100]:
-        open_groups = np.flatnonzero(anchor < 0)
-        anchor[open_groups] = leader[draw, draws[draw, open_groups]]
-    anchor[anchor < 0] = np.bincount(anchor[anchor >= 0]).argmax()
-
-    hits = np.isin(np.arange(len(draws)), agreeing).reshape(len(partitions), -1)
-    errors = [0.0]
-    for n_batches in (len(hits), min(_BATCHES * len(hits), hits.size)):
-        means = [batch.mean() for batch in np.array_split(hits.ravel(), n_batches)]
-        errors += [float(np.std(means, ddof=1)) / n_batches**0.5] if n_batches > 1 else []
-    blocks = np.array_split(rest, min(len(rest), _MOST_BLOCKS)) if len(rest) else []
-    return Reference(anchor, blocks, float(np.log(hits.mean())), max(errors) / hits.mean())
-
-
-def _log_block_chance(
-    model: NestedModel,
-    state: State,
-    block: np.ndarray,
-    anchor: np.ndarray,
-    rng: np.random.Generator,
-) -> float:
-    """The log chance that the block's groups are with their anchors, given a draw of the mixtures.
-
-    It is also given whether they all sit in clusters that hold other groups, since the chance of a
-    new cluster has no formula.
-    """
-    sizes = state.cluster_sizes()
-    clusters = np.flatnonzero(sizes - np.bincount(state.cluster_of[block], minlength=len(sizes)))
-    if len(clusters) < np.count_nonzero(sizes):
-        return -np.inf
-    block = np.sort(block)
-    rows = np.flatnonzero(np.isin(model.group, block))
-    values, starts = state.rows.values[rows], np.searchsorted(model.group[rows], block)
-    fits = np.log(rng.standard_gamma(sizes[clusters]))[:, None] + [
-        np.add.reduceat(log_mixture(draw_mixture(model.base, used, rng), values), starts)
-        for used in (table[: int(table[0, END])] for table in state.tables[clusters])
-    ]
-    target = np.searchsorted(clusters, state.cluster_of[anchor[block]])
-    return float((fits[target, np.arange(len(block))] - np.logaddexp.reduce(fits)).sum())
+    within: np.ndarray
+    shared: np.ndarray
+    n_base_draws: np.ndarray
+    n_components: np.ndarray
+    coef_mean: np.ndarray
+    coef_factor: np.ndarray
 
 
 @dataclass(frozen=True)
 class ReducedRun:
-    """Draws given the whole reference partition, and a log probability for each of its blocks."""
+    """`free` and `held` are log h by (block, draw), from the stages without and with the block."""
 
-    concentration: np.ndarray
-    n_components: np.ndarray
-    coef_mean: np.ndarray
-    coef_factor: np.ndarray
-    log_chances: np.ndarray
+    draws: _Held
+    free: np.ndarray
+    held: np.ndarray
+
+
+def _log_block_chances(
+    sampler: CollapsedSampler,
+    state: State,
+    blocks: list[np.ndarray],
+    anchor: np.ndarray,
+    rng: np.random.Generator,
+) -> list[float]:
+    """log h for each block, given one draw of the clusters' weights and distributions.
+
+    It is also given whether the block's groups all sit in clusters that hold other groups, since
+    the chance of a new cluster has no formula.
+    """
+    model, sizes, found = sampler.model, state.cluster_sizes(), []
+    clusters = np.flatnonzero(sizes)
+    log_weights = np.log(rng.standard_gamma(sizes[clusters]))[:, None]
+    tables = sampler.draw_mixtures(state, clusters, rng)
+    for block in blocks:
+        if (np.bincount(state.cluster_of[block], minlength=len(sizes)) == sizes)[clusters].any():
+            found.append(-np.inf)
+            continue
+        lengths = np.diff(model.starts)[block]
+        starts = np.cumsum(lengths) - lengths
+        rows = np.repeat(model.starts[block] - starts, lengths) + np.arange(lengths.sum())
+        values = state.rows.values[rows]
+        fits = log_weights + [np.add.reduceat(log_mixture(one, values), starts) for one in tables]
+        target = np.searchsorted(clusters, state.cluster_of[anchor[block]])
+        found.append(float((fits[target, np.arange(len(block))] - np.logaddexp.reduce(fits)).sum()))
+    return found
+
+
+def _record(model: NestedModel, state: State, rng: np.random.Generator) -> tuple:
+    law = coef_conditional(model, state, rng) if state.coef.size else (np.empty(0),) * 2
+    counts = state.n_base_draws, in_use(state.tables).sum()
+    return state.observation_concentration, state.shared_concentration, *counts, *law
 
 
 def reduced_run(
-    sampler: CollapsedSampler, reference: Reference, n_sweeps: int, seed: np.random.SeedSequence
+    sampler: CollapsedSampler,
+    reference: Reference,
+    n_sweeps: int,
+    releasing: bool,
+    seed: np.random.SeedSequence,
 ) -> ReducedRun:
-    """Start with every group held, and let the blocks go, last first."""
-    model, rng, n_blocks = sampler.model, np.random.default_rng(seed), len(reference.blocks)
-    sampler = replace(sampler, free=np.zeros(model.n_groups, bool))
-    state, records = sampler.start_at(reference.cluster_of, rng), []
-    n_held = n_sweeps // 2
-    for done in range(n_held):
-        sampler.sweep(state, rng)
-        if done >= n_held // 3:
-            law = coef_conditional(model, state, rng) if state.coef.size else (np.empty(0),) * 2
-            records.append((state.observation_concentration, in_use(state.tables).sum(), *law))
+    """Start with every block held and let them go, or with none and take hold of them.
 
-    log_chances, n_each = [], max(3 * n_sweeps // (4 * max(n_blocks, 1)), 8)
-    for block in reference.blocks[::-1]:
-        sampler.free[block], found = True, []
-        for done in range(n_each):
+    A stage has `n_sweeps`. It lags behind the change, so the two directions err opposite ways.
+    """
+    model, rng, blocks = sampler.model, np.random.default_rng(seed), reference.blocks
+    sampler = replace(sampler, free=np.zeros(model.n_groups, bool))
+    first = reference.cluster_of if releasing else rng.choice(reference.agreeing)
+    state, records, n_burned = sampler.start_at(first, rng), [], int(_BURN_IN * n_sweeps)
+    measured = range(n_burned, n_sweeps, _STRIDE if model.n_rows > _SMALL else 1)
+    free, held = np.empty((2, len(blocks), len(measured)))
+    for n_held in range(len(blocks) + 1)[:: -1 if releasing else 1]:
+        for at, block in enumerate(blocks):
+            sampler.free[block] = at >= n_held
+        if n_held and not releasing:
+            sampler.put_with(state, blocks[n_held - 1], reference.anchor[blocks[n_held - 1]], rng)
+        neighbours = blocks[max(n_held - 1, 0) : n_held + 1]
+        for done in range(n_sweeps):
             sampler.sweep(state, rng)
-            if done >= n_each // 8:
-                found.append(_log_block_chance(model, state, block, reference.anchor, rng))
-        log_chances.append(np.logaddexp.reduce(found) - np.log(len(found)))
-    concentration, n_components, mean, factor = map(np.array, zip(*records, strict=True))
-    return ReducedRun(concentration, n_components, mean, factor, np.array(log_chances))
+            if n_held == len(blocks) and done >= n_burned:
+                records.append(_record(model, state, rng))
+            if blocks and done in measured:
+                found = _log_block_chances(sampler, state, neighbours, reference.anchor, rng)
+                if n_held > 0:
+                    held[n_held - 1, measured.index(done)] = found[0]
+                if n_held < len(blocks):
+                    free[n_held, measured.index(done)] = found[-1]
+    return ReducedRun(_Held(*map(np.array, zip(*records, strict=True))), free, held)
+
+
+def bridge(free: np.ndarray, held: np.ndarray) -> Estimate:
+    """log E[h], from log h in equally many draws of a law and of that law tilted by h.
+
+    This is Bennett's (1976) acceptance ratio. The error is that of independent draws; it grows
+    without bound as the two samples cease to overlap.
+    """
+    both = np.append(free, held)
+    if np.isnan(both).any() or not np.isfinite(free).any():
+        return Estimate(math.nan, math.inf)
+
+    def excess(value: float) -> float:
+        return special.expit(free - value).sum() - special.expit(value - held).sum()
+
+    value = optimize.brentq(excess, both[np.isfinite(both)].min() - 50, 50)
+    overlap = max((special.expit(both - value) * special.expit(value - both)).sum(), 1e-12)
+    return Estimate(value, math.sqrt(max(1 / overlap - 2 / free.size, 0)))
 
 
 def _log_concentration_ratio(
-    prior: Gamma, sizes: np.ndarray, n_components: np.ndarray, draws: np.ndarray, at: float
+    prior: Gamma, sizes: np.ndarray, n_parts: np.ndarray, draws: np.ndarray, at: float
 ) -> np.ndarray:
-    """For each count of components, the concentration's conditional density over its prior's."""
+    """A concentration's conditional density over its prior's, given partitions' sizes and parts.
+
+    `sizes` is (draw, partition), and `n_parts` is the total by draw.
+    """
     t = np.linspace(-7, 7, 561)
     scale = max(float(np.log(draws).std()), min(prior.shape**-0.5, 0.05))
     nodes = np.clip(np.append(np.log(at) + scale * np.sinh(t), np.log(at)), -600, 50)
-    distinct, repeats = np.unique(sizes, return_counts=True)
-    seating = (special.betaln(np.exp(nodes)[:, None], distinct) * repeats).sum(axis=1)
-    counts, which = np.unique(n_components, return_inverse=True)
-    log_fit = counts[:, None] * nodes + seating
+    cases, which = np.unique(np.column_stack([n_parts, sizes]), axis=0, return_inverse=True)
+    distinct, place = np.unique(cases[:, 1:], return_inverse=True)
+    seating = special.betaln(np.exp(nodes), distinct[:, None])
+    log_fit = cases[:, :1] * nodes + [
+        seating[row].sum(axis=0) for row in place.reshape(len(cases), -1)
+    ]
     log_mass = log_gamma_density(nodes[:-1], prior) + np.log(scale * np.cosh(t) * (t[1] - t[0]))
-    ratio = log_fit[:, -1] - special.logsumexp(log_fit[:, :-1] + log_mass, axis=1)
-    return ratio[which].reshape(n_components.shape)
+    return (log_fit[:, -1] - special.logsumexp(log_fit[:, :-1] + log_mass, axis=1))[which.ravel()]
 
 
-def parameter_ordinates(
+def _parameter_ratios(
     model: NestedModel, reference: Reference, runs: list[ReducedRun]
-) -> tuple[tuple[float, np.ndarray], np.ndarray]:
-    """A central concentration and coefficients, and by run their log posterior over prior there.
+) -> tuple[Theta, np.ndarray]:
+    """A central theta, and by (run, draw) its log conditional density over its prior's.
 
-    The two are independent given the rows' labels, so their conditional densities multiply.
+    Its parts are independent given the rows' labels, so their densities multiply.
     """
-    draws, means = np.array([r.concentration for r in runs]), np.array([r.coef_mean for r in runs])
-    concentration, coef = float(np.median(draws)), means.mean(axis=(0, 1))
-    log_ratio = np.zeros(draws.shape)
+    draws = _Held(*map(np.concatenate, zip(*(run.draws for run in runs), strict=True)))
+    within, shared = float(np.median(draws.within)), float(np.median(draws.shared))
+    coef, log_ratio = draws.coef_mean.mean(axis=0), np.zeros(len(draws.within))
     if isinstance(prior := model.observation_concentration, Gamma):
-        sizes = np.bincount(reference.cluster_of[model.group])
-        counts = np.array([r.n_components for r in runs])
-        log_ratio += _log_concentration_ratio(prior, sizes, counts, draws, concentration)
+        sizes = np.tile(np.bincount(reference.cluster_of[model.group]), (len(log_ratio), 1))
+        log_ratio += _log_concentration_ratio(
+            prior, sizes, draws.n_base_draws, draws.within, within
+        )
+    if isinstance(pool_prior := model.shared_concentration, Gamma):
+        counts = draws.n_base_draws[:, None], draws.n_components
+        log_ratio += _log_concentration_ratio(pool_prior, *counts, draws.shared, shared)
     if coef.size:
-        normal, factors = model.priors["coef_prior"], np.array([r.coef_factor for r in runs])
-        log_ratio -= (np.einsum("rdij,rdi->rdj", factors, coef - means) ** 2).sum(axis=2) / 2
-        log_ratio += np.log(np.einsum("rdii->rdi", factors) * normal.sd).sum(axis=2)
+        normal, factors = model.priors["coef_prior"], draws.coef_factor
+        log_ratio -= (np.einsum("dij,di->dj", factors, coef - draws.coef_mean) ** 2).sum(axis=1) / 2
+        log_ratio += np.log(np.einsum("dii->di", factors) * normal.sd).sum(axis=1)
         log_ratio += (((coef - normal.mean) / normal.sd) ** 2).sum() / 2
-    by_run = special.logsumexp(log_ratio, axis=1) - np.log(draws.shape[1])
-    return (concentration, coef.reshape(model.first_coef.shape)), by_run
+    theta = Theta(within, shared, coef.reshape(model.first_coef.shape))
+    return theta, log_ratio.reshape(len(runs), -1)
+
+
+def estimate_ordinate(
+    model: NestedModel, reference: Reference, runs: list[ReducedRun]
+) -> tuple[Theta, Estimate]:
+    """A central theta, and the log of p(blocks | core, y) p(theta | partition, y) / prior(theta).
+
+    The runs alternate in direction. The error is the jackknife's over them, and never less than
+    the bridges' own, or than a third of the gap between the directions, which bracket the truth.
+    """
+    theta, log_ratios = _parameter_ratios(model, reference, runs)
+    free, held = np.array([run.free for run in runs]), np.array([run.held for run in runs])
+
+    def from_runs(used: np.ndarray) -> Estimate:
+        parts = [bridge(free[used, b], held[used, b]) for b in range(free.shape[1])]
+        value = log_mean(log_ratios[used]) + sum(part.value for part in parts)
+        return Estimate(value, math.hypot(*(part.se for part in parts)))
+
+    value, least = from_runs(np.ones(len(runs), bool))
+    partial = np.array([from_runs(used).value for used in ~np.eye(len(runs), dtype=bool)])
+    even = np.arange(len(runs)) % 2 == 0
+    gap = abs(from_runs(even).value - from_runs(~even).value)
+    if not np.isfinite([*partial, gap]).all():
+        return theta, Estimate(value, math.inf)
+    return theta, Estimate(
+        value, max(float(partial.std()) * math.sqrt(len(runs) - 1), least, gap / 3)
+    )

@@ -1,4 +1,4 @@
-"""The marginal likelihood of one Dirichlet process mixture, by sequential Monte Carlo.
+"""The marginal likelihood of one mixture, or of one pool's, by sequential Monte Carlo.
 
 Particles take in the rows by collapsed sequential importance sampling (Basu and Chib 2003). On its
 own that cannot undo a label chosen when few rows had been seen, so as the rows accumulate the
@@ -13,13 +13,15 @@ import numpy as np
 
 from skdirichlet._core.particles import effective_share, log_mean, resample
 from skdirichlet.cluster._model.components import Base, Crowded, empty_tables, record_width
+from skdirichlet.cluster._model.pool import as_pools
 from skdirichlet.cluster._sampler.annealing import Batch, Path, anneal, annealing_path
 from skdirichlet.cluster._sampler.rows import Rows
+from skdirichlet.cluster._sampler.shared.annealing import anneal_pools
 from skdirichlet.cluster._sampler.state import within_cells
 
 _EFFORT = 12  # row updates for each row, in each particle
-_FIRST_SLOTS = 16
-_TABLE_NUMBERS = 1_000_000  # in all particles' tables, unless that leaves too few particles
+_FIRST_SLOTS = 20
+_TABLE_NUMBERS = 2_000_000  # in all particles' tables, unless that leaves too few particles
 _STRETCH = 2_000_000  # row updates in one compiled call, times the outcomes squared
 
 
@@ -27,7 +29,7 @@ class Sample(NamedTuple):
     """Whitened rows in a stratified order, and the values that the shared parameters may take.
 
     `slopes` is (value, outcome, covariate) and `concentrations` is (value,). The marginal
-    likelihood is averaged over the values.
+    likelihood is averaged over the values. With shared components, `clusters` gives each row's.
     """
 
     outcomes: np.ndarray
@@ -35,6 +37,8 @@ class Sample(NamedTuple):
     steps: np.ndarray
     slopes: np.ndarray
     concentrations: np.ndarray
+    clusters: np.ndarray | None = None
+    shared: float = np.inf
 
     def residuals(self, value: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
         """(particle, row, outcome), for particles that hold the given values."""
@@ -47,20 +51,31 @@ def advance(
     base: Base,
     tables: np.ndarray,
     rows: Rows,
+    clusters: np.ndarray | None,
     path: Path,
-    log_weights: np.ndarray,
     rng: np.random.Generator,
-) -> None:
-    """`anneal` for particles whose `rows` have a leading axis, a few particles at a time."""
+) -> np.ndarray:
+    """`anneal` for particles whose `rows` have a leading axis, a few particles at a time.
+
+    The tables are pools if the rows have `clusters`. Returns the rise in the log weights.
+    """
     n_particles, n, d = rows.values.shape
     step = max(1, _STRETCH // (n * d * d * (1 + int(path.repeats.sum()))))
     flat = Rows(
         rows.values.reshape(-1, d), rows.centres.reshape(-1, d), rows.labels.ravel(), rows.steps
     )
     members, ends = np.arange(n_particles * n), n * np.arange(n_particles + 1)
+    log_weights, cluster = (
+        np.zeros(n_particles),
+        None if clusters is None else np.tile(clusters[:n], n_particles),
+    )
     for at in range(0, n_particles, step):
-        some = slice(at, at + step)
-        anneal(base, Batch(tables[some], members, ends[at:], log_weights[some]), flat, path, rng)
+        batch = Batch(tables[at : at + step], members, ends[at:], log_weights[at : at + step])
+        if cluster is None:
+            anneal(base, batch, flat, path, rng)
+        else:
+            anneal_pools(base, batch, flat, cluster, path, rng)
+    return log_weights
 
 
 def _filter(
@@ -74,6 +89,10 @@ def _filter(
 
     value = rng.integers(len(sample.concentrations), size=wanted[0])
     tables = empty_tables(base, wanted[0], n_slots, sample.concentrations[value])
+    if sample.clusters is not None:
+        tables = as_pools(
+            tables, sample.clusters.max() + 1, sample.concentrations[value], sample.shared
+        )
     values, centres = np.empty((2, wanted[0], 0, d))
     labels, log_weights, total = np.empty((wanted[0], 0), np.int64), np.zeros(wanted[0]), 0.0
     for t, count in enumerate(wanted):
@@ -87,7 +106,10 @@ def _filter(
         centres = np.concatenate([centres, new], axis=1) if len(sample.steps) else centres
         labels = np.concatenate([labels, np.zeros(new.shape[:2], np.int64)], axis=1)
         rows = Rows(values, centres, labels, sample.steps)
-        advance(base, tables, rows, Path(sizes[t : t + 2], repeats[t : t + 1]), log_weights, rng)
+        path = Path(sizes[t : t + 2], repeats[t : t + 1])
+        log_weights += advance(base, tables, rows, sample.clusters, path, rng)
+        if not np.isfinite(log_mean(log_weights)):  # `pool` counts it as a failed run
+            break
     return total + log_mean(log_weights)
 
 
@@ -95,7 +117,7 @@ def log_likelihood(
     base: Base, sample: Sample, n_particles: int, seed: np.random.SeedSequence
 ) -> float:
     """The log of an unbiased estimate. `n_particles` is their number at the last row."""
-    n_slots = _FIRST_SLOTS
+    n_slots = _FIRST_SLOTS * (1 if sample.clusters is None else 2)
     while True:
         try:
             return _filter(base, sample, n_particles, n_slots, np.random.default_rng(seed))

@@ -22,10 +22,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from skdirichlet._numerics.compile import inlined, kernel
+from skdirichlet._numerics.compile import inlined, lean_kernel, subroutine
+from skdirichlet._numerics.stream import Stream, gamma, normal, stream_of
 from skdirichlet._numerics.vector_math import log
 
 COUNT, WEIGHT, LEVEL, POWER, SHRINK, MARGINAL, MASS, END, HEAD = range(9)
+NEGLIGIBLE = 1e-3  # a weight, in rows
 
 
 class Crowded(Exception):
@@ -74,6 +76,10 @@ def add_moments(
     d: int, table: np.ndarray, slot: int, values: np.ndarray, row: int, sign: float
 ) -> None:
     """Add a row to a record's sums, or take it out."""
+    if d == 1:  # loops of length 1 cost more than their body
+        table[slot, HEAD] += sign * values[row, 0] ** 2
+        table[slot, HEAD + 1] += sign * values[row, 0]
+        return
     for a in range(d):
         at, value = HEAD + a * (d + 1), sign * values[row, a]
         table[slot, at + d] += value
@@ -97,7 +103,8 @@ def free_slot(d: int, table: np.ndarray) -> int:
     if slot == len(table):
         raise Crowded
     table[0, END], table[slot, COUNT] = max(end, slot + 1), 0.0
-    clear_moments(d, table, slot)
+    for field in range(HEAD, table.shape[1]):
+        table[slot, field] = 0.0
     return slot
 
 
@@ -108,7 +115,7 @@ def copy_record(table: np.ndarray, source: int, target: int) -> None:
         table[target, field] = table[source, field]
 
 
-@kernel
+@subroutine
 def factorise(d: int, table: np.ndarray, slot: int, per_row: float, ridge: float) -> float:
     """Set R and c so that R'R inverts a scatter matrix and c = R mean; return its log determinant.
 
@@ -142,7 +149,7 @@ def factorise(d: int, table: np.ndarray, slot: int, per_row: float, ridge: float
     return log_det
 
 
-@kernel
+@lean_kernel
 def refresh(base: Base, table: np.ndarray, slot: int) -> None:
     """Turn a record's count and sums into its predictive law and log marginal likelihood."""
     n = table[slot, COUNT]
@@ -155,18 +162,18 @@ def refresh(base: Base, table: np.ndarray, slot: int) -> None:
     table[slot, MARGINAL] = constant - (base.df + n) / 2 * log_det
 
 
-@kernel
-def draw_atom(base: Base, table: np.ndarray, slot: int, rng: np.random.Generator) -> None:
+@subroutine
+def draw_atom(base: Base, table: np.ndarray, slot: int, stream: Stream) -> None:
     """Replace a refreshed record's law by a normal from its posterior, by Bartlett's factor."""
     d, n = base.d, table[slot, COUNT]
     root, level = HEAD + d * (d + 1), -d / 2 * math.log(2 * math.pi)
     for a in range(d - 1, -1, -1):
         at = root + a * (d + 1)
-        scale = math.sqrt(2 * rng.standard_gamma((base.df + n - d + 1 + a) / 2) + 1e-300)
+        scale = math.sqrt(2 * gamma(stream, (base.df + n - d + 1 + a) / 2) + 1e-300)
         for c in range(d + 1):
             table[slot, at + c] *= scale
         for b in range(a + 1):
-            noise, above = rng.standard_normal(), root + b * (d + 1)
+            noise, above = normal(stream), root + b * (d + 1)
             if b == a:
                 table[slot, at + d] += noise / math.sqrt(base.kappa + n)
             else:
@@ -177,16 +184,28 @@ def draw_atom(base: Base, table: np.ndarray, slot: int, rng: np.random.Generator
     table[slot, LEVEL], table[slot, POWER] = level, 0.0
 
 
-@kernel
+@lean_kernel
+def _draw_atoms(base: Base, table: np.ndarray, stream: Stream) -> None:
+    for slot in range(len(table)):
+        draw_atom(base, table, slot, stream)
+
+
 def draw_atoms(base: Base, table: np.ndarray, rng: np.random.Generator) -> None:
     """`draw_atom` for every record."""
-    for slot in range(len(table)):
-        draw_atom(base, table, slot, rng)
+    _draw_atoms(base, table, stream_of(rng))
+
+
+def atom_blocks(d: int, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each record's R and c."""
+    block = table[:, HEAD + d * (d + 1) : record_width(d)].reshape(-1, d, d + 1)
+    return np.tril(block[:, :, :d]), block[:, :, d]
 
 
 @inlined
 def distance(d: int, table: np.ndarray, slot: int, values: np.ndarray, row: int) -> float:
     """q, at one row."""
+    if d == 1:
+        return (table[slot, HEAD + 2] * values[row, 0] - table[slot, HEAD + 3]) ** 2
     total = 0.0
     for a in range(d):
         at = HEAD + (d + a) * (d + 1)
@@ -204,17 +223,26 @@ def log_predictive(d: int, table: np.ndarray, slot: int, values: np.ndarray, row
     return table[slot, LEVEL] - table[slot, POWER] * log(spread)
 
 
-def draw_mixture(base: Base, table: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """One distribution from the posterior of a mixture, as a table of atoms whose weights sum to 1.
+def break_sticks(mass: float, concentration: float, rng: np.random.Generator) -> np.ndarray:
+    """Pieces of `mass` rows' worth of a Dirichlet process, and last what is left of it.
 
-    The unused components are broken off the stick until about exp(-20) of it is left.
+    So little is left that two rows would seldom meet in it. That part keeps the predictive law of
+    all its atoms, so no mass is lost.
     """
-    used, concentration = table[table[:, COUNT] > 0], table[0, WEIGHT]
-    n_unused = min(int(20 * concentration) + 5, 5000)
-    atoms = np.concatenate([used, np.repeat(table[:1], n_unused, axis=0)])
-    left = np.exp(-np.cumsum(rng.standard_exponential(n_unused - 1)) / concentration)
-    unused = -np.diff(left, prepend=1.0, append=0.0) * rng.standard_gamma(concentration)
-    weights = np.concatenate([rng.standard_gamma(used[:, COUNT]), unused])
+    n_pieces = int(concentration * math.log(max(mass / NEGLIGIBLE, 1))) + 2
+    left = np.exp(-np.cumsum(rng.standard_exponential(n_pieces)) / concentration)
+    return mass * (np.append(1.0, left) - np.append(left, 0.0))
+
+
+def draw_mixture(base: Base, table: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """One distribution from the posterior of a mixture, as a table whose weights sum to 1.
+
+    Its records are atoms but for the last, which is record 0.
+    """
+    used, concentration = table[table[:, COUNT] > 0], max(table[0, WEIGHT], 1e-12)
+    unused = break_sticks(rng.standard_gamma(concentration), concentration, rng)
+    atoms = np.concatenate([used, np.repeat(table[:1], len(unused), axis=0)])
+    weights = np.append(rng.standard_gamma(used[:, WEIGHT]), unused)
     atoms[:, WEIGHT] = weights / weights.sum()
-    draw_atoms(base, atoms, rng)
+    draw_atoms(base, atoms[:-1], rng)
     return atoms

@@ -3,7 +3,9 @@
 outcome[row] = coef @ covariates[row] + e,   e ~ Normal(mean, cov),   (mean, cov) ~ G[group]
 G[group] ~ Q,   Q ~ DP(group_concentration, DP(observation_concentration, base_prior))
 
-With no groups, all rows form one group, and that is a plain Dirichlet process mixture.
+With a `shared_concentration`, the base prior there is replaced by a draw of
+DP(shared_concentration, base_prior). With no groups, all rows form one group, and that is a plain
+Dirichlet process mixture.
 """
 
 from __future__ import annotations
@@ -57,6 +59,7 @@ class NestedModel:
     priors: dict[str, Any]
     group_concentration: Gamma | float
     observation_concentration: Gamma | float
+    shared_concentration: Gamma | float | None
 
     @property
     def n_rows(self) -> int:
@@ -88,6 +91,7 @@ def build_model(
     *,
     group_concentration: object = None,
     observation_concentration: object = None,
+    shared_concentration: object = None,
     base_prior: object = None,
     coef_prior: object = None,
 ) -> NestedModel:
@@ -101,6 +105,14 @@ def build_model(
     )
     priors: dict[str, Any] = {} if codes is None else {"group_concentration": between}
     priors["observation_concentration"] = within
+    if shared_concentration is not None:
+        name = "shared_concentration"
+        priors[name] = resolve_concentration(shared_concentration, name)
+        if codes is None:
+            raise ValueError(
+                "`shared_concentration` lets clusters of groups share components, but there are no "
+                "groups. Set group_column or pass `groups`, or leave it at None."
+            )
 
     origin = covariates.mean(axis=0) if base_prior is None else np.zeros(p)
     tamed = tame(outcomes)
@@ -137,6 +149,7 @@ def build_model(
         priors,
         1.0 if codes is None else between,
         within,
+        priors.get("shared_concentration"),
     )
 
 

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdirichlet._numerics.compile import inlined, kernel
+from skdirichlet._numerics.compile import inlined, lean_kernel, subroutine
+from skdirichlet._numerics.stream import Stream, uniform
 from skdirichlet._numerics.vector_math import exp, log
 from skdirichlet.cluster._model.components import END, HEAD, LEVEL, MASS, POWER, SHRINK, WEIGHT
 
@@ -44,10 +45,16 @@ def load_rows(block: Points, values: np.ndarray, members: np.ndarray) -> int:
     return size
 
 
-@kernel
+@subroutine
 def log_density_at(table: np.ndarray, slot: int, points: Points, out: np.ndarray) -> None:
     """Fill `out` with a record's log density at the first points."""
     values, coordinate, d, size = points.values, points.coordinate, len(points.values), len(out)
+    level, power, shrink = table[slot, LEVEL], table[slot, POWER], table[slot, SHRINK]
+    if d == 1 and power == 0.0:
+        root, shift = table[slot, HEAD + 2], table[slot, HEAD + 3]
+        for i in range(size):
+            out[i] = level - 0.5 * (root * values[0, i] - shift) ** 2
+        return
     for i in range(size):
         out[i] = 0.0
     for a in range(d):
@@ -61,7 +68,6 @@ def log_density_at(table: np.ndarray, slot: int, points: Points, out: np.ndarray
                 coordinate[i] += entry * values[b, i]
         for i in range(size):
             out[i] += coordinate[i] * coordinate[i]
-    level, power, shrink = table[slot, LEVEL], table[slot, POWER], table[slot, SHRINK]
     if power == 0.0:
         for i in range(size):
             out[i] = level - 0.5 * out[i]
@@ -70,7 +76,7 @@ def log_density_at(table: np.ndarray, slot: int, points: Points, out: np.ndarray
             out[i] = level - power * log(1 + shrink * out[i])
 
 
-@kernel
+@subroutine
 def weigh_records(table: np.ndarray, points: Points, size: int) -> None:
     """Set `peak` and `total` under the weights `MASS`. `density` gets the running totals."""
     end, density, peak, total = int(table[0, END]), points.density, points.peak, points.total
@@ -91,18 +97,27 @@ def weigh_records(table: np.ndarray, points: Points, size: int) -> None:
             density[slot, i] = total[i]
 
 
-@kernel
-def choose_records(table: np.ndarray, points: Points, size: int, rng: np.random.Generator) -> None:
+@inlined
+def log_total(points: Points, size: int) -> float:
+    """After `weigh_records`, the sum of the mixture's log densities."""
+    result = 0.0
+    for i in range(size):
+        result += points.peak[i] + log(points.total[i])
+    return result
+
+
+@subroutine
+def choose_records(table: np.ndarray, points: Points, size: int, stream: Stream) -> None:
     """After `weigh_records`, draw a slot for each point into `chosen`. This uses up `total`."""
     density, mark, chosen = points.density, points.total, points.chosen
     for i in range(size):
-        mark[i], chosen[i] = (1 - rng.random()) * mark[i], 0.0
+        mark[i], chosen[i] = (1 - uniform(stream)) * mark[i], 0.0
     for slot in range(int(table[0, END]) - 1):
         for i in range(size):
             chosen[i] += 1.0 if density[slot, i] < mark[i] else 0.0
 
 
-@kernel
+@lean_kernel
 def _log_mixture(table: np.ndarray, values: np.ndarray, block: Points, result: np.ndarray) -> None:
     peak, total, density = block.peak, block.total, block.density[0]
     for start in range(0, len(values), BLOCK):

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 import numpy as np
 from scipy import sparse, special
 
 from skdirichlet.cluster._model.components import (
-    COUNT,
     WEIGHT,
     draw_mixture,
     make_base,
@@ -34,12 +33,21 @@ class Mixtures(TypedDict):
     coef: np.ndarray  # (draw, outcome, covariate)
 
 
+class Pool(TypedDict):
+    """With shared components, every mixture of a draw lists the same ones."""
+
+    shares: np.ndarray  # by record
+    within: np.ndarray  # by draw: the observation concentration
+    shared: np.ndarray
+
+
 class Predictive(Mixtures):
     """The mixtures are the draws' clusters, each with its record 0."""
 
     cluster_of: np.ndarray  # (draw, group)
     group_concentration: np.ndarray  # 0 with no groups
     kept: np.ndarray  # the draws' places in each chain
+    pool: NotRequired[Pool]
 
 
 class Voters(Mixtures):
@@ -53,6 +61,15 @@ def table_of(mixtures: Mixtures, mixture: int) -> np.ndarray:
     return mixtures["records"][mixtures["starts"][mixture] : mixtures["starts"][mixture + 1]]
 
 
+def _new_cluster(predictive: Predictive, draw: int) -> np.ndarray:
+    """The mixture of a cluster with no rows yet. Its weights sum to 1."""
+    start, stop = predictive["starts"][predictive["first"][draw] :][:2]
+    pool = predictive.get("pool")
+    table = predictive["records"][start : stop if pool else start + 1].copy()
+    table[:, WEIGHT] = pool["shares"][start:stop] if pool else 1.0
+    return table
+
+
 def _residuals(
     mixtures: Mixtures, outcomes: np.ndarray, covariates: np.ndarray
 ) -> Iterator[tuple[int, np.ndarray]]:
@@ -63,17 +80,20 @@ def _residuals(
         yield draw, values - np.einsum("np,dp->nd", shifted, slopes) if slopes.size else values
 
 
-def _log_population(predictive: Predictive, draw: int, values: np.ndarray) -> np.ndarray:
-    """The log density of a row of a new group, which joins a cluster or starts one."""
+def population_table(predictive: Predictive, draw: int) -> np.ndarray:
+    """The mixture of a new group, which joins a cluster or starts one. Its weights sum to 1."""
     sizes = np.bincount(predictive["cluster_of"][draw])
     concentration = predictive["group_concentration"][draw]
     starts = predictive["starts"][predictive["first"][draw] : predictive["first"][draw + 1] + 1]
     table = predictive["records"][starts[0] : starts[-1]].copy()
     mass = np.add.reduceat(table[:, WEIGHT], starts[:-1] - starts[0])
     table[:, WEIGHT] *= np.repeat(sizes / mass, np.diff(starts))
-    table[0, WEIGHT] = table[table[:, COUNT] == 0, WEIGHT].sum() + concentration
-    table[1:, WEIGHT] *= table[1:, COUNT] > 0
-    return log_mixture(table, values) - np.log(sizes.sum() + concentration)
+    new = _new_cluster(predictive, draw)
+    in_all = starts[:-1, None] - starts[0] + np.arange(len(new))  # records that every cluster has
+    new[:, WEIGHT] = concentration * new[:, WEIGHT] + table[in_all, WEIGHT].sum(axis=0)
+    table[in_all, WEIGHT], table[: len(new)] = 0.0, new
+    table[:, WEIGHT] /= sizes.sum() + concentration
+    return table
 
 
 def _by_draw(
@@ -90,7 +110,7 @@ def _by_draw(
     for draw, values in _residuals(predictive, outcomes, covariates):
         result, cluster = np.empty(len(codes)), predictive["cluster_of"][draw][codes]
         if len(unseen):
-            result[unseen] = _log_population(predictive, draw, values[unseen])
+            result[unseen] = log_mixture(population_table(predictive, draw), values[unseen])
         for k in np.flatnonzero(np.bincount(cluster[codes >= 0])):
             rows = np.flatnonzero((cluster == k) & (codes >= 0))
             table = table_of(predictive, predictive["first"][draw] + k)
@@ -141,8 +161,8 @@ def single_row_chances(
                 shares = np.log(overlap.data[met, None] / (seats * table[:, WEIGHT].sum()))
                 at = overlap.indices[met]
                 terms[at] = np.logaddexp(terms[at], shares + log_mixture(table, values))
-            share = np.log(concentration / (seats * table[0, WEIGHT]))
-            terms[-1] = np.logaddexp(terms[-1], share + log_mixture(table[:1], values))
+            alone = log_mixture(_new_cluster(predictive, draw), values)
+            terms[-1] = np.logaddexp(terms[-1], np.log(concentration / seats) + alone)
         found.append(special.softmax(terms, axis=0).T)
     return np.concatenate(found)
 

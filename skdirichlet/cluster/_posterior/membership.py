@@ -10,20 +10,22 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from skdirichlet._core.particles import log_mean
 from skdirichlet._table import Table, factorize_labels
 from skdirichlet.cluster._evidence.particles import Sample, advance, log_likelihood
 from skdirichlet.cluster._model.components import COUNT, END, WEIGHT, Base, Crowded, make_base
 from skdirichlet.cluster._model.model import whiten
 from skdirichlet.cluster._model.ordering import interleaved, spatial_order
+from skdirichlet.cluster._model.pool import SHARE, as_pools, cluster_counts
 from skdirichlet.cluster._posterior.densities import Predictive, single_row_chances
-from skdirichlet.cluster._sampler.annealing import Path
+from skdirichlet.cluster._sampler.annealing import Path, annealing_path
 from skdirichlet.cluster._sampler.rows import Rows
 from skdirichlet.cluster._sampler.state import within_cells
 
 # The work for one new group: rows times mixtures tried, and particles for a cluster of its own.
 _OFFERED_ROWS, _FEWEST_DRAWS, _TABLE_NUMBERS = 40_000, 16, 400_000
 _PARTICLE_ROWS, _FEWEST_PARTICLES, _MOST_PARTICLES = 4000, 16, 1000
-_SPARE_SLOTS = 6
+_SPARE_SLOTS, _EFFORT = 6, 8
 
 
 def _mixture_of(predictive: Predictive) -> np.ndarray:
@@ -52,24 +54,71 @@ def _seen_chances(
     ).toarray()
 
 
-def _log_fits(
-    predictive: Predictive, base: Base, sample: Sample, mixtures: np.ndarray, draws: np.ndarray
+def _tables(
+    predictive: Predictive, mixtures: np.ndarray, draws: np.ndarray, n_spare: int, joining: bool
 ) -> np.ndarray:
-    """The log of an unbiased estimate of the rows' joint density under each of the mixtures."""
-    starts, n, n_spare = predictive["starts"], len(sample.outcomes), _SPARE_SLOTS
-    lengths, centres = starts[mixtures + 1] - starts[mixtures], sample.residuals(draws)
+    """Some mixtures, with room to grow. A pool's cluster 0 is that one if `joining`, or new."""
+    starts, pool = predictive["starts"], predictive.get("pool")
+    lengths = starts[mixtures + 1] - starts[mixtures]
+    places = starts[mixtures, None] + np.arange(lengths.max() + n_spare)
+    tables = predictive["records"].take(places, axis=0, mode="clip")
+    tables[:, 0, END] = lengths
+    if pool is None:
+        return tables
+    tables = as_pools(tables, 2, pool["within"][draws], pool["shared"][draws])
+    tables[:, :, SHARE] = pool["shares"].take(places, mode="clip")
+    own = (tables[:, :, WEIGHT] - pool["within"][draws, None] * tables[:, :, SHARE]).round()
+    in_pool = np.arange(tables.shape[1]) < lengths[:, None]
+    counts = cluster_counts(len(predictive["frame"]["mean"]), tables)
+    counts[:, :, 0] = own * in_pool * joining
+    counts[:, :, 1] = tables[:, :, COUNT] * in_pool - counts[:, :, 0]  # all the other rows
+    counts[:, 0] = counts[:, 1:].sum(axis=1)
+    return tables
+
+
+def _log_fits(
+    predictive: Predictive,
+    base: Base,
+    sample: Sample,
+    mixtures: np.ndarray,
+    draws: np.ndarray,
+    joining: bool = True,
+) -> np.ndarray:
+    """The log of an unbiased estimate of the rows' joint density under each of the `_tables`."""
+    n, n_spare, centres = len(sample.outcomes), _SPARE_SLOTS, sample.residuals(draws)
+    path = Path(np.array([0, n]), np.zeros(1, int)) if joining else annealing_path(0, n, _EFFORT)
+    clusters = np.zeros(n, np.int64) if "pool" in predictive else None
     while True:
         rng = np.random.default_rng(0)
-        places = starts[mixtures, None] + np.arange(lengths.max() + min(n_spare, n))
-        tables = predictive["records"].take(places, axis=0, mode="clip")
-        tables[:, 0, END] = lengths
+        tables = _tables(predictive, mixtures, draws, min(n_spare, n), joining)
         values, labels = within_cells(centres, sample.steps, rng), np.zeros(centres.shape[:2], int)
-        rows, result = Rows(values, centres, labels, sample.steps), np.zeros(len(mixtures))
         try:
-            advance(base, tables, rows, Path(np.array([0, n]), np.zeros(1, int)), result, rng)
-            return result
+            return advance(
+                base, tables, Rows(values, centres, labels, sample.steps), clusters, path, rng
+            )
         except Crowded:
             n_spare *= 2
+
+
+def _log_fit_alone(
+    predictive: Predictive, base: Base, sample: Sample, opening: np.ndarray
+) -> float:
+    """The same in a cluster of their own, times each draw's chance of `opening` one, on average."""
+    n_draws, affordable = len(opening), _PARTICLE_ROWS // len(sample.outcomes)
+    n_particles = int(np.clip(affordable, _FEWEST_PARTICLES, _MOST_PARTICLES))
+    if "pool" in predictive:
+        draws = np.linspace(0, n_draws - 1, min(2 * n_particles, n_draws)).round().astype(int)
+        draws = np.repeat(draws, max(2 * n_particles // n_draws, 1))
+        fits = _log_fits(predictive, base, sample, predictive["first"][draws], draws, joining=False)
+        return log_mean(fits + np.log(opening[draws]))
+    # Draws resampled by that chance, for the particles to share out.
+    likely = np.searchsorted(opening.cumsum(), (np.arange(n_draws) + 0.5) * opening.mean())
+    alone = sample._replace(
+        slopes=sample.slopes[likely], concentrations=sample.concentrations[likely]
+    )
+    return log_likelihood(base, alone, n_particles, np.random.SeedSequence(0)) + np.log(
+        opening.mean()
+    )
 
 
 def _judge(
@@ -87,16 +136,7 @@ def _judge(
     seats = concentration + predictive["cluster_of"].shape[1]
     joins = _log_fits(predictive, base, sample, mixtures, draw_of[mixtures])
     joins -= np.log(seats[draw_of[mixtures]] * n_used)
-
-    # Draws resampled by their chance of a new cluster, for the particles to share out.
-    opening = np.cumsum(concentration / seats)
-    likely = np.searchsorted(opening, (np.arange(n_draws) + 0.5) / n_draws * opening[-1])
-    alone = sample._replace(
-        slopes=sample.slopes[likely], concentrations=sample.concentrations[likely]
-    )
-    n_particles = int(np.clip(_PARTICLE_ROWS // n, _FEWEST_PARTICLES, _MOST_PARTICLES))
-    new = log_likelihood(base, alone, n_particles, np.random.SeedSequence(0))
-    new += np.log(opening[-1] / n_draws)
+    new = _log_fit_alone(predictive, base, sample, concentration / seats)
 
     # The floor keeps the fitted clusters in order when none of them is remotely possible.
     top = joins.max()

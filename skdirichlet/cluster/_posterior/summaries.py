@@ -31,6 +31,7 @@ def named_draws(model: NestedModel, chains: Chains, grouped: bool) -> dict[str, 
     for name, entry in (
         ("group_concentration", state.GROUP_CONCENTRATION),
         ("observation_concentration", state.OBSERVATION_CONCENTRATION),
+        ("shared_concentration", state.SHARED_CONCENTRATION),
     ):
         if isinstance(model.priors.get(name), Gamma):
             draws[name] = trace[:, :, entry].copy()
@@ -77,7 +78,7 @@ def make_predictive(model: NestedModel, chains: Chains, grouped: bool) -> Predic
     places = np.linspace(0, n_kept - 1, min(-(-total // n_chains), n_kept)).round().astype(int)
     snapshots = [chain[place] for chain in chains.snapshots for place in places]
     trace = np.concatenate(chains.trace[:, chains.kept[places]])
-    return {
+    predictive: Predictive = {
         "frame": model.frame,
         "records": np.concatenate([s.records for s in snapshots]),
         "starts": _offsets(np.concatenate([s.lengths for s in snapshots])),
@@ -87,6 +88,13 @@ def make_predictive(model: NestedModel, chains: Chains, grouped: bool) -> Predic
         "group_concentration": trace[:, state.GROUP_CONCENTRATION] * grouped,
         "kept": chains.kept[places],
     }
+    if model.shared_concentration is not None:
+        predictive["pool"] = {
+            "shares": np.concatenate([s.shares for s in snapshots]),
+            "within": trace[:, state.OBSERVATION_CONCENTRATION].copy(),
+            "shared": trace[:, state.SHARED_CONCENTRATION].copy(),
+        }
+    return predictive
 
 
 def make_voters(model: NestedModel, chains: Chains, labels: np.ndarray) -> Voters:

@@ -11,15 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdirichlet._numerics.compile import kernel
+from skdirichlet._numerics.compile import lean_kernel
+from skdirichlet._numerics.stream import Stream, stream_of
 from skdirichlet.cluster._model.components import Base
 from skdirichlet.cluster._sampler.reversible_jump import reversible_jump
 from skdirichlet.cluster._sampler.rows import Rows, scan
 from skdirichlet.cluster._sampler.scratch import Scratch, make_scratch
 from skdirichlet.cluster._sampler.sequential import absorb, split_or_merge
-
-_JUMP_SHARE, _SPLIT_MERGE_SHARE = 0.25, 0.25  # of the updates; the rest are scans
-LEAST_WEIGHT = 4.0  # a lighter component would too often be left empty by `reversible_jump`
+from skdirichlet.cluster._sampler.tuning import ALLOCATION, JUMP, choose_update
 
 
 class Path(NamedTuple):
@@ -57,30 +56,24 @@ class Batch(NamedTuple):
     log_weights: np.ndarray
 
 
-@kernel
+@lean_kernel
 def _anneal(
-    base: Base,
-    batch: Batch,
-    rows: Rows,
-    path: Path,
-    least: float,
-    scratch: Scratch,
-    rng: np.random.Generator,
+    base: Base, batch: Batch, rows: Rows, path: Path, scratch: Scratch, stream: Stream
 ) -> None:
-    tables, members, ends, log_weights = batch
+    (tables, members, ends, log_weights), tuning = batch, scratch.tuning
     for k in range(len(log_weights)):
         table, own = tables[k], members[ends[k] : ends[k + 1]]
         for t in range(len(path.sizes) - 1):
             n, then = min(path.sizes[t], len(own)), min(path.sizes[t + 1], len(own))
             for _ in range(path.repeats[t] if n else 0):
-                kind = rng.random()
-                if kind < _JUMP_SHARE and n >= 10 * least:
-                    reversible_jump(base, table, rows, own[:n], least, scratch, rng)
-                elif kind > 1 - _SPLIT_MERGE_SHARE:
-                    split_or_merge(base, table, rows, own[:n], scratch.picked, rng)
+                kind = choose_update(tuning, base.d, n, stream)
+                if kind == JUMP:
+                    reversible_jump(base, table, rows, own[:n], scratch, stream)
+                elif kind == ALLOCATION:
+                    split_or_merge(base, table, rows, own[:0], own[:n], scratch.picked, stream)
                 else:
-                    scan(base, table, rows, own[:n], scratch.block, rng)
-            log_weights[k] += absorb(base, table, rows, own, (n, then), scratch.chances, rng)
+                    scan(base, table, rows, own[:n], scratch.block, stream)
+            log_weights[k] += absorb(base, table, rows, own, (n, then), scratch.chances, stream)
 
 
 def anneal(base: Base, batch: Batch, rows: Rows, path: Path, rng: np.random.Generator) -> None:
@@ -91,19 +84,5 @@ def anneal(base: Base, batch: Batch, rows: Rows, path: Path, rng: np.random.Gene
     path back undoes this one in law.
     """
     n_rows = min(len(batch.members), max(path.sizes[0], path.sizes[-1]))
-    scratch = make_scratch(base.d, batch.tables.shape[1], n_rows)
-    _anneal(base, batch, rows, path, LEAST_WEIGHT, scratch, rng)
-
-
-def resize_mixture(
-    base: Base,
-    table: np.ndarray,
-    rows: Rows,
-    members: np.ndarray,
-    path: Path,
-    rng: np.random.Generator,
-) -> float:
-    """Take one mixture along a path, with its rows' values fixed. Returns the log weight."""
-    batch = Batch(table[None], members, np.array([0, len(members)]), np.zeros(1))
-    anneal(base, batch, rows.fixed(), path, rng)
-    return float(batch.log_weights[0])
+    scratch = make_scratch(base.d, batch.tables.shape, n_rows)
+    _anneal(base, batch, rows, path, scratch, stream_of(rng))

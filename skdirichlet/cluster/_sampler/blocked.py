@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from skdirichlet._numerics.compile import kernel
+from skdirichlet._numerics.compile import lean_kernel
+from skdirichlet._numerics.stream import Stream, stream_of
 from skdirichlet._table import check_memory
 from skdirichlet.cluster._model.components import (
     COUNT,
@@ -142,19 +143,19 @@ def _update_sticks(
     return _draw_sticks(counts, concentration, rng)[0], concentration
 
 
-@kernel
+@lean_kernel
 def _draw_labels(
-    table: np.ndarray, rows: Rows, members: np.ndarray, block: Points, rng: np.random.Generator
+    table: np.ndarray, rows: Rows, members: np.ndarray, block: Points, stream: Stream
 ) -> None:
     """Leave invariant the law of the members' labels and exact values, given the atoms."""
     for start in range(0, len(members), BLOCK):
         size = load_rows(block, rows.values, members[start:])
         weigh_records(table, block, size)
-        choose_records(table, block, size, rng)
+        choose_records(table, block, size, stream)
         for i in range(size):
             rows.labels[members[start + i]] = int(block.chosen[i])
             if len(rows.steps):
-                jitter(table, rows, members[start + i], block.previous, rng)
+                jitter(table, rows, members[start + i], block.previous, stream)
 
 
 @dataclass(frozen=True, eq=False)
@@ -232,5 +233,7 @@ class BlockedSampler:
         for cluster in np.flatnonzero(state.cluster_sizes()):
             members = np.flatnonzero(cluster_of_row == cluster)
             for at in range(0, len(members), _STRETCH):
-                _draw_labels(atoms[cluster], state.rows, members[at : at + _STRETCH], block, rng)
+                _draw_labels(
+                    atoms[cluster], state.rows, members[at : at + _STRETCH], block, stream_of(rng)
+                )
         recount(self.model, state)

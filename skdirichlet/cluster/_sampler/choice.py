@@ -12,6 +12,7 @@ from skdirichlet.cluster._model.components import record_width
 from skdirichlet.cluster._model.model import NestedModel
 from skdirichlet.cluster._sampler.blocked import BlockedSampler, resolve_truncation
 from skdirichlet.cluster._sampler.collapsed import CollapsedSampler
+from skdirichlet.cluster._sampler.shared.sampler import SharedSampler
 
 SAMPLERS = ("auto", "blocked")
 INITS = ("auto", "apart", "together")
@@ -45,10 +46,23 @@ def make_sampler(
     with_rows = max(_ROW_LABELS // model.n_rows, _FEWEST_SNAPSHOTS)
     row_stride = -(-snapshots_a_chain(model, run) * run.n_chains // with_rows)
     if sampler == "blocked":
+        if model.shared_concentration is not None:
+            raise ValueError(
+                "sampler='blocked' serves the nested process only. Use sampler='auto', or leave "
+                "`shared_concentration` at None."
+            )
         return BlockedSampler(model, init, row_stride, *resolve_truncation(truncation, model))
     if truncation is not None:
         raise ValueError(
             f"truncation={truncation!r} is for sampler='blocked'; the default sampler truncates "
             "nothing. Set that sampler, or leave `truncation` at None."
         )
-    return CollapsedSampler.build(model, init, row_stride)
+    return collapsed_sampler(model, init, row_stride)
+
+
+def collapsed_sampler(
+    model: NestedModel, init: str = "auto", row_stride: int = 1
+) -> CollapsedSampler:
+    """The default sampler for a model."""
+    kind = CollapsedSampler if model.shared_concentration is None else SharedSampler
+    return kind.build(model, init, row_stride)

@@ -8,15 +8,18 @@ marginal likelihoods, which is exact because each step is the other's reverse.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from skdirichlet._numerics.compile import ZERO, inlined, kernel
+from skdirichlet._numerics.compile import ZERO, inlined, lean_kernel
+from skdirichlet._numerics.stream import Stream, accept, stream_of
 from skdirichlet.cluster._model.components import END, Base, Crowded
 from skdirichlet.cluster._model.model import NestedModel
 from skdirichlet.cluster._model.ordering import stratified
-from skdirichlet.cluster._sampler.annealing import annealing_path, resize_mixture
+from skdirichlet.cluster._sampler.annealing import Path, annealing_path
 from skdirichlet.cluster._sampler.histograms import (
     Histograms,
     Offers,
@@ -43,13 +46,14 @@ class _Undo(NamedTuple):
 
 
 @inlined
-def _copy_table(source: np.ndarray, target: np.ndarray) -> None:
+def copy_table(source: np.ndarray, target: np.ndarray) -> None:
+    """Copy the records before `END`."""
     for slot in range(int(source[0, END])):
         for field in range(source.shape[1]):
             target[slot, field] = source[slot, field]
 
 
-@kernel
+@lean_kernel
 def _move_groups(
     base: Base,
     tables: np.ndarray,
@@ -57,23 +61,23 @@ def _move_groups(
     offers: Offers,
     undo: _Undo,
     chances: np.ndarray,
-    rng: np.random.Generator,
+    stream: Stream,
 ) -> None:
     for group in offers.movers:
         own = offers.cluster_of[group]
-        target, log_ratio = offer_cluster(offers, group, rng)
+        target, log_ratio = offer_cluster(offers, group, stream)
         if target != own:
             members = offers.every_row[offers.starts[group] : offers.starts[group + 1]]
-            _copy_table(tables[own], undo.source)
-            _copy_table(tables[target], undo.target)
+            copy_table(tables[own], undo.source)
+            copy_table(tables[target], undo.target)
             for row in members:
                 undo.labels[row] = rows.labels[row]
             n = len(members)
-            log_ratio += absorb(base, tables[own], rows, members, (n, ZERO), chances, rng)
-            log_ratio += absorb(base, tables[target], rows, members, (ZERO, n), chances, rng)
-            if not math.log(1 - rng.random()) < log_ratio:
-                _copy_table(undo.source, tables[own])
-                _copy_table(undo.target, tables[target])
+            log_ratio += absorb(base, tables[own], rows, members, (n, ZERO), chances, stream)
+            log_ratio += absorb(base, tables[target], rows, members, (ZERO, n), chances, stream)
+            if not accept(stream, log_ratio):
+                copy_table(undo.source, tables[own])
+                copy_table(undo.target, tables[target])
                 for row in members:
                     rows.labels[row] = undo.labels[row]
                 target = own
@@ -96,16 +100,23 @@ def move_groups(
     cluster, or the concentration if there are none, and W is the product of the rows' predictive
     densities there, each given the labels of those before it.
     """
-    n_clusters, n_slots, width = state.tables.shape
-    offers = make_offers(
-        model, histograms, state.cluster_of, n_clusters, free, state.group_concentration
-    )
+    _, n_slots, width = state.tables.shape
+    offers = make_offers(model, histograms, state, free)
     undo = _Undo(np.empty((n_slots, width)), np.empty((n_slots, width)), state.rows.labels.copy())
-    _move_groups(model.base, state.tables, state.rows.fixed(), offers, undo, np.empty(n_slots), rng)
+    _move_groups(
+        model.base,
+        state.tables,
+        state.rows.fixed(),
+        offers,
+        undo,
+        np.empty(n_slots),
+        stream_of(rng),
+    )
 
 
 def split_or_merge_clusters(
     model: NestedModel,
+    resize: Callable[[State, int, np.ndarray, Path, np.random.Generator], float],
     state: State,
     histograms: Histograms,
     free: np.ndarray,
@@ -128,9 +139,8 @@ def split_or_merge_clusters(
         return
     if sign < 0 and not free[state.cluster_of == other].all():
         return
-    side = np.empty(model.n_groups, np.int64)
-    log_proposal, rough = deal_groups(
-        histograms, state.cluster_of, free, (first, second), side, rng
+    side, log_proposal, rough = deal_groups(
+        histograms, state.cluster_of, free, (first, second), rng
     )
     _, n_first, n_second = np.bincount(side + 1).tolist()
     log_ratio = math.log(state.group_concentration) - log_proposal
@@ -152,16 +162,15 @@ def split_or_merge_clusters(
     move = stratified(move, rng)
     joint = np.concatenate([stratified(stay, rng), move])
     effort = max(1, min(_EFFORT, _MOST_WORK // (len(move) * model.base.d)))
-    legs = [(0, joint, len(joint), len(stay)), (1, move, 0, len(move))]
+    legs = [(one, joint, len(joint), len(stay)), (other, move, 0, len(move))]
     if sign < 0:
-        legs = [(table, members, stop, start) for table, members, start, stop in legs[::-1]]
-    tables, rows = state.tables[[one, other]], state.rows._replace(labels=state.rows.labels.copy())
+        legs = [(cluster, members, stop, start) for cluster, members, start, stop in legs[::-1]]
+    rows = state.rows._replace(labels=state.rows.labels.copy())
+    trial = replace(state, tables=state.tables.copy(), rows=rows)
     log_weight = sum(
-        resize_mixture(
-            model.base, tables[table], rows, members, annealing_path(start, stop, effort), rng
-        )
-        for table, members, start, stop in legs
+        resize(trial, cluster, members, annealing_path(start, stop, effort), rng)
+        for cluster, members, start, stop in legs
     )
     if -rng.standard_exponential() < log_weight + sign * (log_ratio - screen):
-        state.tables[[one, other]], state.rows = tables, rows
+        state.tables, state.rows = trial.tables, trial.rows
         state.cluster_of[movers] = other if sign > 0 else one

@@ -1,4 +1,4 @@
-"""A rough stand-in for the model, in which a cluster is a histogram with a flat Dirichlet prior.
+"""A rough stand-in for the model, in which a cluster is a histogram with a Dirichlet prior.
 
 Its marginal likelihood is a few table look-ups, so it can say which moves of groups are worth the
 real model's time. It shapes proposals only, never the posterior.
@@ -13,22 +13,41 @@ import numpy as np
 from scipy import special
 from scipy.cluster.vq import vq
 
-from skdirichlet._numerics.compile import inlined, kernel
+from skdirichlet._numerics.compile import as_index, inlined, lean_kernel
+from skdirichlet._numerics.stream import Stream, stream_of, uniform
 from skdirichlet._numerics.vector_math import exp
 from skdirichlet.cluster._model.components import Crowded
 from skdirichlet.cluster._model.defaults import spread, tame
 from skdirichlet.cluster._model.model import NestedModel
+from skdirichlet.cluster._sampler.state import State
 
 _CELLS = (4, 8, 16)  # coarse cells see a shift with little noise, and fine ones see a small bump
+_LARGE_GROUPS = 200  # rows in the usual group, from which twice as many cells serve better
+_STRENGTHS = (0, 8, 16, 32, 64)  # imaginary rows, spread like all the real ones
 _SAMPLE = 5000  # rows that place the cells
-_BLIND = 0.05  # the share of offers to a single group that ignore the histograms
+# The share of offers to a single group that ignore the histograms. They see a large group well.
+_BLIND, _BLIND_ROWS = 0.05, 3.0
 
 
 class Histograms(NamedTuple):
-    """`counts` is (group, cell), with the total as its last column."""
+    """`counts` is (group, cell), with the total as its last column.
+
+    The prior is flat, updated by the imaginary rows in `prior`, which is laid out like a group.
+    """
 
     counts: np.ndarray
+    prior: np.ndarray
     log_factorial: np.ndarray
+
+
+def _imaginary_rows(counts: np.ndarray) -> np.ndarray:
+    """The prior that best explains the groups, were each a cluster. Groups are seldom far apart."""
+    pooled = counts.sum(axis=0)
+    priors = (np.outer(_STRENGTHS, pooled) / pooled[-1]).round().astype(np.int64)
+    priors[:, -1] = priors[:, :-1].sum(axis=1)
+    shapes = priors + np.append(np.ones(len(pooled) - 1), len(pooled) - 1)
+    rises = [(special.gammaln(one + counts) - special.gammaln(one)).sum(axis=0) for one in shapes]
+    return priors[np.argmax([rise[:-1].sum() - rise[-1] for rise in rises])]
 
 
 def make_histograms(model: NestedModel) -> list[Histograms]:
@@ -36,9 +55,12 @@ def make_histograms(model: NestedModel) -> list[Histograms]:
     residuals = tame(model.outcomes - model.effect(model.first_coef))
     points = (residuals - residuals.mean(axis=0)) / spread(residuals)
     sample = points[model.by_position[:: -(-model.n_rows // _SAMPLE)]]
-    log_factorial = special.gammaln(np.arange(model.n_rows + 4 * max(_CELLS)) + 1.0)
+    log_factorial = special.gammaln(
+        np.arange(model.n_rows + 4 * max(_CELLS) + max(_STRENGTHS)) + 1.0
+    )
     found = []
-    for n_cells in np.multiply(_CELLS, min(model.base.d, 2)):
+    finer = model.base.d > 1 or np.median(np.diff(model.starts)) >= _LARGE_GROUPS
+    for n_cells in np.multiply(_CELLS, 1 + finer):
         centres = sample[np.linspace(0, len(sample) - 1, 2 * n_cells + 1).astype(int)[1::2]]
         for _ in range(20):
             cell = vq(sample, centres)[0]
@@ -48,7 +70,7 @@ def make_histograms(model: NestedModel) -> list[Histograms]:
         counts = np.zeros((model.n_groups, len(taken) + 1), np.int32)
         np.add.at(counts, (model.group, cell), 1)
         counts[:, -1] = np.diff(model.starts)
-        found.append(Histograms(counts, log_factorial))
+        found.append(Histograms(counts, _imaginary_rows(counts), log_factorial))
     return found
 
 
@@ -62,7 +84,7 @@ def tally(counts: np.ndarray, totals: np.ndarray, sign: float) -> None:
 @inlined
 def log_fit(histograms: Histograms, group: int, totals: np.ndarray) -> float:
     """The log probability of a group's cells, given the counts in a cluster."""
-    counts, log_factorial = histograms
+    counts, _, log_factorial = histograms
     n_cells = counts.shape[1] - 1
     before = totals[n_cells] + n_cells - 1
     result = log_factorial[before] - log_factorial[before + counts[group, n_cells]]
@@ -87,14 +109,10 @@ class Offers(NamedTuple):
 
 
 def make_offers(
-    model: NestedModel,
-    histograms: Histograms,
-    cluster_of: np.ndarray,
-    n_clusters: int,
-    free: np.ndarray,
-    concentration: float,
+    model: NestedModel, histograms: Histograms, state: State, free: np.ndarray
 ) -> Offers:
-    """`n_clusters` counts the vacant ones too. `cluster_of` will be changed in place."""
+    """The offers to the `free` groups. They change the state's `cluster_of` in place."""
+    cluster_of, n_clusters = state.cluster_of, state.n_cluster_slots
     n_cells = histograms.counts.shape[1]
     cells = cluster_of[:, None] * n_cells + np.arange(n_cells)
     totals = np.bincount(cells.ravel(), histograms.counts.ravel(), n_clusters * n_cells)
@@ -104,15 +122,15 @@ def make_offers(
         np.arange(model.n_rows),
         np.flatnonzero(free),
         cluster_of,
-        concentration,
-        np.bincount(cluster_of, minlength=n_clusters),
-        totals.astype(np.int64).reshape(n_clusters, n_cells),
+        float(state.group_concentration),
+        state.cluster_sizes(),
+        totals.astype(np.int64).reshape(n_clusters, n_cells) + histograms.prior,
         np.empty(n_clusters),
     )
 
 
 @inlined
-def offer_cluster(offers: Offers, group: int, rng: np.random.Generator) -> tuple[int, float]:
+def offer_cluster(offers: Offers, group: int, stream: Stream) -> tuple[int, float]:
     """Unseat a group, and draw a cluster for it by the other groups' clusters alone.
 
     Also returns the log of the prior odds of that cluster against its own, over the offer's odds.
@@ -133,10 +151,11 @@ def offer_cluster(offers: Offers, group: int, rng: np.random.Generator) -> tuple
         if sizes[cluster] or cluster == vacant:
             chance[cluster] = exp(chance[cluster] - peak) * (sizes[cluster] or offers.concentration)
             total += chance[cluster]
-    left, target = rng.random(), own
+    left, target = uniform(stream), own
+    blind = min(_BLIND, _BLIND_ROWS / (offers.starts[group + 1] - offers.starts[group]))
     for cluster in range(len(sizes)):
         if sizes[cluster] or cluster == vacant:
-            chance[cluster] = (1 - _BLIND) * chance[cluster] / total + _BLIND / n_choices
+            chance[cluster] = (1 - blind) * chance[cluster] / total + blind / n_choices
             target = cluster if left >= 0 else target
             left -= chance[cluster]
     odds = (sizes[target] or offers.concentration) / (sizes[own] or offers.concentration)
@@ -151,46 +170,57 @@ def seat_group(offers: Offers, group: int, cluster: int) -> None:
     tally(offers.histograms.counts[group], offers.totals[cluster], 1.0)
 
 
-@kernel
+class _Deal(NamedTuple):
+    """Groups in the order of dealing, the anchors first, and the side of each."""
+
+    order: np.ndarray
+    side: np.ndarray  # by group; -1 where it is still to be drawn
+    free: np.ndarray
+    totals: np.ndarray  # (side, cell)
+    both: np.ndarray  # by cell
+
+
+@lean_kernel
+def _deal(histograms: Histograms, deal: _Deal, stream: Stream) -> tuple[float, float]:
+    n_second, log_proposal, log_factor = 0, 0.0, 0.0
+    for at in range(len(deal.order)):
+        group, chosen = deal.order[at], as_index(at == 1)
+        fit = log_fit(histograms, group, deal.totals[0])
+        gap = log_fit(histograms, group, deal.totals[1]) - fit
+        if at >= 2 and deal.free[group]:
+            # Bounded, so that the stand-in cannot rule out a deal that the real model likes.
+            odds = exp(min(max(gap, -12.0), 12.0)) * n_second / (at - n_second)
+            chosen = deal.side[group]
+            if chosen < 0:
+                chosen = as_index(uniform(stream) * (1 + odds) < odds)
+            log_proposal += math.log((odds if chosen else 1.0) / (1 + odds))
+        log_factor += fit + chosen * gap - log_fit(histograms, group, deal.both)
+        tally(histograms.counts[group], deal.totals[chosen], 1.0)
+        tally(histograms.counts[group], deal.both, 1.0)
+        deal.side[group], n_second = chosen, n_second + chosen
+    return log_proposal, log_factor
+
+
 def deal_groups(
     histograms: Histograms,
     cluster_of: np.ndarray,
     free: np.ndarray,
     anchors: tuple[int, int],
-    side: np.ndarray,
     rng: np.random.Generator,
-) -> tuple[float, float]:
+) -> tuple[np.ndarray, float, float]:
     """Deal the groups in the clusters of the two `anchors` to those two, in a random order.
 
     If they share a cluster the deal is drawn; otherwise it is the present one. A group that is not
-    `free` goes with the first. `side` gets 0 or 1, and -1 for other clusters' groups. Returns the
-    log probability of the deal, and the stand-in's log Bayes factor for it against one cluster.
+    `free` goes with the first. Returns each group's side (0, 1, or -1 in other clusters), the log
+    probability of the deal, and the stand-in's log Bayes factor for it against one cluster.
     """
-    first, second = anchors
-    one, other = cluster_of[first], cluster_of[second]
-    order, n = np.empty(len(side), np.int64), 2
-    order[0], order[1] = first, second
-    for group in range(len(side)):
-        side[group] = -1
-        if group not in (first, second) and cluster_of[group] in (one, other):
-            at = 2 + int(rng.random() * (n - 1))
-            order[n] = order[at]
-            order[at], n = group, n + 1
-    totals = np.zeros((3, histograms.counts.shape[1]), np.int64)
-    with_first, with_second, with_either = totals[0], totals[1], totals[2]
-    n_second, log_proposal, log_factor = 0, 0.0, 0.0
-    for at in range(n):
-        group, chosen = order[at], int(at == 1)
-        fit = log_fit(histograms, group, with_first)
-        gap = log_fit(histograms, group, with_second) - fit
-        if at >= 2 and free[group]:
-            # Bounded, so that the stand-in cannot rule out a deal that the real model likes.
-            odds = np.exp(min(max(gap, -12.0), 12.0)) * n_second / (at - n_second)
-            drawn = rng.random() * (1 + odds) < odds
-            chosen = int(drawn if one == other else cluster_of[group] == other)
-            log_proposal += np.log((odds if chosen else 1.0) / (1 + odds))
-        log_factor += fit + chosen * gap - log_fit(histograms, group, with_either)
-        tally(histograms.counts[group], with_second if chosen else with_first, 1.0)
-        tally(histograms.counts[group], with_either, 1.0)
-        side[group], n_second = chosen, n_second + chosen
-    return log_proposal, log_factor
+    (first, second), side = anchors, np.full(len(cluster_of), -1)
+    dealt = cluster_of == cluster_of[first]
+    if not dealt[second]:
+        side[dealt], side[cluster_of == cluster_of[second]] = 0, 1
+        dealt = side >= 0
+    keys = rng.random(len(dealt)) + ~dealt
+    keys[first], keys[second] = -2.0, -1.0
+    order, totals = keys.argsort()[: dealt.sum()], np.array([histograms.prior] * 3)
+    deal = _Deal(order, side, free, totals[:2], totals[2])
+    return side, *_deal(histograms, deal, stream_of(rng))

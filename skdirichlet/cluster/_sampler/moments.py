@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdirichlet._numerics.compile import as_index, inlined, kernel
+from skdirichlet._numerics.compile import as_index, inlined, subroutine
+from skdirichlet._numerics.stream import Stream, uniform
 from skdirichlet.cluster._model.components import (
     COUNT,
     HEAD,
@@ -21,7 +22,6 @@ from skdirichlet.cluster._model.components import (
     MASS,
     POWER,
     Base,
-    copy_record,
     draw_atom,
     factorise,
     refresh,
@@ -42,15 +42,15 @@ class Move(NamedTuple):
     other: int
 
 
-@kernel
-def _blend(table: np.ndarray, into: int, one: int, a: float, other: int, b: float, d: int) -> None:
+@subroutine
+def blend(table: np.ndarray, into: int, one: int, a: float, other: int, b: float, d: int) -> None:
     """Set a record's weight and sums to a times one record's plus b times another's."""
     table[into, MASS] = a * table[one, MASS] + b * table[other, MASS]
     for at in range(HEAD, HEAD + d * (d + 1)):
         table[into, at] = a * table[one, at] + b * table[other, at]
 
 
-@kernel
+@subroutine
 def fill_sums(d: int, table: np.ndarray, slot: int, factor: np.ndarray) -> None:
     """Set a record's sums from its atom and weight. `factor` is d by d + 1 scratch space."""
     for a in range(d):  # solve R (L, mean) = (I, c), so that the covariance is L L'
@@ -68,7 +68,7 @@ def fill_sums(d: int, table: np.ndarray, slot: int, factor: np.ndarray) -> None:
         table[slot, HEAD + a * (d + 1) + d] = table[slot, MASS] * factor[a, d]
 
 
-@kernel
+@subroutine
 def fill_atom(base: Base, table: np.ndarray, slot: int, least: float) -> float:
     """Set a record's atom from its weight and sums, and return their log prior density.
 
@@ -93,7 +93,7 @@ def fill_atom(base: Base, table: np.ndarray, slot: int, least: float) -> float:
 
 
 @inlined
-def _log_prior_over_guide(d: int, table: np.ndarray, slot: int) -> float:
+def log_prior_over_guide(d: int, table: np.ndarray, slot: int) -> float:
     """At a record's atom: the prior density, over the posterior given the guide's sums."""
     total = 0.0
     for a in range(d):
@@ -107,14 +107,35 @@ def _log_prior_over_guide(d: int, table: np.ndarray, slot: int) -> float:
     return table[GUIDE, MARGINAL] - table[GUIDE, COUNT] * table[slot, LEVEL] + total / 2
 
 
-@kernel
+@subroutine
+def set_guide(base: Base, atoms: np.ndarray, move: Move, stream: Stream) -> None:
+    """Fill `WHOLE`, and give `GUIDE` from 1 to 26 imaginary rows with its moments."""
+    blend(atoms, WHOLE, move.one, 1.0, move.other, 1.0 * (move.kind != SPLIT), base.d)
+    atoms[GUIDE, COUNT] = math.floor(math.exp(math.log(27) * uniform(stream)))
+    blend(atoms, GUIDE, WHOLE, atoms[GUIDE, COUNT] / atoms[WHOLE, MASS], WHOLE, 0.0, base.d)
+    refresh(base, atoms, GUIDE)
+
+
+@subroutine
+def draw_piece(
+    base: Base, atoms: np.ndarray, weight: float, factor: np.ndarray, stream: Stream
+) -> None:
+    """Put in `SECOND` a piece of that weight, with an atom from the guide."""
+    for field in range(HEAD + 2 * base.d * (base.d + 1)):
+        atoms[SECOND, field] = atoms[GUIDE, field]
+    draw_atom(base, atoms, SECOND, stream)
+    atoms[SECOND, MASS] = weight
+    fill_sums(base.d, atoms, SECOND, factor)
+
+
+@subroutine
 def propose(
     base: Base,
     atoms: np.ndarray,
     move: Move,
     least: float,
     factor: np.ndarray,
-    rng: np.random.Generator,
+    stream: Stream,
 ) -> float:
     """Put what replaces the move's records in `FIRST` and `SECOND`; return part of the log ratio.
 
@@ -131,27 +152,19 @@ def propose(
     of choosing the move.
     """
     d, (kind, one, other) = base.d, move
-    _blend(atoms, WHOLE, one, 1.0, other, 1.0 * (kind != SPLIT), d)
-    total, atoms[GUIDE, COUNT] = atoms[WHOLE, MASS], math.floor(27 ** rng.random())
-    if total <= 2 * least:
+    set_guide(base, atoms, move, stream)
+    if atoms[WHOLE, MASS] <= 2 * least:
         return -math.inf
-    _blend(atoms, GUIDE, WHOLE, atoms[GUIDE, COUNT] / total, WHOLE, 0.0, d)
-    refresh(base, atoms, GUIDE)
-    span = math.log(total / (2 * least))
-    piece = other
+    span, piece = math.log(atoms[WHOLE, MASS] / (2 * least)), other if kind == MERGE else SECOND
     if kind != MERGE:
-        piece = SECOND
-        copy_record(atoms, GUIDE, piece)
-        draw_atom(base, atoms, piece, rng)
-        atoms[piece, MASS] = least * math.exp(span * rng.random())
-        fill_sums(d, atoms, piece, factor)
+        draw_piece(base, atoms, least * math.exp(span * uniform(stream)), factor, stream)
     if kind == TRADE:
-        _blend(atoms, SECOND, other, 1.0, piece, 0.5 if rng.random() < 0.5 else -0.5, d)
-    _blend(atoms, FIRST, WHOLE, 1.0, SECOND, -1.0 * (kind != MERGE), d)
+        blend(atoms, SECOND, other, 1.0, piece, 0.5 if uniform(stream) < 0.5 else -0.5, d)
+    blend(atoms, FIRST, WHOLE, 1.0, SECOND, -1.0 * (kind != MERGE), d)
     log_ratio = fill_atom(base, atoms, FIRST, least) - atoms[one, LOG_PRIOR]
     if kind != MERGE:
         log_prior = fill_atom(base, atoms, SECOND, least)
         if kind == TRADE or log_prior == -math.inf:
             return log_ratio + log_prior - atoms[other, LOG_PRIOR]
-    gain = math.log(span) + _log_prior_over_guide(d, atoms, piece)
+    gain = math.log(span) + log_prior_over_guide(d, atoms, piece)
     return log_ratio + (gain if kind == SPLIT else -gain)

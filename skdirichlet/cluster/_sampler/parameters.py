@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
-from skdirichlet._numerics.compile import kernel
-from skdirichlet.cluster._model.components import HEAD, draw_atoms
+from skdirichlet._numerics.compile import lean_kernel
+from skdirichlet.cluster._model.components import atom_blocks, draw_atoms
 from skdirichlet.cluster._model.model import NestedModel
 from skdirichlet.cluster._sampler.state import State, in_use, recount
 from skdirichlet.priors import Gamma
 
 
-@kernel
+@lean_kernel
 def _cross_products(
     covariates: np.ndarray, values: np.ndarray, component: np.ndarray, sums: np.ndarray
 ) -> None:
@@ -40,13 +42,13 @@ def coef_conditional(
     atoms = state.tables[used]
     place = (np.cumsum(used) - 1).reshape(used.shape)
     sums = np.zeros((len(atoms), p + 1, p + d))
-    component = place[state.cluster_of[model.group], state.rows.labels]
+    component = place[state.table_of[model.group], state.rows.labels]
     _cross_products(model.covariates, state.rows.values, component, sums)
     totals, counts = sums[:, p], atoms[:, 0, None, None]
     centred = sums[:, :p] - totals[:, :p, None] * totals[:, None] / (model.base.kappa + counts)
 
     draw_atoms(model.base, atoms, rng)
-    roots = np.tril(atoms[:, HEAD + d * (d + 1) :].reshape(-1, d, d + 1)[:, :, :d])
+    roots = atom_blocks(d, atoms)[0]
     raw_roots = roots @ whitening
     precisions = np.einsum("cka,ckb->cab", raw_roots, raw_roots)
     precision = np.einsum("cab,cij->aibj", precisions, centred[:, :, :p]).reshape(d * p, d * p)
@@ -86,6 +88,6 @@ def draw_concentration(
     if not isinstance(prior, Gamma):
         return value
     minus_log = rng.standard_gamma(len(sizes)) / value
-    inner = rng.standard_gamma(value + 1, len(sizes))
-    minus_log += np.log1p(rng.standard_gamma(sizes - 1.0) / inner).sum()
-    return float(rng.standard_gamma(prior.shape + n_parts) / (prior.rate + minus_log))
+    for size in sizes.tolist():  # scalar draws are several times faster than short arrays
+        minus_log += math.log1p(rng.standard_gamma(size - 1.0) / rng.standard_gamma(value + 1))
+    return max(rng.standard_gamma(prior.shape + n_parts) / (prior.rate + minus_log), 1e-300)

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdirichlet._numerics.compile import inlined, kernel
-from skdirichlet._numerics.vector_math import exp
+from skdirichlet._numerics.compile import inlined, subroutine
+from skdirichlet._numerics.stream import Stream, accept, gamma, uniform
 from skdirichlet.cluster._model.components import (
     COUNT,
     END,
@@ -47,9 +47,7 @@ class Rows(NamedTuple):
 
 
 @inlined
-def jitter(
-    table: np.ndarray, rows: Rows, row: int, previous: np.ndarray, rng: np.random.Generator
-) -> None:
+def jitter(table: np.ndarray, rows: Rows, row: int, previous: np.ndarray, stream: Stream) -> None:
     """Move a rounded row's exact value. Its record must hold an atom.
 
     Target: that atom's normal law, cut to the row's cell.
@@ -62,22 +60,22 @@ def jitter(
     for a in range(d):
         previous[a], values[row, a] = values[row, a], centres[row, a]
     for edge in range(len(steps)):
-        along = rng.random() - 0.5
+        along = uniform(stream) - 0.5
         for a in range(d):
             values[row, a] += along * steps[edge, a]
-    if rng.random() > exp((before - distance(d, table, labels[row], values, row)) / 2):
+    if not accept(stream, (before - distance(d, table, labels[row], values, row)) / 2):
         for a in range(d):
             values[row, a] = previous[a]
 
 
-@kernel
+@subroutine
 def scan(
     base: Base,
     table: np.ndarray,
     rows: Rows,
     members: np.ndarray,
     block: Points,
-    rng: np.random.Generator,
+    stream: Stream,
 ) -> None:
     """Leave the posterior of the labels invariant, by a Gibbs update of each row.
 
@@ -88,15 +86,15 @@ def scan(
     values the update is reversible.
     """
     d, concentration, values, labels = base.d, table[0, WEIGHT], rows.values, rows.labels
-    table[0, MASS] = rng.standard_gamma(concentration) + 1e-300
+    table[0, MASS] = gamma(stream, concentration) + 1e-300
     for slot in range(1, int(table[0, END])):
         table[slot, MASS] = 0.0
         if table[slot, COUNT] > 0:
-            table[slot, MASS] = rng.standard_gamma(table[slot, COUNT]) + 1e-300
-            draw_atom(base, table, slot, rng)
+            table[slot, MASS] = gamma(stream, table[slot, COUNT]) + 1e-300
+            draw_atom(base, table, slot, stream)
             clear_moments(d, table, slot)
     n = len(members)
-    at, step = (0, 1) if rng.random() < 0.5 else (n - 1, -1)
+    at, step = (0, 1) if uniform(stream) < 0.5 else (n - 1, -1)
     size = i = 0
     for done in range(n):
         row = members[at]
@@ -111,21 +109,21 @@ def scan(
                 for a in range(d):
                     block.values[a, ahead] = values[members[at + step * ahead], a]
             weigh_records(table, block, size)
-            choose_records(table, block, size, rng)
+            choose_records(table, block, size, stream)
         slot = int(block.chosen[i])
         if slot == 0:
             slot, size = free_slot(d, table), 0
             table[slot, COUNT] = 1.0
             add_moments(d, table, slot, values, row, 1.0)
             refresh(base, table, slot)
-            draw_atom(base, table, slot, rng)
+            draw_atom(base, table, slot, stream)
             clear_moments(d, table, slot)
-            kept = math.exp(math.log(1 - rng.random()) / concentration)
-            table[slot, COUNT], table[slot, MASS] = 0.0, table[0, MASS] * (1 - kept) + 1e-300
+            kept = math.exp(math.log(1 - uniform(stream)) / concentration)
+            table[slot, COUNT], table[slot, MASS] = 0.0, max(table[0, MASS] * (1 - kept), 1e-300)
             table[0, MASS] = table[0, MASS] * kept + 1e-300
         labels[row] = slot
         if len(rows.steps):
-            jitter(table, rows, row, block.previous, rng)
+            jitter(table, rows, row, block.previous, stream)
         table[slot, COUNT] += 1
         add_moments(d, table, slot, values, row, 1.0)
         at, i = at + step, i + 1

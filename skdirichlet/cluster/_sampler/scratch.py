@@ -6,34 +6,55 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdirichlet.cluster._model.components import record_width
 from skdirichlet.cluster._model.points import Points, make_points
+from skdirichlet.cluster._sampler import tuning
 from skdirichlet.cluster._sampler.moments import LIVE
 
-TRIES = 24
+_MOST_CELLS = 1024
+
+
+class Bins(NamedTuple):
+    """Rows in a fine grid of cells, and the nodes that come of them."""
+
+    cells: np.ndarray  # (cell, power): sums of powers 0 to 3 of the values
+    nodes: np.ndarray  # (outcome, node)
+    repeats: np.ndarray  # by node: the rows that it stands for
+
+
+class Lifted(NamedTuple):
+    """The components that reversible jumps work on, as a table of atoms."""
+
+    atoms: np.ndarray
+    place: np.ndarray  # by slot: its record in the other table
+    factor: np.ndarray  # an atom's mean, beside the Cholesky factor of its covariance
 
 
 class Scratch(NamedTuple):
-    """Nothing in it outlives a move."""
+    """Nothing in it but the `tuning` outlives a move."""
 
+    tuning: tuning.Tuning
     block: Points
     chances: np.ndarray  # by slot: a row's cumulative chances
     picked: np.ndarray  # the rows that a move concerns
-    atoms: np.ndarray  # the table that reversible jumps work on
-    place: np.ndarray  # by slot: its record in the other table
-    factor: np.ndarray  # an atom's mean, beside the Cholesky factor of its covariance
-    nodes: Points  # where those jumps evaluate the likelihood
+    drawn: np.ndarray  # their new labels
+    lifted: Lifted
+    nodes: Points  # where the jumps evaluate the likelihood
+    bins: Bins
 
 
-def make_scratch(d: int, n_slots: int, n_rows: int) -> Scratch:
-    """Enough for tables of `n_slots` and mixtures of `n_rows`."""
-    n_atoms = LIVE + n_slots + TRIES
+def make_scratch(d: int, shape: tuple[int, ...], n_rows: int, n_mixtures: int = 1) -> Scratch:
+    """Enough for tables of that `shape`, and `n_rows` rows in `n_mixtures` mixtures at a time."""
+    n_slots, width = shape[-2:]
+    n_atoms, n_cells = LIVE + n_slots, min(n_rows, _MOST_CELLS)
+    n_nodes = min(n_rows, 2 * n_cells * n_mixtures) if d == 1 else n_rows
+    nodes = make_points(d, n_atoms, n_nodes)
     return Scratch(
-        make_points(d, n_slots),
+        tuning.TUNING,
+        make_points(d, n_atoms),
         np.empty(n_slots),
         np.empty(n_rows, np.int64),
-        np.zeros((n_atoms, record_width(d))),
-        np.empty(n_atoms, np.int64),
-        np.empty((d, d + 1)),
-        make_points(d, n_atoms, n_rows),
+        np.empty(n_rows, np.int64),
+        Lifted(np.zeros((n_atoms, width)), np.empty(n_atoms, np.int64), np.empty((d, d + 1))),
+        nodes,
+        Bins(np.empty((n_cells, 4)), nodes.values, np.empty(n_nodes)),
     )

@@ -6,7 +6,8 @@ import math
 
 import numpy as np
 
-from skdirichlet._numerics.compile import inlined, kernel
+from skdirichlet._numerics.compile import inlined, subroutine
+from skdirichlet._numerics.stream import Stream, uniform
 from skdirichlet._numerics.vector_math import exp, log
 from skdirichlet.cluster._model.components import (
     COUNT,
@@ -17,29 +18,41 @@ from skdirichlet.cluster._model.components import (
     Base,
     Crowded,
     add_moments,
-    clear_moments,
     copy_record,
     free_slot,
     log_predictive,
     refresh,
 )
+from skdirichlet.cluster._model.pool import SHARE, WITHIN, count_fields, log_pool_factor
 from skdirichlet.cluster._sampler.rows import Rows
 
 
 @inlined
-def _log_factor(table: np.ndarray, slot: int) -> float:
+def _log_factor(d: int, table: np.ndarray, slot: int, pooled: bool) -> float:
     """A refreshed component's factor in the posterior of the labels."""
+    if pooled:
+        return log_pool_factor(d, table, slot)
     return math.log(table[0, WEIGHT]) + math.lgamma(table[slot, COUNT]) + table[slot, MARGINAL]
 
 
-@kernel
+@subroutine
+def _log_gain(d: int, table: np.ndarray, parts: tuple[int, int], whole: int, pooled: bool) -> float:
+    """The posterior of two components over that of their union, with a split share's Jacobian."""
+    gain = -_log_factor(d, table, whole, pooled)
+    for slot in parts:
+        gain += _log_factor(d, table, slot, pooled)
+    return gain + math.log(table[whole, SHARE]) if pooled else gain
+
+
+@subroutine
 def split_or_merge(
     base: Base,
     table: np.ndarray,
     rows: Rows,
+    cluster: np.ndarray,
     members: np.ndarray,
     moved: np.ndarray,
-    rng: np.random.Generator,
+    stream: Stream,
 ) -> None:
     """Leave the posterior of the labels invariant, by Dahl's (2003) sequentially allocated move.
 
@@ -50,27 +63,44 @@ def split_or_merge(
     laws are refreshed less often as they grow.
     Ratio: F(A) F(B) / (F(A + B) q) for a split, and its inverse for a merge, which is given up as
     soon as q is too small.
+
+    In a pool, `cluster` gives each row's; otherwise it is empty. F is then `log_pool_factor`, and a
+    split also cuts the share at a uniform point, which multiplies the ratio by that share.
     """
     d, values, labels, n = base.d, rows.values, rows.labels, len(members)
-    first, second = int(rng.random() * n), int(rng.random() * n)
+    first, second = int(uniform(stream) * n), int(uniform(stream) * n)
     if first == second:
         return
     one, other, half = labels[members[first]], labels[members[second]], int(table[0, END])
     if half + 3 > len(table):
         raise Crowded
-    whole, splitting = half + 2, one == other
+    whole, splitting, pooled, counts = (
+        half + 2,
+        one == other,
+        len(cluster) > 0,
+        count_fields(d, table)[0],
+    )
     copy_record(table, one, whole)
-    threshold = math.log(1 - rng.random())
+    threshold = math.log(1 - uniform(stream))
     if not splitting:
         table[whole, COUNT] += table[other, COUNT]
-        for field in range(HEAD, HEAD + d * (d + 1)):
+        for field in range(HEAD, table.shape[1]):  # `refresh` overwrites what should not be added
             table[whole, field] += table[other, field]
         refresh(base, table, whole)
-        threshold += _log_factor(table, one) + _log_factor(table, other) - _log_factor(table, whole)
+        threshold += _log_gain(d, table, (one, other), whole, pooled)
     for side in range(2):
-        clear_moments(d, table, half + side)
+        row = members[second if side else first]
+        for field in range(HEAD, table.shape[1]):
+            table[half + side, field] = 0.0
         table[half + side, COUNT] = 1.0
-        add_moments(d, table, half + side, values, members[second if side else first], 1.0)
+        add_moments(d, table, half + side, values, row, 1.0)
+        if pooled:
+            table[half + side, counts + cluster[row]] = 1.0
+            table[half + side, SHARE] = table[other if side else one, SHARE]
+    if pooled and splitting:
+        cut = uniform(stream)
+        table[half, SHARE] *= 1 - cut
+        table[half + 1, SHARE] *= cut
     moved[0], n_moved = members[second], 1
     at, dealt, due, log_proposal = first, 0, 0, 0.0
     for _ in range(n):
@@ -86,24 +116,28 @@ def split_or_merge(
             due += 1 + dealt // 8
         gap = log_predictive(d, table, half + 1, values, row)
         gap -= log_predictive(d, table, half, values, row)
-        odds = exp(min(max(gap, -600.0), 600.0)) * table[half + 1, COUNT] / table[half, COUNT]
-        side = int(rng.random() * (1 + odds) < odds if splitting else labels[row] == other)
+        field, prior = (counts + cluster[row], table[0, WITHIN]) if pooled else (COUNT, 0.0)
+        odds = exp(min(max(gap, -300.0), 300.0))
+        odds *= table[half + 1, field] + prior * table[half + 1, SHARE]
+        odds /= table[half, field] + prior * table[half, SHARE]
+        side = int(uniform(stream) * (1 + odds) < odds if splitting else labels[row] == other)
         log_proposal += log((odds if side else 1.0) / (1 + odds))
         table[half + side, COUNT] += 1
+        table[half + side, field] += pooled
         add_moments(d, table, half + side, values, row, 1.0)
         moved[n_moved] = row
         n_moved, dealt = n_moved + side, dealt + 1
     if splitting:
         refresh(base, table, half)
         refresh(base, table, half + 1)
-        gain = _log_factor(table, half) + _log_factor(table, half + 1) - _log_factor(table, one)
-        if gain - log_proposal < threshold:
+        gain = _log_gain(d, table, (half, half + 1), one, pooled)
+        if not gain - log_proposal >= threshold:
             return
         copy_record(table, half, one)
         target = free_slot(d, table)
         copy_record(table, half + 1, target)
     else:
-        if log_proposal < threshold:
+        if not log_proposal >= threshold:
             return
         copy_record(table, whole, one)
         target, table[other, COUNT] = one, 0.0
@@ -111,8 +145,10 @@ def split_or_merge(
         labels[moved[at]] = target
 
 
-@inlined
-def _weigh(d: int, table: np.ndarray, values: np.ndarray, row: int, chances: np.ndarray) -> float:
+@subroutine
+def weigh_row(
+    d: int, table: np.ndarray, values: np.ndarray, row: int, chances: np.ndarray
+) -> float:
     """The log predictive density of a row. `chances` gets the records' cumulative chances."""
     end, peak, total, mass = int(table[0, END]), -1e300, 0.0, 0.0
     for slot in range(end):
@@ -127,7 +163,36 @@ def _weigh(d: int, table: np.ndarray, values: np.ndarray, row: int, chances: np.
     return peak + math.log(total / mass)
 
 
-@kernel
+@subroutine
+def choose_slot(
+    table: np.ndarray, rows: Rows, row: int, chances: np.ndarray, stream: Stream
+) -> tuple[int, float]:
+    """Draw a record for a new row, 0 for a new component; also return its log importance weight.
+
+    A rounded row comes with a value uniform in its cell, and chooses between that and its mirror
+    image, which cancels most of the noise.
+    """
+    values, mirrored, density, log_weight = rows.values, 0.0, 0.0, 0.0
+    for look in range(3):
+        density = weigh_row(values.shape[1], table, values, row, chances)
+        if not len(rows.steps) or look == 2:
+            break
+        if look == 1:
+            odds = exp(mirrored - density)
+            log_weight += math.log((1 + odds) / 2)
+            if uniform(stream) * (1 + odds) < 1:
+                break
+            log_weight += density - mirrored
+        mirrored = density
+        for a in range(values.shape[1]):
+            values[row, a] = 2 * rows.centres[row, a] - values[row, a]
+    slot, target = 0, (1 - uniform(stream)) * chances[int(table[0, END]) - 1]
+    while chances[slot] < target:
+        slot += 1
+    return slot, log_weight + density
+
+
+@subroutine
 def absorb(
     base: Base,
     table: np.ndarray,
@@ -135,14 +200,13 @@ def absorb(
     members: np.ndarray,
     span: tuple[int, int],
     chances: np.ndarray,
-    rng: np.random.Generator,
+    stream: Stream,
 ) -> float:
     """Grow or shrink a mixture from `members[:start]` to `members[:stop]`, one row at a time.
 
     `span` is (start, stop). A new row's label is drawn from its conditional law. The result is the
     log importance weight (MacEachern, Clyde and Liu 1999): the sum of the log predictive densities
-    of rows added, or minus that of rows removed. A new rounded row comes with a value uniform in
-    its cell, and chooses between that and its mirror image, which cancels most of the noise.
+    of rows added, or minus that of rows removed.
     """
     d, values, labels, log_weight = base.d, rows.values, rows.labels, 0.0
     start, stop = span
@@ -151,26 +215,11 @@ def absorb(
         table[labels[row], COUNT] -= 1
         add_moments(d, table, labels[row], values, row, -1.0)
         refresh(base, table, labels[row])
-        log_weight -= _weigh(d, table, values, row, chances)
+        log_weight -= weigh_row(d, table, values, row, chances)
     for at in range(start, stop):
-        row, mirrored = members[at], 0.0
-        for look in range(3):
-            density = _weigh(d, table, values, row, chances)
-            if not len(rows.steps) or look == 2:
-                break
-            if look == 1:
-                odds = exp(mirrored - density)
-                log_weight += math.log((1 + odds) / 2)
-                if rng.random() * (1 + odds) < 1:
-                    break
-                log_weight += density - mirrored
-            mirrored = density
-            for a in range(d):
-                values[row, a] = 2 * rows.centres[row, a] - values[row, a]
-        log_weight += density
-        slot, target = 0, (1 - rng.random()) * chances[int(table[0, END]) - 1]
-        while chances[slot] < target:
-            slot += 1
+        row = members[at]
+        slot, log_density = choose_slot(table, rows, row, chances, stream)
+        log_weight += log_density
         labels[row] = slot = slot if slot else free_slot(d, table)
         table[slot, COUNT] += 1
         add_moments(d, table, slot, values, row, 1.0)

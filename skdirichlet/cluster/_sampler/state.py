@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdirichlet._numerics.compile import kernel
+from skdirichlet._numerics.compile import lean_kernel
 from skdirichlet.cluster._model.components import (
     COUNT,
     END,
@@ -23,7 +23,8 @@ from skdirichlet.cluster._sampler.rows import Rows
 from skdirichlet.priors import Gamma
 
 # A trace's entries. The coefficients follow, outcome by outcome.
-N_CLUSTERS, N_COMPONENTS, GROUP_CONCENTRATION, OBSERVATION_CONCENTRATION, AT_LIMIT, COEF = range(6)
+N_CLUSTERS, N_COMPONENTS, GROUP_CONCENTRATION, OBSERVATION_CONCENTRATION = range(4)
+SHARED_CONCENTRATION, AT_LIMIT, COEF = range(4, 7)
 
 
 @dataclass
@@ -36,24 +37,38 @@ class State:
     coef: np.ndarray
     group_concentration: float
     observation_concentration: float
+    shared_concentration: float = np.inf
+    n_base_draws: int = 0  # the draws from their base that made all the clusters' mixtures
     n_snapshots: int = 0
 
+    @property
+    def table_of(self) -> np.ndarray:
+        """For each group, the table that its rows' labels refer to."""
+        return self.cluster_of
+
+    @property
+    def n_cluster_slots(self) -> int:
+        """The clusters that there is room for."""
+        return len(self.tables)
+
     def cluster_sizes(self) -> np.ndarray:
-        """The number of groups at each table."""
-        return np.bincount(self.cluster_of, minlength=len(self.tables))
+        """The number of groups in each cluster."""
+        return np.bincount(self.cluster_of, minlength=self.n_cluster_slots)
 
 
 class Snapshot(NamedTuple):
     """One draw, with its clusters numbered from 0.
 
     `records` lists each cluster's table without its free slots, and `lengths` says how long each
-    is. `components` gives each row's place in `records`; only some snapshots keep it.
+    is. `components` gives each row's place in `records`; only some snapshots keep it. With shared
+    components, `shares` gives each record's weight in the pool.
     """
 
     cluster_of: np.ndarray
     records: np.ndarray
     lengths: np.ndarray
     components: np.ndarray | None
+    shares: np.ndarray | None = None
 
 
 def first_clusters(
@@ -65,14 +80,16 @@ def first_clusters(
     return rng.permutation(n_groups) % most
 
 
+def prior_mean(prior: Gamma | float) -> float:
+    """Where a concentration starts."""
+    return prior.shape / prior.rate if isinstance(prior, Gamma) else prior
+
+
 def first_state(
     model: NestedModel, cluster_of: np.ndarray, shape: tuple[int, int], rng: np.random.Generator
 ) -> State:
     """A state with the given clusters and `shape` of tables, whose rows are in no component yet."""
-    between, within = (
-        prior.shape / prior.rate if isinstance(prior, Gamma) else prior
-        for prior in (model.group_concentration, model.observation_concentration)
-    )
+    between, within = map(prior_mean, (model.group_concentration, model.observation_concentration))
     centres, steps = model.outcomes - model.effect(model.first_coef), model.frame["steps"]
     rows = Rows(
         within_cells(centres, steps, rng),
@@ -90,11 +107,12 @@ def within_cells(centres: np.ndarray, steps: np.ndarray, rng: np.random.Generato
     return np.ascontiguousarray(centres + np.einsum("...e,ea->...a", along, steps))
 
 
-@kernel
+@lean_kernel
 def _recount(
     base: Base, tables: np.ndarray, cluster_of: np.ndarray, starts: np.ndarray, rows: Rows
 ) -> None:
-    for table in tables:
+    for k in range(len(tables)):
+        table = tables[k]
         for slot in range(1, int(table[0, END])):
             table[slot, COUNT] = 0.0
             clear_moments(base.d, table, slot)
@@ -103,14 +121,30 @@ def _recount(
         for row in range(starts[group], starts[group + 1]):
             table[rows.labels[row], COUNT] += 1
             add_moments(base.d, table, rows.labels[row], rows.values, row, 1.0)
-    for table in tables:
-        for slot in range(1, int(table[0, END])):
-            refresh(base, table, slot)
+    for k in range(len(tables)):
+        for slot in range(1, int(tables[k, 0, END])):
+            refresh(base, tables[k], slot)
 
 
 def recount(model: NestedModel, state: State) -> None:
     """Rebuild every record before `END` from the rows' labels and values."""
-    _recount(model.base, state.tables, state.cluster_of, model.starts, state.rows)
+    _recount(model.base, state.tables, state.table_of, model.starts, state.rows)
+
+
+@lean_kernel
+def _list_rows(starts: np.ndarray, groups: np.ndarray, members: np.ndarray) -> None:
+    at = 0
+    for group in groups:
+        for row in range(starts[group], starts[group + 1]):
+            members[at], at = row, at + 1
+
+
+def rows_by_cluster(model: NestedModel, state: State) -> tuple[np.ndarray, np.ndarray]:
+    """`members` and `ends`: cluster k has the rows `members[ends[k]:ends[k + 1]]`."""
+    members, sizes = np.empty(model.n_rows, np.int64), model.starts[1:] - model.starts[:-1]
+    _list_rows(model.starts, state.cluster_of.argsort(kind="stable"), members)
+    counts = np.bincount(state.cluster_of + 1, sizes, state.n_cluster_slots + 1)
+    return members, counts.cumsum().astype(np.int64)
 
 
 def in_use(tables: np.ndarray) -> np.ndarray:
@@ -122,7 +156,9 @@ def take_trace(state: State, at_limit: int = 0) -> np.ndarray:
     """The numbers recorded at every draw."""
     counts = np.count_nonzero(state.cluster_sizes()), np.count_nonzero(in_use(state.tables))
     concentrations = state.group_concentration, state.observation_concentration
-    return np.array([*counts, *concentrations, at_limit, *state.coef.flat])
+    return np.array(
+        [*counts, *concentrations, state.shared_concentration, at_limit, *state.coef.flat]
+    )
 
 
 def take_snapshot(model: NestedModel, state: State, row_stride: int) -> Snapshot:

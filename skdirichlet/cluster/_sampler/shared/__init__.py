@@ -1,0 +1,1 @@
+"""The sampler for clusters that draw their components from one pool."""
