@@ -17,7 +17,7 @@ from sklearn.utils.validation import check_is_fitted
 from skdirichlet._core import formats
 from skdirichlet._core.diagnostics import summarise
 from skdirichlet._core.partitions import co_clustering
-from skdirichlet._core.runner import Run
+from skdirichlet._core.runner import MOST_DRAWS, Run
 from skdirichlet._core.selectors import Coefficients
 from skdirichlet._table import Layout, check_memory, upgrade_layout
 
@@ -28,10 +28,12 @@ def publish(module: str, classes: list[type]) -> None:
         cls.__module__ = module
 
 
-def check_whole(value: Any, parameter: str, least: int) -> int:
+def check_whole(value: Any, parameter: str, least: int, other: str = "") -> int:
     """`value` as an integer of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(f"`{parameter}` must be a whole number, {least} or more; got {value!r}.")
+        raise ValueError(
+            f"`{parameter}` must be a whole number, {least} or more{other}; got {value!r}."
+        )
     return int(value)
 
 
@@ -52,7 +54,7 @@ class BayesianEstimator(BaseEstimator):
     """
 
     group_column: Any = None
-    n_draws: int = 1000
+    n_draws: int | str = 1000
     n_warmup: int = 300
     n_chains: int = 4
     compute_marginal_likelihood: bool = True
@@ -122,12 +124,14 @@ class BayesianEstimator(BaseEstimator):
         if self.n_jobs is not None and (not isinstance(self.n_jobs, Integral) or self.n_jobs == 0):
             raise ValueError(f"`n_jobs` must be None or a non-zero integer; got {self.n_jobs!r}.")
         verbose = int(self.verbose) if isinstance(self.verbose, bool) else self.verbose
+        is_auto = isinstance(self.n_draws, str) and self.n_draws == "auto"
         return Run(
-            check_whole(self.n_draws, "n_draws", 1),
+            MOST_DRAWS if is_auto else check_whole(self.n_draws, "n_draws", 1, ", or 'auto'"),
             check_whole(self.n_warmup, "n_warmup", 0),
             check_whole(self.n_chains, "n_chains", 1),
             self.n_jobs,
             check_whole(verbose, "verbose", 0),
+            is_auto,
         )
 
     @contextmanager

@@ -9,10 +9,14 @@ import numpy as np
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
+from skdirichlet._core.mixing import ess_and_r_hat
+from skdirichlet._core.runner import MOST_DRAWS, Run
 from skdirichlet._table import warn
 
 MAX_R_HAT = 1.05
 MIN_ESS = 100
+SETTLED_R_HAT = 1.01
+SETTLED_ESS = 400
 MAX_EVIDENCE_SE = 0.5
 
 
@@ -52,29 +56,32 @@ def summarise(
     R-hat is rank-normalised and split, and the effective sample size is the bulk one (Vehtari and
     others 2021). Both are NaN for a quantity that never moves, and with fewer than 8 draws a chain.
     """
-    from arviz_stats.base import array_stats
-
     rows = []
     for _, values in draws:
         values = values.astype(float)
-        ess = r_hat = np.nan
-        if values.shape[1] >= 8 and np.ptp(values) > 0:
-            half = values.shape[1] // 2
-            # arviz-stats wants two chains, so a lone chain is compared with its own second half.
-            chains = values if len(values) > 1 else values[0, : 2 * half].reshape(2, half)
-            with np.errstate(divide="ignore", invalid="ignore"):
-                ess = array_stats.ess(values, chain_axis=0, draw_axis=1)
-                r_hat = array_stats.rhat(chains, chain_axis=0, draw_axis=1)
         bounds = np.quantile(values, tail_probabilities(level))
         if shortest:
             bounds = shortest_interval(values, level)
-        rows.append([values.mean(), values.std(), *bounds, float(ess), float(r_hat)])
+        rows.append([values.mean(), values.std(), *bounds, *ess_and_r_hat(values)])
     columns = ["mean", "sd", "lower", "upper", "ess", "r_hat"]
     return pd.DataFrame(rows, index=[name for name, _ in draws], columns=columns, dtype=float)
 
 
-def warn_if_unconverged(summary: pd.DataFrame, n_draws: int, n_warmup: int, advice: str) -> None:
+def diagnose(draws: list[tuple[str, np.ndarray]]) -> pd.DataFrame:
+    """The last two columns of `summarise`."""
+    rows = [ess_and_r_hat(values.astype(float)) for _, values in draws]
+    return pd.DataFrame(rows, [name for name, _ in draws], ["ess", "r_hat"], dtype=float)
+
+
+def is_settled(draws: list[tuple[str, np.ndarray]]) -> bool:
+    """Whether n_draws="auto" may stop. The bounds are those of Vehtari and others (2021)."""
+    found = diagnose(draws)
+    return not (found["r_hat"].max() > SETTLED_R_HAT or found["ess"].min() < SETTLED_ESS)
+
+
+def warn_if_unconverged(summary: pd.DataFrame, run: Run, advice: str) -> None:
     """Name the worst quantity, and what to change."""
+    n_draws = run.n_draws
     if n_draws < 8:
         problem = f"{n_draws} draws a chain are too few to check"
     elif summary["r_hat"].max() > MAX_R_HAT:
@@ -85,9 +92,10 @@ def warn_if_unconverged(summary: pd.DataFrame, n_draws: int, n_warmup: int, advi
         problem = f"{worst} has {summary['ess'].min():.0f} effective draws, under {MIN_ESS}"
     else:
         return
+    auto = " (or n_draws='auto', which runs until they do)" if 4 * n_draws <= MOST_DRAWS else ""
     warn(
         f"The chains have not converged: {problem}. Try n_draws={max(4 * n_draws, 1000)} and "
-        f"n_warmup={max(2 * n_warmup, 500)}{advice}. summary() shows every quantity.",
+        f"n_warmup={max(2 * run.n_warmup, 500)}{auto}{advice}. summary() shows every quantity.",
         ConvergenceWarning,
     )
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -11,6 +12,7 @@ import numpy as np
 from skdirichlet._core.parallel import progress_bar, run_tasks
 
 _REPORTS = 10  # times that a chain reports back in each phase, when there is a progress bar
+FEWEST_DRAWS, MOST_DRAWS = 250, 16_000  # of a chain, under n_draws="auto"
 
 
 class Sampler(Protocol):
@@ -41,6 +43,12 @@ class Run:
     n_chains: int
     n_jobs: int | None = None
     verbose: int = 0
+    is_auto: bool = False  # then `n_draws` is only the most
+
+    @property
+    def first_draws(self) -> int:
+        """Those that a chain makes before it might stop."""
+        return min(FEWEST_DRAWS, self.n_draws) if self.is_auto else self.n_draws
 
 
 @dataclass(frozen=True)
@@ -50,6 +58,9 @@ class Chains:
     trace: np.ndarray
     kept: np.ndarray
     snapshots: list[list[Any]]
+
+
+Check = Callable[[Chains], bool]  # whether the chains may stop
 
 
 @dataclass
@@ -64,7 +75,7 @@ class _Position:
 @dataclass
 class _Records:
     trace: list[np.ndarray] = field(default_factory=list)
-    snapshots: list[Any] = field(default_factory=list)
+    snapshots: dict[int, Any] = field(default_factory=dict)  # by draw
 
 
 def _advance(
@@ -82,46 +93,73 @@ def _advance(
             continue
         records.trace.append(sampler.trace(position.state, rng))
         if draw in kept:
-            records.snapshots.append(sampler.snapshot(position.state, rng))
+            records.snapshots[draw] = sampler.snapshot(position.state, rng)
     if sweeps.stop == run.n_draws:
         position.state = None  # nothing more is drawn, and a state can be as large as the data
     return position, records
 
 
-def _phases(run: Run) -> dict[str, list[range]]:
+def _phases(sweeps: range, verbose: int) -> dict[str, list[range]]:
     """The stretches of sweeps. Workers cannot draw in a notebook, so they report back instead."""
-    if not run.verbose:
-        return {"sampling": [range(-run.n_warmup, run.n_draws)]}
-    phases = {"warm-up": range(-run.n_warmup, 0), "sampling": range(run.n_draws)}
+    if not verbose:
+        return {"sampling": [sweeps]}
+    phases = {
+        "warm-up": range(sweeps.start, 0),
+        "sampling": range(max(sweeps.start, 0), sweeps.stop),
+    }
     return {
-        name: [sweeps[at : at + step] for at in range(0, len(sweeps), step)]
-        for name, sweeps in phases.items()
-        if (step := -(-len(sweeps) // _REPORTS))
+        name: [phase[at : at + step] for at in range(0, len(phase), step)]
+        for name, phase in phases.items()
+        if (step := -(-len(phase) // _REPORTS))
     }
 
 
-def run_chains(sampler: Sampler, run: Run, seed: np.random.SeedSequence, n_kept: int) -> Chains:
+def _kept(run: Run, n_draws: int, n_kept: int) -> np.ndarray:
+    """Evenly spaced draws. When a run doubles, those of its first half were all kept before."""
+    if not run.is_auto:
+        return np.linspace(n_draws - 1, 0, min(n_kept, n_draws)).round().astype(int)[::-1]
+    stride = 1
+    while stride * n_kept < n_draws:
+        stride *= 2
+    return np.arange(0, n_draws, stride)
+
+
+def run_chains(
+    sampler: Sampler,
+    run: Run,
+    seed: np.random.SeedSequence,
+    n_kept: int,
+    check: Check | None = None,
+) -> Chains:
     """Run every chain, with at most `n_kept` evenly spaced snapshots from each.
 
-    The draws depend on `seed` alone, not on `n_jobs`, `verbose` or the backend.
+    A run that `is_auto` doubles its length until `check` passes. With no check, it is of the
+    default length. The draws depend on `seed` alone, not on `n_jobs`, `verbose` or the backend.
     """
-    kept = np.linspace(run.n_draws - 1, 0, min(n_kept, run.n_draws)).round().astype(int)[::-1]
     positions = [
         _Position(chain, np.random.default_rng(child))
         for chain, child in enumerate(seed.spawn(run.n_chains))
     ]
     records = [_Records() for _ in positions]
-    for name, stretches in _phases(run).items():
-        total = run.n_chains * sum(map(len, stretches))
-        with progress_bar(name, total, run.verbose) as bar:
-            for sweeps in stretches:
-                shared = (sweeps, run, frozenset(kept.tolist()))
-                results = run_tasks(
-                    _advance, [(sampler, p, *shared) for p in positions], run.n_jobs
-                )
-                positions = [position for position, _ in results]
-                for so_far, (_, new) in zip(records, results, strict=True):
-                    so_far.trace += new.trace
-                    so_far.snapshots += new.snapshots
-                bar.update(run.n_chains * len(sweeps))
-    return Chains(np.array([r.trace for r in records]), kept, [r.snapshots for r in records])
+    check = check or (lambda chains: chains.trace.shape[1] >= 4 * FEWEST_DRAWS)
+    sweeps = range(-run.n_warmup, run.first_draws)
+    while True:
+        kept = _kept(run, sweeps.stop, n_kept)
+        for name, stretches in _phases(sweeps, run.verbose).items():
+            with progress_bar(name, run.n_chains * sum(map(len, stretches)), run.verbose) as bar:
+                for stretch in stretches:
+                    shared = (stretch, run, frozenset(kept.tolist()))
+                    tasks = [(sampler, position, *shared) for position in positions]
+                    results = run_tasks(_advance, tasks, run.n_jobs)
+                    positions = [position for position, _ in results]
+                    for so_far, (_, new) in zip(records, results, strict=True):
+                        so_far.trace += new.trace
+                        so_far.snapshots |= new.snapshots
+                    bar.update(run.n_chains * len(stretch))
+        for each in records:
+            each.snapshots = {draw: each.snapshots[draw] for draw in kept.tolist()}
+        snapshots = [list(each.snapshots.values()) for each in records]
+        chains = Chains(np.array([each.trace for each in records]), kept, snapshots)
+        if sweeps.stop == run.n_draws or check(chains):
+            return chains
+        sweeps = range(sweeps.stop, min(2 * sweeps.stop, run.n_draws))

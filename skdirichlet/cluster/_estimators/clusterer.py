@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -65,8 +66,9 @@ class NestedDPClusterer(ClusterMixin, DescribedClusters):
         the least that keep ``truncation_error_`` under 0.01.
     init : {"auto", "apart", "together"}, default="auto"
         Where the groups start. "auto" alternates between the other two, chain by chain.
-    n_draws : int, default=1000
+    n_draws : int or "auto", default=1000
         Draws kept from each chain.
+        "auto" doubles them from 250 until the chains have mixed well, up to 16,000.
     n_warmup : int, default=300
         Sweeps of each chain that are discarded first.
     n_chains : int, default=4
@@ -269,7 +271,9 @@ class NestedDPClusterer(ClusterMixin, DescribedClusters):
         chain_seed, evidence_seed = seed_sequence(self.random_state).spawn(2)
         model = self._build(X, groups)
         sampler = make_sampler(model, run, self.sampler, self.init, self.truncation)
-        chains = run_chains(sampler, run, chain_seed, snapshots_a_chain(model, run))
+        check = partial(self._has_settled, model)
+        chains = run_chains(sampler, run, chain_seed, snapshots_a_chain(model, run), check)
+        run = replace(run, n_draws=chains.trace.shape[1], is_auto=False)
         partitions = self._summarise(model, chains)
 
         self.truncation_error_, advice = 0.0, ""
@@ -279,7 +283,7 @@ class NestedDPClusterer(ClusterMixin, DescribedClusters):
             advice = ", or use sampler='auto', which mixes faster"
         units = "rows" if self._layout["groups"] is None else "groups"
         summaries.warn_if_chains_disagree(partitions, units, advice)
-        diagnostics.warn_if_unconverged(self.summary(), run.n_draws, run.n_warmup, advice)
+        diagnostics.warn_if_unconverged(self.summary(), run, advice)
 
         if self.compute_marginal_likelihood:
             summary = getattr(self, "group_labels_", np.zeros(1, np.int64))
@@ -293,6 +297,11 @@ class NestedDPClusterer(ClusterMixin, DescribedClusters):
                 evidence_seed,
             )
             diagnostics.warn_if_evidence_is_rough(self.marginal_likelihood_se_, "Raise n_draws")
+
+    def _has_settled(self, model: NestedModel, chains: Chains) -> bool:
+        """Whether n_draws="auto" may stop. `posterior_` is set again once the chains end."""
+        self.posterior_ = summaries.named_draws(model, chains, self._layout["groups"] is not None)
+        return diagnostics.is_settled(self._named_draws())
 
     def _build(self, X: Any, groups: Any) -> NestedModel:
         """Read the table and settle the priors."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple, Self
 
@@ -14,7 +15,7 @@ from skdirichlet._core import diagnostics
 from skdirichlet._core.base import check_choice, check_whole
 from skdirichlet._core.parallel import seed_sequence
 from skdirichlet._core.partitions import summary_partition
-from skdirichlet._core.runner import Run, run_chains
+from skdirichlet._core.runner import Chains, Check, Run, run_chains
 from skdirichlet._core.urn import resolve_concentration
 from skdirichlet._table import (
     Table,
@@ -159,7 +160,8 @@ class MixedModel(Questions, Exported):
         )
         if model.law.urn is not None and self.concentration_method != "sample":
             model = self._fix_concentration(model, run, pilot_seed)
-        draws = self._sample(model, run, chain_seed)
+        draws = self._sample(model, run, chain_seed, partial(self._has_settled, model, units))
+        run = replace(run, n_draws=draws.coef.shape[1], is_auto=False)
         self._summarise(model, units, draws, np.random.default_rng(report_seed))
         self._check_results(model, units, draws, training, run)
         if self.compute_marginal_likelihood and self.evidence_method == "chib":
@@ -262,24 +264,40 @@ class MixedModel(Questions, Exported):
         """Warn of whatever in this fit cannot be trusted."""
         names, law = list(self.coef_names_), model.law
         warn_if_prior_decides(model, names, draws.coef, self.coef_prior is None)
-        named = [row for row in self._named_draws() if not self._is_unidentified(row[0], law)]
-        summary = diagnostics.summarise(named + law.stand_ins(draws), 0.9)
+        summary = diagnostics.diagnose(self._checked_draws(law, draws))
         advice = "" if self.sampler == "auto" else ", or sampler='auto', which mixes faster"
-        diagnostics.warn_if_unconverged(summary, run.n_draws, run.n_warmup, advice)
+        diagnostics.warn_if_unconverged(summary, run, advice)
         warn_if_overdispersed(self._restore(), training.table, training.y, training.weights)
         if doubts := law.doubts(model, units, draws, names):
             warn(doubts)
+
+    def _checked_draws(self, law: Law, draws: Draws) -> list[tuple[str, np.ndarray]]:
+        named = [row for row in self._named_draws() if not self._is_unidentified(row[0], law)]
+        return named + law.stand_ins(draws)
+
+    def _has_settled(self, model: Model, units: Units, chains: Chains) -> bool:
+        """Whether n_draws="auto" may stop. What it sets here is set again once the chains end."""
+        rng = np.random.default_rng(0)
+        draws = gather(model, chains, rng)
+        self.posterior_, predictive = report(model, units, self._family_name(), draws, rng)
+        self._predictive = predictive.stored()
+        return diagnostics.is_settled(self._checked_draws(model.law, draws))
 
     def _is_unidentified(self, row: str, law: Law) -> bool:
         return (
             row.split("[")[0] in law.unidentified and row not in self._coefficient_rows().values()
         )
 
-    def _sample(self, model: Model, run: Run, seed: np.random.SeedSequence) -> Draws:
-        sampler = model.law.sampler(model, self._scheme())
+    def _sample(
+        self, model: Model, run: Run, seed: np.random.SeedSequence, check: Check | None = None
+    ) -> Draws:
+        scheme, n_kept = self._scheme(), snapshots_per_chain(model, run.n_chains)
+        if scheme.is_default and (draws := model.law.shortcut(model, run, seed, n_kept, check)):
+            return draws
+        sampler = model.law.sampler(model, scheme)
         if model.factors:
             sampler = FactorSampler.around(sampler, LAWS["normal"]())
-        chains = run_chains(sampler, run, seed, snapshots_per_chain(model, run.n_chains))
+        chains = run_chains(sampler, run, seed, n_kept, check)
         draws = gather(model, chains, np.random.default_rng(seed))
         if doubts := model.law.scheme_doubts(self._scheme(), draws):
             warn(doubts)

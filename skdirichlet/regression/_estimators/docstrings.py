@@ -50,8 +50,9 @@ _PARAMETERS = """formula : str, optional
     truncation : int, optional
         For "blocked", the number of atoms. ``None`` takes as many as the concentration's prior
         needs, up to 1,000. ``fit`` warns if they are too few.
-    n_draws : int, default=1000
+    n_draws : int or "auto", default=1000
         Draws kept from each chain.
+        "auto" doubles them from 250 until the chains have mixed well, up to 16,000.
     n_warmup : int, default=300
         Sweeps of each chain that are discarded first.
     n_chains : int, default=4

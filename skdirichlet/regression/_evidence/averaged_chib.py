@@ -19,7 +19,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from skdirichlet._core.parallel import progress_bar, run_tasks
-from skdirichlet._core.particles import Estimate, pool
+from skdirichlet._core.particles import Estimate, log_mean, pool
 from skdirichlet._core.runner import Run
 from skdirichlet.regression._evidence.budget import Budget
 from skdirichlet.regression._evidence.factors import FactorProposal
@@ -33,6 +33,7 @@ from skdirichlet.regression._sampler.records import Draws
 _N_TASKS = 8
 # Between these standard errors there is a second round, of up to so many times the first.
 _GOOD_SE, _HOPELESS_SE, _MOST_MORE = 0.2, 1.0, 3.0
+_N_BATCHES = 100  # that a sampler's own weights are averaged in
 
 
 def weigh_evidence(
@@ -44,6 +45,9 @@ def weigh_evidence(
     seed: np.random.SeedSequence,
 ) -> Estimate:
     """log m(y) and its standard error."""
+    if draws.log_weights is not None and len(draws.log_weights) >= _N_BATCHES:
+        batches = np.array_split(draws.log_weights, _N_BATCHES)
+        return pool(np.array([log_mean(batch) for batch in batches]))
     plan, factors = first_plan(model, draws, method), None
     if model.factors:
         factors = FactorProposal.build(plan, Working.of(mean_expansion(model, draws)), draws)

@@ -75,9 +75,9 @@ def quadrature(nodes: np.ndarray, batch_size: int = 0) -> Quadrature:
 
 
 @functools.cache
-def lattice(n_terms: int) -> np.ndarray:
+def lattice(n_terms: int, count: int = 0) -> np.ndarray:
     """A (term, node) Korobov lattice in the unit cube, the best by the usual P2 criterion."""
-    count = min(8 * 4**n_terms, 1024)
+    count = count or min(8 * 4**n_terms, 1024)
     candidates = [
         np.outer([pow(base, a, count) for a in range(n_terms)], np.arange(count)) % count / count
         for base in range(1, count // 2, 2)

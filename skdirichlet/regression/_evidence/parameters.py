@@ -8,7 +8,7 @@ each where the model has it.
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -30,12 +30,16 @@ class Theta(NamedTuple):
     log_odds: float = -np.inf  # of the smoothness
 
 
+def covariance_entries(covariance: np.ndarray) -> np.ndarray:
+    lower = np.linalg.cholesky(covariance)
+    rows, columns = np.tril_indices(lower.shape[-1])
+    diagonal = lower[..., rows, rows]
+    return np.where(rows == columns, np.log(diagonal), lower[..., rows, columns] / diagonal)
+
+
 def pack(model: Model, draws: Draws) -> np.ndarray:
     """The (draw, entry) matrix of the chains' thetas."""
-    lower = np.linalg.cholesky(draws.covariance)
-    rows, columns = np.tril_indices(model.n_terms)
-    diagonal = lower[..., rows, rows]
-    entries = np.where(rows == columns, np.log(diagonal), lower[..., rows, columns] / diagonal)
+    entries = covariance_entries(draws.covariance)
     parameters = np.log(draws.parameters[..., : model.family.n_free])
     packed = np.dstack(
         [draws.coef, entries, parameters, np.log(draws.other_variance), *model.law.pack(draws)]
@@ -46,6 +50,13 @@ def pack(model: Model, draws: Draws) -> np.ndarray:
 
 def unpack(model: Model, vectors: np.ndarray) -> tuple[list[Theta], np.ndarray]:
     """The points that the rows of `vectors` stand for, and their log prior densities."""
+    fields, log_prior = unpack_columns(model, vectors)
+    points = zip(*fields.values(), strict=True)
+    return [Theta(**dict(zip(fields, point, strict=True))) for point in points], log_prior
+
+
+def unpack_columns(model: Model, vectors: np.ndarray) -> tuple[dict[str, Any], np.ndarray]:
+    """The same, as the fields of `Theta` with the points along their first axes."""
     p, q, prior, family = model.n_coef, model.n_terms, model.prior, model.family
     coef, entries, logs, others, of_law = np.split(
         vectors, np.cumsum([p, q * (q + 1) // 2, family.n_free, len(model.factors)]), axis=1
@@ -65,9 +76,7 @@ def unpack(model: Model, vectors: np.ndarray) -> tuple[list[Theta], np.ndarray]:
         on_precision = Gamma(factor.prior.shape, factor.prior.scale)
         log_prior += log_gamma_density(-log_variance.clip(min=-700.0), on_precision)
     fields["other_variance"] = np.exp(others.clip(-100.0, 100.0))
-    fields |= {"coef": coef, "precision": precision, "parameters": parameters}
-    points = zip(*fields.values(), strict=True)
-    return [Theta(**dict(zip(fields, point, strict=True))) for point in points], log_prior
+    return fields | {"coef": coef, "precision": precision, "parameters": parameters}, log_prior
 
 
 def _unpack_covariance(

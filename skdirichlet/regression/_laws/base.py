@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from skdirichlet._core.runner import Sampler
+from skdirichlet._core.runner import Check, Run, Sampler
 from skdirichlet._core.urn import Urn
 from skdirichlet._numerics.stream import Stream
 from skdirichlet.regression._evidence.budget import Budget
@@ -74,6 +74,17 @@ class Law:
         return {}
 
     # Sampling
+
+    def shortcut(
+        self,
+        model: Model,
+        run: Run,
+        seed: np.random.SeedSequence,
+        n_kept: int,
+        check: Check | None,
+    ) -> Draws | None:
+        """The draws by a route faster than the default sweep, if it has one for this model."""
+        return None
 
     def sampler(self, model: Model, scheme: Scheme) -> Sampler:
         return RegressionSampler(model, tuple(self.steps(model, scheme)), np.empty(0))

@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
+from skdirichlet._core.runner import Check, Run
 from skdirichlet._numerics.stream import stream_of
+from skdirichlet.regression._evidence.independence.chain import run_independence_chains
 from skdirichlet.regression._evidence.integrals import integrate
 from skdirichlet.regression._evidence.parameters import Theta
 from skdirichlet.regression._evidence.plan import Plan
 from skdirichlet.regression._laws.base import Law, family_steps
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._sampler import variances
+from skdirichlet.regression._sampler.records import Draws, gather
 from skdirichlet.regression._sampler.schemes import Scheme
 from skdirichlet.regression._sampler.state import Step
 
@@ -20,6 +25,19 @@ class Normal(Law):
 
     name = "normal"
     has_effects = True
+
+    def shortcut(
+        self,
+        model: Model,
+        run: Run,
+        seed: np.random.SeedSequence,
+        n_kept: int,
+        check: Check | None,
+    ) -> Draws | None:
+        own = np.random.SeedSequence(seed.generate_state(4))  # the sweep's streams stay its own
+        if (found := run_independence_chains(model, run, own, n_kept, check)) is None:
+            return None
+        return replace(gather(model, found[0], np.random.default_rng(seed)), log_weights=found[1])
 
     def steps(self, model: Model, scheme: Scheme) -> list[Step]:
         steps = [scheme.parameter_step, *family_steps(model), *self.covariance_steps()]

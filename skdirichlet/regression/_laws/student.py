@@ -8,6 +8,7 @@ from scipy import special
 from skdirichlet.regression._evidence.budget import Budget
 from skdirichlet.regression._evidence.parameters import Theta
 from skdirichlet.regression._evidence.plan import Plan
+from skdirichlet.regression._laws.base import Law
 from skdirichlet.regression._laws.normal import Normal, integrate_groups
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._posterior.population import Population
@@ -27,6 +28,7 @@ class Student(Normal):
     """b ~ Normal(0, D / w), where w ~ Gamma(df / 2, df / 2)."""
 
     name = "student"
+    shortcut = Law.shortcut  # only normal effects have one
     draws_of_g = _StudentPopulation
 
     def covariance_steps(self) -> list[Step]:

@@ -43,6 +43,13 @@ def trace_of(point: Point, state: State, discount: float, stream: Stream) -> np.
     return np.concatenate([head, out, state.parameters])
 
 
+def plain_traces(model: Model, acceptance: np.ndarray, *columns: np.ndarray) -> np.ndarray:
+    """Many such vectors, from coefficients, precisions and parameters, with every group alone."""
+    count, head = len(acceptance), [model.n_groups, np.nan, -np.inf, *[0.0] * (1 + model.n_terms)]
+    rest = (column.reshape(count, column[0].size) for column in columns)
+    return np.column_stack([acceptance, np.tile(head, (count, 1)), *rest])
+
+
 @lean_kernel
 def _fill_trace(point: Point, discount: float, stream: Stream, out: np.ndarray) -> None:
     p, q, count = len(point.coef), len(point.atoms), point.n_clusters[0]
@@ -80,6 +87,7 @@ class Draws:
     labels: np.ndarray | None  # (snapshot, unit)
     centres: np.ndarray  # (cluster, term, snapshot), padded with zeros
     others: np.ndarray  # (snapshot, level)
+    log_weights: np.ndarray | None = None  # unbiased for the evidence, if the sampler gives that
 
     def at_snapshots(self, draws: np.ndarray) -> np.ndarray:
         """The entries of a (chain, draw, ...) array that go with the snapshots."""

@@ -1,0 +1,138 @@
+"""Normal effects integrated out, with independence chains on what is left."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from joblib import parallel_config
+from scipy import stats
+from sklearn.base import clone
+
+from skdirichlet import DirichletLinearRegressor, DirichletPoissonRegressor
+from skdirichlet.datasets import load_epilepsy, load_sleep_study
+from skdirichlet.regression._evidence.independence import chain, on_lattice, proposal
+from skdirichlet.regression._evidence.independence.closed_form import ClosedForm
+from skdirichlet.regression._evidence.ordinate import Ordinate
+from skdirichlet.regression._evidence.parameters import covariance_entries
+from skdirichlet.regression._laws.normal import Normal
+from skdirichlet.regression._model.surrogate import expand, summarise
+from tests.helpers import Z, mc_error
+from tests.regression.simulation import Design
+from tests.regression.test_geweke import model_of, statistics
+
+pytestmark = pytest.mark.filterwarnings("ignore:y (is overdispersed|has far too many)")
+
+
+def largest_z(design, n_tables):
+    """Geweke's test with independent tables: a draw given each must follow the prior."""
+    rng = np.random.default_rng(0)
+    prior = design.draw_prior(20_000, rng)
+    outcomes = design.draw_y(prior["eta"], prior["own"], rng)
+    keys = "intercept", "coef", "covariance", "own", "values", "labels", "smoothness"
+    forward = statistics(design, *(prior[key] for key in keys), outcomes)
+    model, backward = model_of(design, outcomes[0]), []
+    first, q = model.family, model.n_terms
+    logs = np.log(prior["own"])[:, : first.n_free]
+    entries = covariance_entries(prior["covariance"])
+    thetas = np.column_stack([prior["intercept"], prior["coef"], entries, logs])
+    density = Ordinate.fit(thetas, thetas.shape[1] - 3)
+    for y in outcomes[:n_tables]:
+        model = model_of(design, y, model)
+        rough = expand(model, first.rough_eta(model.rows.y), first.start())
+        surrogate = summarise(model.rows, *rough[:2])
+        integrator = (
+            ClosedForm.build(model, surrogate)
+            if first.is_gaussian
+            else on_lattice.OnLattice(model, surrogate, 4**q)  # so few that their noise matters
+        )
+        sampler, queue = chain.IndependenceSampler(integrator, density, 3, 50), chain.Queue()
+        sampler._extend(queue, rng)
+        trace, snapshot = queue.steps[0]
+        coef, precision, own = np.split(trace[5 + q : -1], [3, 3 + q * q])
+        covariance, own = np.linalg.inv(precision.reshape(q, q)), own if own.size else np.ones(1)
+        draw = coef[0], coef[1:], covariance, own, snapshot.values, None, np.array(0.0)
+        backward.append(statistics(design, *draw, y))
+    error = forward.std(axis=0) * np.sqrt(1 / n_tables + 1 / len(forward))
+    return np.max(np.abs(np.mean(backward, axis=0) - forward.mean(axis=0)) / (error + 1e-300))
+
+
+@pytest.mark.parametrize("n_tables", [600, pytest.param(6000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "design",
+    [
+        Design("linear", "normal", slopes=True),
+        Design("logit", "normal", slopes=True),
+        Design("negative binomial", "normal", shift=-1.5),
+    ],
+    ids=str,
+)
+def test_the_chain_keeps_the_joint_law(design, n_tables):
+    assert largest_z(design, n_tables) < Z
+
+
+def test_effects_that_are_too_spread_are_caught(monkeypatch):
+    monkeypatch.setattr(
+        on_lattice.OnLattice, "effects", lambda _, __, at, drawn, r: 1.5 * drawn[at]
+    )
+    assert largest_z(Design("logit", "normal"), 400) > Z
+
+
+def test_a_coarse_lattice_is_unbiased_in_one_group():
+    design = Design("poisson", "normal", sizes=(3,))
+    model, y = model_of(design, np.array([0.0, 4, 1])), np.array([0, 4, 1])
+    surrogate = summarise(model.rows, *expand(model, np.zeros(3), np.empty(0))[:2])
+    vectors, rng = np.zeros((20_000, 4)), np.random.default_rng(0)
+    thetas = proposal.evaluate(on_lattice.OnLattice(model, surrogate, 4), vectors, rng).thetas
+    found = np.exp(on_lattice.OnLattice(model, surrogate, 4).integrate(thetas, rng)[0])
+    found *= np.exp(model.family.constant)
+    exact = stats.norm.expect(
+        lambda b: stats.poisson.pmf(y, np.exp(design.offset + b)).prod(), lb=-9, ub=9
+    )
+    assert found.std() > 0.005 * exact  # so that a bias would show
+    assert found.mean() == pytest.approx(exact, abs=Z * found.std() / np.sqrt(len(found)))
+
+
+@pytest.fixture(scope="module", params=["linear", "poisson"])
+def fitted(request):
+    if request.param == "linear":
+        model = DirichletLinearRegressor(group_column="subject", random_slopes="days")
+        X, y = load_sleep_study(return_X_y=True)
+    else:
+        model = DirichletPoissonRegressor(group_column="patient")
+        X, y = load_epilepsy(return_X_y=True)
+    return model.set_params(random_effects="normal", random_state=0).fit(X, y), X, y
+
+
+def test_it_agrees_with_the_general_sweep_on_a_real_table(fitted, monkeypatch):
+    model, X, y = fitted
+    monkeypatch.setattr(Normal, "shortcut", lambda *_: None)
+    swept = clone(model).fit(X, y)
+    for (_, ours), (_, theirs) in zip(model._named_draws(), swept._named_draws(), strict=True):
+        assert (ours[:, 1:] == ours[:, :-1]).any()  # refusals: the route was taken
+        error = np.hypot(mc_error(ours), mc_error(theirs))
+        assert ours.mean() == pytest.approx(theirs.mean(), abs=Z * error)
+    error = np.hypot(model.marginal_likelihood_se_, swept.marginal_likelihood_se_)
+    assert model.marginal_likelihood_ == pytest.approx(swept.marginal_likelihood_, abs=Z * error)
+    assert model.summary()["ess"].min() > 400
+
+
+def test_the_result_depends_on_the_seed_alone(fitted):
+    model, X, y = fitted
+    with parallel_config("threading"):
+        again = clone(model).set_params(n_jobs=2, verbose=1).fit(X, y)
+    assert again.marginal_likelihood_ == model.marginal_likelihood_
+    np.testing.assert_array_equal(again.group_effects_, model.group_effects_)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_chains_that_stick_give_way_to_the_general_sweep(fitted, monkeypatch):
+    model, X, y = fitted
+    model = clone(model).set_params(n_draws=250, n_warmup=100, compute_marginal_likelihood=False)
+
+    def narrow(integrator, density, *_):
+        return proposal.Proposal(integrator, replace(density, root=density.root / 4), 1)
+
+    monkeypatch.setattr(proposal, "_refine", narrow)
+    stuck = clone(model).fit(X, y)
+    monkeypatch.setattr(Normal, "shortcut", lambda *_: None)
+    np.testing.assert_array_equal(stuck.posterior_["coef"], model.fit(X, y).posterior_["coef"])
