@@ -25,7 +25,7 @@ from skdirichlet.regression._model.surrogate import Surrogate
 from skdirichlet.regression._sampler.smooth.variances import MOST_LOG_ODDS
 from skdirichlet.regression._sampler.state import Point, State
 
-_N_MOVES = 8
+_FEWEST_MOVES, _MOST_MOVES, _MOVES_TIMES_GROUPS = 10, 30, 2000
 _LEAST_OWN = 1e-12  # W[0, 0]; below it, an own part is lost to rounding in the whole effect
 _RIDGE = 1e-10  # a share of a group's information that keeps it invertible
 
@@ -354,7 +354,8 @@ def _move(space: _Space, stream: Stream) -> int:
     """
     groups, shapes, prior, scratch, _, labels, _ = space
     at, height, volume = 0, 0.0, 0.0
-    for move in range(_N_MOVES + 1):
+    n_moves = min(max(_MOVES_TIMES_GROUPS // len(labels), _FEWEST_MOVES), _MOST_MOVES)
+    for move in range(n_moves + 1):
         now, offer = shapes[at], shapes[1 - at if move else at]
         log_jacobian, growth = _propose(now, offer, scratch.vector, stream) if move else (0.0, 0.0)
         offered_volume = _log_volume(offer.own, scratch.stack)
