@@ -45,6 +45,22 @@ def assert_mean(draws, expected, reference_error=0.0, what=""):
     assert np.mean(draws) == pytest.approx(expected, abs=tolerance), what
 
 
+def assert_same_posterior(one, other, keys=("coef", "intercept", "effect_variance"), shift=0.0):
+    """Two fits agree in their means, and in their evidence but for `shift`, within their errors."""
+    for key in keys:
+        pair = [np.atleast_3d(fit.posterior_[key]).transpose(2, 0, 1) for fit in (one, other)]
+        for first, second in zip(
+            *(np.log(p) if "variance" in key else p for p in pair), strict=True
+        ):
+            tolerance = Z * np.hypot(mc_error(first), mc_error(second))
+            assert first.mean() == pytest.approx(second.mean(), abs=tolerance), key
+    error = np.hypot(one.marginal_likelihood_se_, other.marginal_likelihood_se_)
+    assert error < 0.15
+    assert one.marginal_likelihood_ == pytest.approx(
+        other.marginal_likelihood_ + shift, abs=Z * error
+    )
+
+
 def geweke_z(forward, chain):
     """Geweke's (2004) z for each column: independent prior draws against a successive chain."""
     forward, chain = np.asarray(forward, dtype=float), np.asarray(chain, dtype=float)

@@ -56,6 +56,7 @@ class Design:
     options: dict = field(default_factory=dict)
     smoothness: object = Beta(2, 1.5)
     weighted: bool = False
+    other: str | None = None  # how a further factor lies: "crossed", "inside" or "around"
     df = 5.0
 
     def __post_init__(self):
@@ -80,6 +81,15 @@ class Design:
             del self.priors["intercept_prior"]
         if self.effects == "mixture":
             self.priors["smoothness"] = self.smoothness
+        rows = np.arange(n)
+        layouts = {
+            "crossed": rows % 3,
+            "inside": 2 * self.group + rows % 2,
+            "around": self.group // 2,
+        }
+        self.level = np.unique(layouts.get(self.other, 0 * rows), return_inverse=True)[1]
+        if self.other:
+            self.priors["other_prior"] = [InverseGamma(5, 2)]
         self.trials, self.noise_sd = 1 + np.arange(n) % 3, 0.7 + np.arange(n) % 4 / 4
         self.weights = 1 + self.weighted * (np.arange(n) % 3 == 1)
         self.has_urn = "dirichlet" in (self.family, self.effects) or self.effects == "mixture"
@@ -90,6 +100,7 @@ class Design:
         flags = ["slopes"] * self.slopes + ["pitman-yor"] * (self.discount > 0)
         flags += ["no-intercept"] * (not self.intercept) + list(self.options.values())
         flags += ["fixed"] * isinstance(self.smoothness, float) + ["weighted"] * self.weighted
+        flags += [self.other] * bool(self.other)
         return "-".join([self.family, str(self.effects), *flags])
 
     def table(self):
@@ -98,7 +109,7 @@ class Design:
             columns["trials"] = self.trials
         if self.family == "known noise":
             columns["sd"] = self.noise_sd
-        return pd.DataFrame(columns)
+        return pd.DataFrame(columns | ({"h": self.level} if self.other else {}))
 
     def estimator(self, **params):
         kinds = {
@@ -120,6 +131,7 @@ class Design:
         }.get(kind, {})
         return kinds.get(kind, skdirichlet.DirichletProbitRegressor)(
             group_column="g",
+            other_groups=["h"] if self.other else None,
             offset_column="known",
             random_effects=self.effects,
             random_slopes=["x"] if self.slopes else None,
@@ -169,6 +181,16 @@ class Design:
             share = draws["smoothness"][:, None, None]
             draws["values"] = np.sqrt(1 - share) * draws["values"] + np.sqrt(share) * own
         draws["eta"] = self.eta(draws["intercept"], draws["coef"], draws["values"])
+        draws["other_variance"], draws["others"] = (
+            np.ones(size),
+            np.zeros((size, self.level.max() + 1)),
+        )
+        if self.other:
+            draws["other_variance"] = 2 / rng.gamma(5, size=size)
+            draws["others"] = rng.normal(
+                0, draws["other_variance"][:, None] ** 0.5, draws["others"].shape
+            )
+            draws["eta"] += draws["others"][:, self.level]
         return draws
 
     def _draw_partitions(self, size, n_units, rng):

@@ -11,7 +11,7 @@ from examples import reference_data
 from skdirichlet import (
     DirichletLinearRegressor,
     DirichletLogitClassifier,
-    DirichletPoissonRegressor,
+    DirichletNegativeBinomialRegressor,
     DirichletProbitRegressor,
     datasets,
 )
@@ -28,7 +28,10 @@ def real_problem(name, **params):
     if name == "toenail":
         X, y = from_the_papers(reference_data.toenail)
         return DirichletLogitClassifier(group_column="patient", **params), X, y
-    kinds = {"contraception": DirichletLogitClassifier, "epilepsy": DirichletPoissonRegressor}
+    kinds = {
+        "contraception": DirichletLogitClassifier,
+        "epilepsy": DirichletNegativeBinomialRegressor,
+    }
     data = getattr(datasets, f"load_{name}")()
     model = kinds.get(name, DirichletLinearRegressor)(group_column=data.group_column, **params)
     return model, data.data, data.target

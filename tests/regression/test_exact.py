@@ -108,8 +108,8 @@ def test_a_run_that_outgrows_its_slots_loses_no_mass(monkeypatch):
 
 
 @functools.cache
-def outcomes(family):
-    design, rng = Design(family), np.random.default_rng(5)
+def outcomes(family, sizes):
+    design, rng = Design(family, sizes=sizes), np.random.default_rng(5)
     prior = design.draw_prior(1, rng)
     return design.draw_y(prior["eta"], prior["own"], rng)[0]
 
@@ -127,6 +127,8 @@ def outcomes(family):
         Design("dirichlet", None),
         Design("linear", intercept=False),
         Design("linear", None),
+        Design("linear", "mixture", sizes=(1,) * 7),
+        Design("linear", "mixture", sizes=(1,) * 7, smoothness=0.6),
         Design("logit", "mixture", slopes=True, weighted=True),
         Design("linear", "mixture", slopes=True, discount=0.3),
         Design("poisson", "mixture", smoothness=0.003),
@@ -135,11 +137,14 @@ def outcomes(family):
         Design("ordinal logit", "normal", slopes=True, weighted=True),
         Design("binomial cloglog", "normal"),
         Design("known noise", "student", weighted=True),
+        Design("linear", "mixture", slopes=True, other="crossed"),
+        Design("poisson", other="inside"),
+        Design("logit", None, other="crossed"),
     ],
     ids=str,
 )
 def test_a_fit_matches_brute_force_sampling_from_the_prior(design):
-    y, rng = outcomes(design.family), np.random.default_rng(1)
+    y, rng = outcomes(design.family, design.sizes), np.random.default_rng(1)
     prior = design.draw_prior(400_000, rng)
     log_weights = design.log_likelihood(y, prior["eta"], prior["own"]).sum(axis=1)
     weights = special.softmax(log_weights)
@@ -158,6 +163,9 @@ def test_a_fit_matches_brute_force_sampling_from_the_prior(design):
     pairs = [(model.posterior_["coef"][..., 1], prior["coef"][:, 1])]
     if design.has_urn:
         pairs.append((model.posterior_["n_clusters"], prior["labels"].max(axis=1) + 1))
+    if design.other:
+        variance = model.posterior_["other_variance"][..., 0]
+        pairs.append((np.log(variance), np.log(prior["other_variance"])))
     if design.effects:
         variance = model.posterior_["effect_variance"].reshape(4, 2000, -1)[..., -1]
         pairs.append((np.log(variance), np.log(prior["covariance"][:, -1, -1])))
@@ -183,7 +191,7 @@ def test_a_fit_matches_brute_force_sampling_from_the_prior(design):
     ids=str,
 )
 def test_a_long_run_gets_the_variances_right_to_a_few_percent(design):
-    y, rng = outcomes(design.family), np.random.default_rng(1)
+    y, rng = outcomes(design.family, design.sizes), np.random.default_rng(1)
 
     def statistics(coef, counts, variance):
         coef = coef[:, int(design.slopes) :]  # a fit adds the mean of G to a random slope's

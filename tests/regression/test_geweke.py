@@ -13,6 +13,7 @@ from skdirichlet.regression._model.rows import Rows
 from skdirichlet.regression._model.surrogate import expand
 from skdirichlet.regression._model.units import Units
 from skdirichlet.regression._sampler import hamiltonian, partition, warmup
+from skdirichlet.regression._sampler.factors import FactorSampler
 from skdirichlet.regression._sampler.joint_partition import joint_partition_move
 from skdirichlet.regression._sampler.schemes import Scheme
 from skdirichlet.regression._sampler.smooth import marginal_law
@@ -131,7 +132,8 @@ def model_of(design, y, earlier=None):
     law = LAWS["scale_mixture" if design.family == "dirichlet" else design.effects or "none"]
     settings = LawSettings(design.df, design.discount, design.concentration, design.smoothness)
     priors = design.priors | {"intercept_at": np.zeros(2)}
-    return build_model(Arranged(rows, units, seen), family, priors, law.build(rows, settings))
+    arranged = Arranged(rows, units, seen, (design.level,) * bool(design.other))
+    return build_model(arranged, family, priors, law.build(rows, settings))
 
 
 def largest_z(design, n_sweeps, partition_step=None):
@@ -179,6 +181,63 @@ def largest_z(design, n_sweeps, partition_step=None):
     return np.abs(geweke_z(forward, chain[100:])).max()
 
 
+def largest_z_with_a_factor(design, n_sweeps):
+    rng = np.random.default_rng(0)
+
+    def all_statistics(draw, y):
+        keys = "intercept", "coef", "covariance", "own", "values", "labels", "smoothness"
+        first, last = np.tanh(draw["others"][..., 0]), np.tanh(draw["others"][..., -1])
+        more = [
+            np.log(draw["other_variance"]),
+            first,
+            first**2,
+            last**2,
+            first * np.tanh(y[..., 0]),
+        ]
+        more.append(first * np.tanh(draw["values"][..., 0, 0]))
+        usual = statistics(design, *(draw[key] for key in keys), y)
+        return np.concatenate([usual, np.stack(more, axis=-1)], axis=-1)
+
+    def sampler_for(y):
+        model = model_of(design, y)
+        return FactorSampler.around(
+            model.law.sampler(model, Scheme(design.family)), LAWS["normal"]()
+        )
+
+    prior = design.draw_prior(20_000, rng)
+    outcomes = design.draw_y(prior["eta"], prior["own"], rng)
+    y, chain = outcomes[0], []
+    whole = sampler_for(y).start(0, rng)
+    main, other = whole.states
+    for _ in range(100 + n_sweeps):
+        sampler = sampler_for(y)
+        whole.samplers = sampler.with_own_offsets()
+        for block, state in zip(whole.samplers, whole.states, strict=True):
+            family = block.model.family
+            expansion = expand(block.model, family.rough_eta(block.model.rows.y), family.start())
+            warmup.refit(block.model, state, expansion)
+            state.tuning.joint = None
+        if whole.unoffset_pull is not None:  # the design has an offset, which a fit takes from y
+            whole.unoffset_pull = main.surrogate.coef_pull.copy()
+        sampler.sweep(whole, rng)
+        point, share = main.point, main.centres_share()
+        draw = {
+            "intercept": point.coef[0],
+            "coef": point.coef[1:],
+            "covariance": np.linalg.inv(point.precision) / share,
+            "own": main.parameters if family.n_free else np.ones(1),
+            "values": main.effects(),
+            "labels": point.labels,
+            "smoothness": np.array(1 - share),
+            "others": other.effects()[0],
+            "other_variance": 1 / other.point.precision[0, 0],
+        }
+        eta = design.eta(draw["intercept"], draw["coef"], draw["values"])
+        y = design.draw_y(eta + draw["others"][design.level], draw["own"], rng)
+        chain.append(all_statistics(draw, y))
+    return np.abs(geweke_z(all_statistics(prior, outcomes), chain[100:])).max()
+
+
 LENGTHS = pytest.mark.parametrize("n_sweeps", [2000, pytest.param(20_000, marks=pytest.mark.slow)])
 
 
@@ -207,6 +266,24 @@ def test_each_partition_move_keeps_it_alone(design, step, n_sweeps):
 )
 def test_the_moves_with_the_labels_summed_out_keep_it(design, n_sweeps):
     assert largest_z(design, 2 * n_sweeps, reshape_law) < Z
+
+
+@LENGTHS
+@pytest.mark.parametrize(
+    "design",
+    [
+        Design("linear", slopes=True, other="crossed"),
+        Design("logit", other="inside", discount=0.3),
+        Design("probit", "mixture", other="around"),
+        pytest.param(Design("logit", "student", other="around"), marks=pytest.mark.slow),
+        pytest.param(
+            Design("linear", "normal", slopes=True, other="inside"), marks=pytest.mark.slow
+        ),
+    ],
+    ids=str,
+)
+def test_a_further_factor_keeps_it(design, n_sweeps):
+    assert largest_z_with_a_factor(design, n_sweeps) < Z
 
 
 def test_an_inflated_weight_for_new_clusters_is_caught(monkeypatch):

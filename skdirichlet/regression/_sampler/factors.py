@@ -96,14 +96,19 @@ class FactorSampler:
         )
         return cls(blocks, [Nesting(pair, *sets) for pair, sets in pairs if sets[0] > 1])
 
-    def start(self, chain: int, rng: np.random.Generator) -> FactorState:
-        """Each factor fits what the ones before it left, and the main one comes last."""
-        samplers, states = [], []
+    def with_own_offsets(self) -> list[RegressionSampler]:
+        """The blocks' samplers, each with a copy of its offset for one chain to overwrite."""
+        samplers = []
         for sampler, _ in self.blocks:
             rows = sampler.model.rows
             model = replace(sampler.model, rows=rows._replace(offset=rows.offset.copy()))
             samplers.append(replace(sampler, model=model))
-            states.append(warmup.blank_state(model, sampler.opening))
+        return samplers
+
+    def start(self, chain: int, rng: np.random.Generator) -> FactorState:
+        """Each factor fits what the ones before it left, and the main one comes last."""
+        samplers = self.with_own_offsets()
+        states = [warmup.blank_state(sampler.model, sampler.opening) for sampler in samplers]
         whole = FactorState(samplers, states)
         if samplers[0].model.family.is_gaussian:
             whole.unoffset_pull = states[0].surrogate.coef_pull.copy()
