@@ -128,8 +128,8 @@ class Dirichlet(Clustered):
         if not (shares := shortened_by_ties(model, units, draws)):
             return ""
         return (
-            f"The interval for {listing(names[j] for j in shares)}, constant within groups, is "
-            f"only {min(shares.values()):.0%} as long as the spread of the groups supports, "
-            "because Dirichlet effects make groups tie exactly. Unless you know that they do, "
-            'use random_effects="mixture".'
+            "Dirichlet effects make groups tie exactly, which makes the interval too short for "
+            f"{listing(names[j] for j in shares)}, constant within groups: a 90% interval holds "
+            f"only {min(shares.values()):.0%} of the values that the groups' spread supports. "
+            'Unless you know that groups tie, use random_effects="mixture".'
         )

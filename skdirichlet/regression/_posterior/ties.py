@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import special
 
 from skdirichlet.regression._evidence.plan import mean_expansion, spaced_snapshots
+from skdirichlet.regression._model.factors import sum_of_levels
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.own_parts import eliminate
 from skdirichlet.regression._model.surrogate import summarise
@@ -12,11 +14,12 @@ from skdirichlet.regression._model.units import Units
 from skdirichlet.regression._sampler.records import Draws
 
 _BETWEEN = 0.9  # of a feature's variance that must lie between groups
-_SHORT = 0.8  # of the length that the groups' spread supports
+_ENOUGH = 0.82  # of what the groups' spread supports, for a 90% interval to hold
+_HANDFUL = 4.5  # so few clusters, in effect, are taken as real
 
 
 def shortened_by_ties(model: Model, units: Units, draws: Draws) -> dict[int, float]:
-    """The features concerned, each with its interval's share of the supported length."""
+    """The features concerned, each with the share of its supported values that its interval holds."""
     first, rows = int(units.has_intercept), model.rows
     suspects = [
         j for j, x in enumerate(rows.x[first:]) if j not in units.slopes and _is_between(model, x)
@@ -27,14 +30,20 @@ def shortened_by_ties(model: Model, units: Units, draws: Draws) -> dict[int, flo
     spread = np.mean([np.cov(draws.values[at]) for at in picks], axis=0).reshape(model.n_terms, -1)
     spread += 1e-6 * np.median(draws.covariance, axis=(0, 1)) * np.eye(model.n_terms)
     scale = model.family.likelihood(draws.parameters.mean(axis=(0, 1))).scale
-    surrogate = summarise(rows, *mean_expansion(model, draws)[:2])
+    others = sum_of_levels(model.factors, draws.others.mean(axis=0))
+    surrogate = summarise(
+        rows._replace(offset=rows.offset + others), *mean_expansion(model, draws)[:2]
+    )
     if _really_tie(draws.labels[picks], spread[0, 0] * scale * surrogate.information[:, 0, 0]):
         return {}
-    # The coefficients' precision under normal effects of the same spread.
-    gram = np.tril(eliminate(surrogate, scale, np.linalg.inv(spread))[1].gram)
-    supported = np.diag(np.linalg.inv(gram + np.tril(gram, -1).T + model.prior.coef_precision))
-    shares = np.sqrt(draws.coef.var(axis=(0, 1)) / supported)[first:]
-    return {j: float(shares[j]) for j in suspects if shares[j] < _SHORT}
+    # The coefficients' posterior under normal effects of the same spread.
+    prior, reduced = model.prior, eliminate(surrogate, scale, np.linalg.inv(spread))[1]
+    gram = np.tril(reduced.gram) + np.tril(reduced.gram, -1).T
+    covariance = np.linalg.inv(gram + prior.coef_precision)
+    mean = covariance @ (reduced.coef_pull + prior.coef_precision @ prior.coef_mean)
+    ends = (np.quantile(draws.coef, [0.05, 0.95], axis=(0, 1)) - mean) / np.diag(covariance) ** 0.5
+    held = np.diff(special.ndtr(ends), axis=0)[0, first:]
+    return {j: float(held[j]) for j in suspects if held[j] < _ENOUGH}
 
 
 def _is_between(model: Model, x: np.ndarray) -> bool:
@@ -51,4 +60,5 @@ def _really_tie(partitions: np.ndarray, resolution: np.ndarray) -> bool:
     """
     count = partitions.shape[1]
     found = -np.mean([np.log(np.bincount(labels)[labels] / count) for labels in partitions])
-    return bool(found < -np.mean(np.log(1 / count + (1 + resolution) ** -0.5)))
+    if_smooth = -np.mean(np.log(1 / count + (1 + resolution) ** -0.5))
+    return bool(found < max(if_smooth - 0.15, np.log(_HANDFUL)))

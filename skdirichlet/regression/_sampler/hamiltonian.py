@@ -49,8 +49,10 @@ def blank_path(tuning: Tuning, length: int, rng: np.random.Generator) -> Path:
     size, n_steps = tuning.angle / n_steps, min(n_steps, _MAX_STEPS)
     # An occasional short step frees a chain where the target is steeper than its surrogate.
     size *= 0.3 if rng.random() < 0.05 else 0.85 + 0.3 * rng.random()
-    position, force, drift = np.empty(length), np.empty(length), np.empty(length)
-    return Path(position, rng.standard_normal(length), force, drift, size, n_steps, rng.random())
+    position, momentum, force, drift = np.empty((4, length))
+    return Path(
+        position, rng.standard_normal(out=momentum), force, drift, size, n_steps, rng.random()
+    )
 
 
 def hamiltonian_step(model: Model, state: State, rng: np.random.Generator) -> None:

@@ -308,6 +308,7 @@ def _propose(now: _Shape, offer: _Shape, means: np.ndarray, stream: Stream) -> t
     growth, widening, total = step if kind < 0.35 else 0.0, 0.0, 0.0
     for k in range(count):
         offer.weights[k] = now.weights[k]
+    for k in range(count):
         total += now.weights[k]
     shrink = 1.0
     if 0.35 <= kind < 0.65:
