@@ -15,11 +15,12 @@ from scipy import special
 
 from skdirichlet._core.diagnostics import summarise
 from skdirichlet._core.urn import Urn, log_gamma_density
+from skdirichlet._table import warn
 from skdirichlet.priors import Gamma
 
 _N_POINTS = 200
 _TAIL = 5e-4  # posterior mass off each end of the grid
-_NEAR = math.log(2.0)  # the grid reaches this far in logs on each side of a held value
+_MAX_SE = 0.3  # over most of the grid
 
 
 def concentration_curve(
@@ -36,7 +37,9 @@ def concentration_curve(
         weights = urn.log_v(logs[:, None], counts) - log_v
         return special.logsumexp(log_shares + power * weights, axis=1)
 
-    ends = [] if held is None else [math.log(held) - _NEAR, math.log(held) + _NEAR]
+    # About a held value, the grid goes as far as the log weights keep an sd near 1.
+    near = 1 / max(float(n_clusters.std()), 1.0)
+    ends = [] if held is None else [math.log(held) - near, math.log(held) + near]
     if isinstance(prior, Gamma):
         stated = replace(urn, concentration=prior)
         log_chances = log_shares + stated.log_marginal_v(counts) - log_v
@@ -48,13 +51,19 @@ def concentration_curve(
         posterior = np.exp(heights + log_prior - special.logsumexp(log_chances))
     variance = np.maximum(np.expm1(log_moment(logs, 2) - 2 * heights), 0.0)
     ess = summarise([("", n_clusters)], 0.9)["ess"].iloc[0] if len(counts) > 1 else 1.0
+    se = np.sqrt(variance / ess)
+    if not np.median(se) <= _MAX_SE:
+        warn(
+            "The chains saw too few cluster counts to trace the concentration's curve: see its "
+            "column se. Refit with concentration_method='sample' and a larger n_draws."
+        )
     if held is not None:
         level -= log_moment(np.log([held]))[0]
     return pd.DataFrame(
         {
             "concentration": np.exp(logs),
             "log_marginal_likelihood": level + heights,
-            "se": np.sqrt(variance / ess),
+            "se": se,
             "posterior": posterior,
         }
     )

@@ -23,7 +23,7 @@ def warn_if_prior_decides(
             "or collinear, or outnumber the rows, so the prior decides them. Drop the redundant "
             "columns, or state what you know through coef_prior."
         )
-    elif default_prior and coef.shape[1] >= 100:
+    elif names and default_prior and coef.shape[1] >= 100:
         # To first order, widening the prior moves the mean by covariance x precision x (mean - m0).
         draws = coef.reshape(-1, model.n_coef)[:, first:]
         precision = np.diag(model.prior.coef_precision)[first:]
