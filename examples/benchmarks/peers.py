@@ -100,7 +100,7 @@ def our_samplers():
     for name, load in PROBLEMS.items():
         problem = load()
         choices = [{"sampler": sampler} for sampler in ["auto", *others[problem.family]]]
-        seaters = ["restaurant", "multinomial", "multinomial-metropolis", "blocked"]
+        seaters = ["restaurant", "multinomial", "multinomial-metropolis"]
         for choice in choices + [{"partition_sampler": seater} for seater in seaters]:
             rate = rates(*ours(problem, n_chains=1, n_draws=2000, **choice))["per second"]
             print(

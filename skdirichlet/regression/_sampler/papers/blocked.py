@@ -141,7 +141,7 @@ def _draw_places(
 def _walk_concentration(
     value: float, urn: Urn, sizes: np.ndarray, rng: np.random.Generator
 ) -> float:
-    """Given the weights, as printed, N shares would pin it. Here they are integrated out.
+    """The weights would pin the concentration, so they are integrated out.
 
     Target: prior(a) prod_j B(1 - d + n_j, a + j d + m_j) / B(1 - d, a + j d) over j < N, where n_j
     groups are at atom j and m_j are past it.
