@@ -29,50 +29,59 @@ def _integrate(
     coef: np.ndarray,
     precision: np.ndarray,
     scale: np.ndarray,
-    work: np.ndarray,
+    work: tuple[np.ndarray, np.ndarray, np.ndarray],
     out: np.ndarray,
     noise: np.ndarray,
 ) -> None:
     """For each theta, the sum over groups of r'r / 2 - log det L.
 
-    L L' is the precision of a group's effect given theta, and L r is its pull. `work[a]` holds row
-    a of L, with the diagonal inverted, and then r[a]. Any (theta, term, group) `noise` is turned
-    into draws of the effects, inverse(L') (r + noise).
+    L L' is the precision of a group's effect given theta, and L r is its pull. `lower` holds L with
+    its diagonal inverted, and `white` holds r. Any (theta, term, group) `noise` is turned into
+    draws of the effects, inverse(L') (r + noise). Sums grow in `line`, since a loop that reads and
+    writes different parts of one array is not vectorised.
     """
-    q, n = sums.pull.shape
+    (q, n), (lower, white, line) = sums.pull.shape, work
     for s in range(len(coef)):
         total, weight = 0.0, scale[s]
         for a in range(q):
             for b in range(a + 1):
                 prior = precision[s, a, b]
                 for g in range(n):
-                    work[a, b, g] = prior + weight * sums.information[a, b, g]
+                    line[g] = prior + weight * sums.information[a, b, g]
                 for c in range(b):
                     for g in range(n):
-                        work[a, b, g] -= work[a, c, g] * work[b, c, g]
-                for g in range(n if b < a else 0):
-                    work[a, b, g] *= work[b, b, g]
+                        line[g] -= lower[a, c, g] * lower[b, c, g]
+                if b < a:
+                    for g in range(n):
+                        line[g] *= lower[b, b, g]
+                else:
+                    for g in range(n):
+                        line[g] = 1.0 / math.sqrt(line[g])
+                for g in range(n):
+                    lower[a, b, g] = line[g]
+            for g in range(0 if len(noise) else n):
+                total += log(line[g])
             for g in range(n):
-                work[a, q, g] = weight * sums.pull[a, g]
+                line[g] = weight * sums.pull[a, g]
             for j in range(coef.shape[1]):
                 factor = weight * coef[s, j]
                 for g in range(n):
-                    work[a, q, g] -= factor * sums.cross[a, j, g]
+                    line[g] -= factor * sums.cross[a, j, g]
             for b in range(a):
                 for g in range(n):
-                    work[a, q, g] -= work[a, b, g] * work[b, q, g]
+                    line[g] -= lower[a, b, g] * white[b, g]
             for g in range(n):
-                work[a, a, g] = inverse = 1.0 / math.sqrt(work[a, a, g])
-                work[a, q, g] = white = inverse * work[a, q, g]
-                total += 0.5 * white * white + log(inverse)
+                white[a, g] = value = line[g] * lower[a, a, g]
+                total += 0.5 * value * value
         out[s] = total
         for a in range(q - 1 if len(noise) else -1, -1, -1):
+            for g in range(n):
+                line[g] = white[a, g] + noise[s, a, g]
             for b in range(a + 1, q):
                 for g in range(n):
-                    work[a, q, g] -= work[b, a, g] * work[b, q, g]
+                    line[g] -= lower[b, a, g] * white[b, g]
             for g in range(n):
-                work[a, q, g] = (work[a, q, g] + noise[s, a, g]) * work[a, a, g]
-                noise[s, a, g] = work[a, q, g]
+                white[a, g] = noise[s, a, g] = line[g] * lower[a, a, g]
 
 
 @dataclass(frozen=True)
@@ -122,6 +131,6 @@ class ClosedForm:
 
     def _run(self, thetas: Theta, noise: np.ndarray) -> np.ndarray:
         (q, n), out = self.sums.pull.shape, np.empty(len(thetas.coef))
-        work, scale = np.empty((q, q + 1, n)), self._scale(thetas)
+        work, scale = (np.empty((q, q, n)), np.empty((q, n)), np.empty(n)), self._scale(thetas)
         _integrate(self.sums, thetas.coef, thetas.precision, scale, work, out, noise)
         return out
