@@ -10,7 +10,7 @@ from sklearn.base import clone
 
 from skdirichlet import DirichletLinearRegressor, DirichletPoissonRegressor
 from skdirichlet.datasets import load_epilepsy, load_sleep_study
-from skdirichlet.regression._evidence.independence import chain, on_lattice, proposal
+from skdirichlet.regression._evidence.independence import chain, closed_form, on_lattice, proposal
 from skdirichlet.regression._evidence.independence.closed_form import ClosedForm
 from skdirichlet.regression._evidence.ordinate import Ordinate
 from skdirichlet.regression._evidence.parameters import covariance_entries
@@ -92,6 +92,28 @@ def test_a_coarse_lattice_is_unbiased_in_one_group():
     assert found.mean() == pytest.approx(exact, abs=Z * found.std() / np.sqrt(len(found)))
 
 
+def test_pooled_groups_give_the_dense_normal_integral():
+    design, rng = (
+        Design("linear", "normal", sizes=(2,) * 9 + (3,) * 7 + (1,)),
+        np.random.default_rng(0),
+    )
+    model = model_of(design, y := rng.normal(size=len(design.group)))
+    integrator = ClosedForm.build(model, summarise(model.rows, *expand(model, y, np.ones(1))[:2]))
+    assert len(integrator.pooled.counts) == 4 + 4 + 1
+    thetas = proposal.evaluate(integrator, rng.normal(size=(1, 5)), rng).thetas
+    found = integrator.integrate(thetas, rng)[0][0] + 17 * np.log(thetas.precision.item()) / 2
+    together = design.group[:, None] == design.group
+    covariance = together / thetas.precision.item() + thetas.parameters.item() * np.eye(len(y))
+    exact = stats.multivariate_normal.logpdf(y, model.fixed_part(thetas.coef[0]), covariance)
+    assert found + model.family.log_constant(thetas.parameters[0]) == pytest.approx(exact)
+
+
+def test_the_quick_normals_are_normal():
+    draws = closed_form._single_normals((3, 33_333), np.random.default_rng(0))
+    assert stats.kstest(draws.ravel(), "norm").pvalue > 1e-3
+    assert np.abs(np.corrcoef(draws**2) - np.eye(3)).max() < Z / np.sqrt(33_333)
+
+
 @pytest.fixture(scope="module", params=["linear", "poisson"])
 def fitted(request):
     if request.param == "linear":
@@ -113,6 +135,8 @@ def test_it_agrees_with_the_general_sweep_on_a_real_table(fitted, monkeypatch):
         assert ours.mean() == pytest.approx(theirs.mean(), abs=Z * error)
     error = np.hypot(model.marginal_likelihood_se_, swept.marginal_likelihood_se_)
     assert model.marginal_likelihood_ == pytest.approx(swept.marginal_likelihood_, abs=Z * error)
+    swept_effects, spread = swept.group_effects_, swept.group_effects_.std(axis=0)
+    assert np.all(np.abs(model.group_effects_ - swept_effects) < 0.15 * spread)
     assert model.summary()["ess"].min() > 400
 
 

@@ -196,12 +196,20 @@ class Law:
         return self.draws_of_g(
             df=self.df,
             discount=self.urn.discount if self.urn else 0.0,
-            values=np.ascontiguousarray(draws.values.transpose(2, 1, 0)),
+            values=_draws_last(draws.values),
             labels=draws.labels,
             root=np.linalg.cholesky(draws.at_snapshots(draws.covariance)),
             concentration=draws.at_snapshots(draws.concentration),
             **fields,
         )
+
+
+def _draws_last(values: np.ndarray) -> np.ndarray:
+    """A transposed copy, made a few draws at a time so that they stay in the cache."""
+    out = np.empty(values.shape[::-1], values.dtype)
+    for at in range(0, len(values), 64):
+        out[..., at : at + 64] = values[at : at + 64].T
+    return out
 
 
 def family_steps(model: Model) -> list[Step]:

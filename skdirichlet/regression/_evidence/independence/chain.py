@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from skdirichlet._core.mixing import effective_size
+from skdirichlet._core.mixing import effective_size, ess_and_r_hat
 from skdirichlet._core.runner import Chains, Check, Run, run_chains
 from skdirichlet.regression._evidence.independence.marginal import (
     Integrator,
@@ -30,6 +30,7 @@ class Queue:
     """A chain's coming steps, the last one first. Each is its trace and its snapshot."""
 
     log_weight: float = -np.inf  # where the queue ends
+    n_unseen: int = 0  # further steps that will not be recorded, and so need no effects
     steps: list[tuple[np.ndarray, Snapshot]] = field(default_factory=list)
 
 
@@ -47,9 +48,11 @@ class IndependenceSampler:
     proposal: Ordinate
     n_tries: int  # in a step
     block: int  # steps at a time
+    n_warmup: int = 0
 
     def start(self, chain: int, rng: np.random.Generator) -> Queue:
-        queue, first = Queue(), replace(self, block=min(self.block, _N_FIRST))
+        queue = Queue(n_unseen=_N_FIRST + self.n_warmup)
+        first = replace(self, block=min(self.block, _N_FIRST))
         first._extend(queue, rng)
         for _ in range(_N_FIRST - 1):
             first.sweep(queue, rng)
@@ -83,13 +86,15 @@ class IndependenceSampler:
         latest = latest[self.n_tries - 1 :: self.n_tries]  # the try that each step ends at
         is_new = np.diff(latest, prepend=-1) > 0
         picks, places = latest[is_new], np.cumsum(is_new)
-        effects = self.integrator.effects(thetas, picks, drawn, rng)
+        n_blank = max(int(places[min(queue.n_unseen, self.block - 1)]) - 1, 0)
+        queue.n_unseen = max(queue.n_unseen - self.block, 0)
+        effects = self.integrator.effects(thetas, picks[n_blank:], drawn, rng)
         with np.errstate(invalid="ignore"):
             chances = np.exp(np.fmin(log_weights - present, 0.0))
         tried = plain_traces(model, chances, thetas.coef, thetas.precision, thetas.parameters)
         # A first step always moves, so an empty queue's stand-in is never used.
         held, snapshot = queue.steps[-1] if queue.steps else (tried[0], Snapshot(effects[0], None))
-        snapshots = [snapshot, *(Snapshot(values, None) for values in effects)]
+        snapshots = [snapshot] * (1 + n_blank) + [Snapshot(values, None) for values in effects]
         traces = np.vstack([held[: tried.shape[1]], tried[picks]])[places]
         traces[:, 0] = chances.reshape(self.block, -1).mean(axis=1)
         totals = np.logaddexp.reduce(log_weights.reshape(self.block, -1), axis=1)
@@ -111,7 +116,7 @@ def run_independence_chains(
     def is_done(chains: Chains) -> bool:
         return check is None or _has_stuck(chains) or check(_without_weights(chains))
 
-    chains = run_chains(IndependenceSampler(*plan, block), run, seed, n_kept, is_done)
+    chains = run_chains(IndependenceSampler(*plan, block, run.n_warmup), run, seed, n_kept, is_done)
     return None if _has_stuck(chains) else (_without_weights(chains), chains.trace[..., -1].ravel())
 
 
@@ -121,9 +126,11 @@ def _without_weights(chains: Chains) -> Chains:
 
 def _has_stuck(chains: Chains) -> bool:
     """Whether the proposal has a tail too thin for the pilots to have noticed."""
-    columns = np.moveaxis(chains.trace[..., 1:-1], 2, 0)  # all but the chances and the weights
+    columns = np.moveaxis(chains.trace[..., 1:-1], 2, 0).copy()  # not the chances or weights
     if columns[0].size < _FEWEST_JUDGED or columns.shape[2] < 8:
         return False
     least = _LEAST_SHARE * columns[0].size
     moving = [column for column in columns if column.max() > column.min()]
-    return not moving or any(effective_size(column) < least for column in moving)
+    # Ranks are the better judge of a long-tailed precision, but cost more.
+    doubted = (column for column in moving if effective_size(column) < least)
+    return not moving or any(ess_and_r_hat(column)[0] < least for column in doubted)

@@ -14,6 +14,8 @@ from skdirichlet.regression._evidence.parameters import Theta
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.surrogate import LARGEST_TERM, Surrogate
 
+_PIECE = 2**15
+
 
 class Sums(NamedTuple):
     """The surrogate's sums with the groups along the last axis, where loops vectorise."""
@@ -21,6 +23,45 @@ class Sums(NamedTuple):
     pull: np.ndarray
     cross: np.ndarray
     information: np.ndarray
+    counts: np.ndarray  # the groups whose determinant each stands for
+
+
+def _sums_of(
+    pull: np.ndarray, cross: np.ndarray, information: np.ndarray, counts: np.ndarray
+) -> Sums:
+    return Sums(*(np.moveaxis(part, 0, -1).copy() for part in (pull, cross, information, counts)))
+
+
+def _pooled(surrogate: Surrogate) -> Sums:
+    """Fewer groups with the same integral.
+
+    Groups with one design enter only through their number and the second moments of their pulls and
+    cross products. The rows of a QR factor have those same moments.
+    """
+    n_groups, q, p = surrogate.cross.shape
+    table = np.dstack([surrogate.pull, surrogate.cross]).reshape(n_groups, -1)
+    designs = surrogate.information.reshape(n_groups, -1)
+    order = np.lexsort(designs.T)
+    edges = np.flatnonzero(np.diff(designs[order], axis=0, prepend=np.nan, append=np.nan).any(1))
+    counts, width = np.ones(n_groups), table.shape[1]
+    for at in np.flatnonzero(np.diff(edges) > width):
+        alike = order[edges[at] : edges[at + 1]]
+        table[alike[:width]] = _triangle(table[alike])
+        counts[alike[:width]], counts[alike[width:]] = len(alike) / width, 0.0
+    kept = counts > 0
+    left = table[kept].reshape(-1, q, 1 + p)
+    return _sums_of(left[..., 0], left[..., 1:], surrogate.information[kept], counts[kept])
+
+
+def _triangle(table: np.ndarray) -> np.ndarray:
+    """R, by modified Gram-Schmidt. Not by LAPACK, whose rounding can depend on its thread count."""
+    rest, out = table.T.copy(), np.zeros((table.shape[1],) * 2)
+    for j, column in enumerate(rest):
+        if length := math.sqrt(np.einsum("i,i", column, column)):
+            unit = column / length
+            out[j, j:] = np.einsum("ki,i->k", rest[j:], unit)
+            rest[j:] -= np.outer(out[j, j:], unit)
+    return out
 
 
 @lean_kernel
@@ -60,7 +101,7 @@ def _integrate(
                 for g in range(n):
                     lower[a, b, g] = line[g]
             for g in range(0 if len(noise) else n):
-                total += log(line[g])
+                total += sums.counts[g] * log(line[g])
             for g in range(n):
                 line[g] = weight * sums.pull[a, g]
             for j in range(coef.shape[1]):
@@ -84,6 +125,19 @@ def _integrate(
                 white[a, g] = noise[s, a, g] = line[g] * lower[a, a, g]
 
 
+def _single_normals(shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+    """Standard normals in single precision (Box and Muller 1958), at twice NumPy's speed."""
+    count = math.prod(shape)
+    pairs = rng.bit_generator.random_raw(-(-count // 2)).view(np.uint32).astype(np.float32)
+    for piece in np.split(pairs, range(_PIECE, len(pairs), _PIECE)):  # each stays in the cache
+        first, second = piece.reshape(2, -1)
+        radius = np.sqrt(-2 * np.log((first + 0.5) * 2.0**-32))
+        angle = second * (2 * math.pi * 2.0**-32)
+        np.multiply(radius, np.cos(angle), out=first)
+        np.multiply(radius, np.sin(angle), out=second)
+    return pairs[:count].reshape(shape)
+
+
 @dataclass(frozen=True)
 class ClosedForm:
     """See `Integrator`."""
@@ -91,11 +145,12 @@ class ClosedForm:
     model: Model
     surrogate: Surrogate
     sums: Sums
+    pooled: Sums
 
     @classmethod
     def build(cls, model: Model, surrogate: Surrogate) -> ClosedForm:
         parts = surrogate.pull, surrogate.cross, surrogate.information
-        return cls(model, surrogate, Sums(*(np.moveaxis(part, 0, -1).copy() for part in parts)))
+        return cls(model, surrogate, _sums_of(*parts, np.ones(model.n_groups)), _pooled(surrogate))
 
     @property
     def work(self) -> float:
@@ -107,16 +162,16 @@ class ClosedForm:
         at_zero = scale * (np.einsum("si,si->s", slope, coef) - surrogate.square / 2)
         at_zero[scale * surrogate.square > 100 * LARGEST_TERM] = np.nan  # lost to rounding
         no_noise = np.empty((0, 0, 0), np.float32)
-        return at_zero + self._run(thetas, no_noise), no_noise
+        return at_zero + self._run(self.pooled, thetas, no_noise), no_noise
 
     def effects(
         self, thetas: Theta, picks: np.ndarray, drawn: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        noise = rng.standard_normal((len(picks), *self.sums.pull.shape), np.float32)
+        noise = _single_normals((len(picks), *self.sums.pull.shape), rng)
         picked = {
             name: getattr(thetas, name)[picks] for name in ("coef", "precision", "parameters")
         }
-        self._run(thetas._replace(**picked), noise)
+        self._run(self.sums, thetas._replace(**picked), noise)
         return noise
 
     def refitted(self, theta: Theta, n_draws: int, rng: np.random.Generator) -> ClosedForm:
@@ -129,8 +184,8 @@ class ClosedForm:
         variance = self.model.family.variance(thetas.parameters.T, 1.0)  # type: ignore[attr-defined]
         return np.ones(len(thetas.coef)) / variance
 
-    def _run(self, thetas: Theta, noise: np.ndarray) -> np.ndarray:
-        (q, n), out = self.sums.pull.shape, np.empty(len(thetas.coef))
+    def _run(self, sums: Sums, thetas: Theta, noise: np.ndarray) -> np.ndarray:
+        (q, n), out = sums.pull.shape, np.empty(len(thetas.coef))
         work, scale = (np.empty((q, q, n)), np.empty((q, n)), np.empty(n)), self._scale(thetas)
-        _integrate(self.sums, thetas.coef, thetas.precision, scale, work, out, noise)
+        _integrate(sums, thetas.coef, thetas.precision, scale, work, out, noise)
         return out
