@@ -1,22 +1,29 @@
-"""Effective draws a second against other programs, on the same posteriors.
+"""Our speed against other programs.
 
-Usage: python examples/benchmarks/peers.py [dppackage] [numpyro] [lme4] [samplers]
+Usage: python examples/benchmarks/peers.py [studies] [--problems names] [--rounds n]
+
+    dppackage, numpyro      effective draws a second of the same Dirichlet posterior
+    lme4, gpboost, bambi    a default fit of normal effects, with its evidence
+    samplers                the papers' schemes against the default
 
 Both sides run here, one after the other, on one core. Warm-up counts and compiling does not. Our
-time is the whole of `fit` without the evidence, which the peers do not give. The effective sample
-size is ArviZ's bulk estimate for all. A peer that is not installed is reported as not run.
+time is the whole of `fit`, with the evidence only where it says so. The effective sample size is
+the bulk estimate for all. A peer that is not installed is reported as not run.
 """
 
+import argparse
 import os
-import sys
 import time
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from arviz_stats.base import array_stats
+from normal_problems import NORMAL_PROBLEMS
 from numpyro_peer import numpyro_fit
 from problems import PROBLEMS, reference_data
+from python_peers import bambi, gpboost
 from r_peers import dppackage, lme4
 from sklearn.base import clone
 
@@ -47,10 +54,9 @@ def rates(seconds, draws):
     return pd.DataFrame(rows, index=["mean", "error", "per second"], dtype=float).T
 
 
-def race(peer, n_warmup, n_draws, n_rounds):
+def race(peer, n_warmup, n_draws, problems, n_rounds):
     """The sides take turns. Their draws are the same in each round, and the best time counts."""
-    for name, load in PROBLEMS.items():
-        problem = load()
+    for name, problem in problems:
         rounds = []
         for _ in range(n_rounds):
             rounds.append([peer(problem, n_warmup, n_draws)])
@@ -76,29 +82,50 @@ def race(peer, n_warmup, n_draws, n_rounds):
             )
 
 
-def against_lme4():
-    for name, load in PROBLEMS.items():
-        problem = load()
-        result = lme4(problem)
-        if result is None:
-            print("lme4: not run, as it is not installed")
-            return
-        seconds, draws = ours(problem, random_effects="normal")
-        gap = (
-            ((rates(seconds, draws)["mean"] - result[1]["estimate"]) / result[1]["se"]).abs().max()
+def normal_fit(problem, **params):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        start = time.perf_counter()
+        model = problem.fit_ours(**params)
+    return time.perf_counter() - start, model
+
+
+def against_normal_effects(peer, problems, n_rounds):
+    """A default fit with its evidence. The sides take turns, and the best time counts."""
+    for name, problem in problems:
+        short = 250 if len(problem.factors) == 1 else 10
+        normal_fit(problem, n_draws=short, n_warmup=20)  # compiles
+        try:
+            rounds = [(peer(problem), normal_fit(problem)) for _ in range(n_rounds)]
+        except NotImplementedError as reason:
+            print(f"{name}: {peer.__name__} not run, as {reason}")
+            continue
+        if rounds[0][0] is None:
+            print(f"{name}: {peer.__name__} not run, as it is not installed")
+            continue
+        best = (min(side, key=lambda run: run[0]) for side in zip(*rounds, strict=True))
+        (theirs, they), (seconds, model) = best
+        we = model.summary().loc[problem.features]
+        gap = ((we["mean"] - they["estimate"]) / they["se"]).abs().max()
+        line = (
+            f"{name}: {seconds:.3f} s, {peer.__name__} {theirs:.3f} s, a ratio of "
+            f"{seconds / theirs:.2f}; largest gap {gap:.2f} errors; fewest effective draws "
+            f"{we['ess'].min():.0f}; evidence ± {model.marginal_likelihood_se_:.2f}"
         )
-        print(f"{name}: {seconds:.2f} s, lme4 {result[0]:.2f} s; largest gap {gap:.2f} errors")
+        if "ess" in they:
+            fast, slow = we["ess"].min() / seconds, they["ess"].min() / theirs
+            line += f"; {fast:.0f} against {slow:.1f} a second, {fast / slow:.0f} times"
+        print(line, flush=True)
 
 
-def our_samplers():
+def our_samplers(problems):
     others = {
         "logit": ["slice", "ks"],
         "probit": ["gibbs"],
         "poisson": ["slice", "metropolis"],
         "linear": ["gibbs"],
     }
-    for name, load in PROBLEMS.items():
-        problem = load()
+    for name, problem in problems:
         choices = [{"sampler": sampler} for sampler in ["auto", *others[problem.family]]]
         seaters = ["restaurant", "multinomial", "multinomial-metropolis"]
         for choice in choices + [{"partition_sampler": seater} for seater in seaters]:
@@ -109,14 +136,35 @@ def our_samplers():
             )
 
 
+def loaded(loaders, names):
+    for name in names or loaders:
+        if name in loaders:
+            try:
+                yield name, loaders[name]()
+            except (reference_data.MissingData, ModuleNotFoundError) as missing:
+                print(f"{name}: {missing}")
+
+
+# Each study's function, its problems, and its usual number of rounds.
 STUDIES = {
-    "dppackage": lambda: race(dppackage, 1000, 5000, 3),
-    "numpyro": lambda: race(numpyro_fit, 300, 1000, 1),
-    "lme4": against_lme4,
-    "samplers": our_samplers,
+    "dppackage": (partial(race, dppackage, 1000, 5000), PROBLEMS, 3),
+    "numpyro": (partial(race, numpyro_fit, 300, 1000), PROBLEMS, 1),
+    "lme4": (partial(against_normal_effects, lme4), NORMAL_PROBLEMS, 3),
+    "gpboost": (partial(against_normal_effects, gpboost), NORMAL_PROBLEMS, 3),
+    "bambi": (partial(against_normal_effects, bambi), NORMAL_PROBLEMS, 1),
+    "samplers": (lambda problems, _: our_samplers(problems), PROBLEMS, 1),
 }
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("studies", nargs="*", help=f"of {', '.join(STUDIES)}; by default all")
+    parser.add_argument("--problems", nargs="+", choices=list(NORMAL_PROBLEMS))
+    parser.add_argument("--rounds", type=int)
+    asked = parser.parse_args()
+    if unknown := set(asked.studies) - set(STUDIES):
+        parser.error(f"there is no study {min(unknown)!r}; choose from {', '.join(STUDIES)}")
     if hasattr(os, "sched_setaffinity"):  # R inherits this
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
-    reference_data.run_all(*(STUDIES[name] for name in sys.argv[1:] or STUDIES))
+    for study, loaders, n_rounds in map(STUDIES.get, asked.studies or STUDIES):
+        study(loaded(loaders, asked.problems), asked.rounds or n_rounds)
+        print()

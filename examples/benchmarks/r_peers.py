@@ -10,6 +10,7 @@ import pandas as pd
 
 FAMILIES = {
     "logit": "binomial('logit')",
+    "binomial": "binomial('logit')",
     "probit": "binomial('probit')",
     "poisson": "poisson('log')",
 }
@@ -19,14 +20,14 @@ def _vector(values):
     return f"c({', '.join(repr(float(value)) for value in np.ravel(values))})"
 
 
-def _run(package, problem, call, result):
+def _run(package, table, call, result):
     """R's own time for `call`, which sets `fit`, and the table that `result` makes of it."""
     check = ["Rscript", "-e", f"library({package})"]
     if not shutil.which("Rscript") or subprocess.run(check, capture_output=True).returncode:
         return None
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        problem.X.assign(y=problem.y, known=problem.offset).to_csv(folder / "data.csv", index=False)
+        table.to_csv(folder / "data.csv", index=False)
         (folder / "run.R").write_text(
             f"library({package}); set.seed(1); data <- read.csv('data.csv'); attach(data)\n"
             f"cat(system.time(fit <- {call})[['elapsed']], file = 'seconds')\n"
@@ -63,7 +64,8 @@ def dppackage(problem, n_warmup, n_draws):
         f"mcmc = list(nburn = {n_warmup}, nsave = {n_draws}, nskip = 0, ndisplay = {n_draws}), "
         "state = NULL, status = TRUE)"
     )
-    outcome = _run("DPpackage", problem, call, "fit$save.state$thetasave")
+    table = problem.X.assign(y=problem.y, known=problem.offset)
+    outcome = _run("DPpackage", table, call, "fit$save.state$thetasave")
     if outcome is None:
         return None
     seconds, draws = outcome
@@ -72,16 +74,24 @@ def dppackage(problem, n_warmup, n_draws):
 
 
 def lme4(problem):
-    """Seconds, and the maximum likelihood estimates with their standard errors."""
-    terms = " + ".join(["1", *problem.slopes])
-    formula = f"y ~ {' + '.join(problem.features)} + offset(known) + ({terms} | patient), data"
-    call = f"lmer({formula})"
-    if problem.family != "linear":
-        call = f"glmer({formula}, family = {FAMILIES[problem.family]}, nAGQ = 25)"
-    outcome = _run("lme4", problem, call, "coef(summary(fit))[, 1:2]")
+    """Seconds, and the maximum likelihood estimates with their standard errors.
+
+    The families that lme4 lacks, or is slow at, go to glmmTMB and ordinal.
+    """
+    family, left = problem.family, {"binomial": "cbind(y, trials - y)"}
+    formula, package = f"{left.get(family, 'y')} ~ {problem.right_side()}", "lme4"
+    nodes = 25 if len(problem.factors) == 1 else 1
+    call, result = f"lmer({formula}, data)", "coef(summary(fit))"
+    if family == "negative binomial":
+        package, call, result = "glmmTMB", f"glmmTMB({formula}, data, nbinom2)", f"{result}$cond"
+    elif family == "ordinal":
+        factors = ", ".join(f"{name} = factor({name})" for name in problem.factors)
+        data = f"transform(data, y = ordered(y), {factors})"
+        package, call = "ordinal", f"clmm({formula}, data = {data}, nAGQ = {nodes})"
+    elif family != "linear":
+        call = f"glmer({formula}, data, family = {FAMILIES[family]}, nAGQ = {nodes})"
+    outcome = _run(package, problem.table, call, f"{result}[, 1:2]")
     if outcome is None:
         return None
     seconds, table = outcome
-    return seconds, table.set_axis(["estimate", "se"], axis=1).set_axis(
-        ["intercept", *problem.features]
-    )
+    return seconds, table.loc[problem.features].set_axis(["estimate", "se"], axis=1)
