@@ -47,7 +47,7 @@ def test_the_quickstart_reports_its_three_findings(monkeypatch, capsys):
     printed = run_example("quickstart.py", monkeypatch=monkeypatch, capsys=capsys)
     with_districts, without = map(float, re.findall(r"AUC (\S+)", printed))
     assert with_districts > without
-    assert "no district effects: probability 0%" in printed
+    assert "against normal effects is very strong" in printed
     assert re.search(r"fall into [2-9] kinds", printed)
 
 

@@ -5,6 +5,7 @@ from skdirichlet.datasets._loaders import (
     load_epilepsy,
     load_schools,
     load_sleep_study,
+    load_wages,
 )
 
-__all__ = ["load_contraception", "load_epilepsy", "load_schools", "load_sleep_study"]
+__all__ = ["load_contraception", "load_epilepsy", "load_schools", "load_sleep_study", "load_wages"]

@@ -103,6 +103,30 @@ def load_sleep_study(return_X_y: bool = False) -> Any:
     return _load("sleep_study", "subject", "reaction", return_X_y)
 
 
+def load_wages(return_X_y: bool = False) -> Any:
+    """Load seven years of wages for 595 people: a continuous outcome with two factors.
+
+    Parameters
+    ----------
+    return_X_y : bool, default=False
+        Return ``(data, target)`` instead of a Bunch.
+
+    Returns
+    -------
+    Bunch
+        ``data`` (the features and the column ``"person"``), ``target``, ``frame`` (both),
+        ``feature_names`` (the columns of ``data``), ``group_column`` and ``DESCR``.
+
+    Examples
+    --------
+    >>> from skdirichlet.datasets import load_wages
+    >>> X, y = load_wages(return_X_y=True)
+    >>> list(X.columns), y.name
+    (['person', 'year', 'experience', 'education', 'weeks', 'union', 'female'], 'log_wage')
+    """
+    return _load("wages", "person", "log_wage", return_X_y)
+
+
 def _load(name: str, group: str, target: str, return_X_y: bool, dtype: Any = None) -> Any:
     folder = files("skdirichlet.datasets") / "data"
     with (folder / f"{name}.csv").open("rb") as file:

@@ -19,7 +19,7 @@ _HANDFUL = 4.5  # so few clusters, in effect, are taken as real
 
 
 def shortened_by_ties(model: Model, units: Units, draws: Draws) -> dict[int, float]:
-    """The features concerned, each with the share of its supported values that its interval holds."""
+    """The features concerned, each with the share of supported values that its interval holds."""
     first, rows = int(units.has_intercept), model.rows
     suspects = [
         j for j, x in enumerate(rows.x[first:]) if j not in units.slopes and _is_between(model, x)
