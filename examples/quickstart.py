@@ -28,7 +28,10 @@ print(f"\n2. How well can we tell which of {len(X):,} women use contraception?")
 folds = KFold(3, shuffle=True, random_state=0)
 for label, law in [("with a smooth effect for each district", "mixture"), ("without", None)]:
     classifier = DirichletLogitClassifier(
-        group_column="district", random_effects=law, compute_marginal_likelihood=False, random_state=0
+        group_column="district",
+        random_effects=law,
+        compute_marginal_likelihood=False,
+        random_state=0,
     )
     score = cross_val_score(classifier, X, y, cv=folds, scoring="roc_auc").mean()
     print(f"   AUC {score:.3f} {label} (0.5 is guessing, 1 is perfect).")
@@ -37,7 +40,9 @@ print("\n3. Which schools have the same spread of maths scores?")
 schools = load_schools()
 pupils = schools.data[["school"]].assign(score=schools.target)
 pupils = pupils[pupils["school"].isin(pupils["school"].unique()[:30])]
-clusterer = NestedDPClusterer(group_column="school", compute_marginal_likelihood=False, random_state=0)
+clusterer = NestedDPClusterer(
+    group_column="school", compute_marginal_likelihood=False, random_state=0
+)
 clusterer.fit(pupils)
 print(f"   The first {len(clusterer.groups_)} schools fall into {clusterer.n_clusters_} kinds:")
 for _, kind in pupils.groupby(clusterer.labels_):

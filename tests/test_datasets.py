@@ -13,6 +13,7 @@ SOURCES = {
     "schools": (7185, 160, "mlmRev"),
     "epilepsy": (236, 59, "MASS"),
     "sleep_study": (180, 18, "lme4"),
+    "wages": (4165, 595, "plm"),
 }
 
 

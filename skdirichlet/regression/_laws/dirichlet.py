@@ -128,7 +128,7 @@ class Dirichlet(Clustered):
         if not (shares := shortened_by_ties(model, units, draws)):
             return ""
         return (
-            "Dirichlet effects make groups tie exactly, which makes the interval too short for "
+            "Dirichlet effects make groups tie exactly, which narrows or shifts the interval for "
             f"{listing(names[j] for j in shares)}, constant within groups: a 90% interval holds "
             f"only {min(shares.values()):.0%} of the values that the groups' spread supports. "
             'Unless you know that groups tie, use random_effects="mixture".'

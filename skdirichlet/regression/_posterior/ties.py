@@ -14,7 +14,7 @@ from skdirichlet.regression._model.units import Units
 from skdirichlet.regression._sampler.records import Draws
 
 _BETWEEN = 0.9  # of a feature's variance that must lie between groups
-_ENOUGH = 0.82  # of what the groups' spread supports, for a 90% interval to hold
+_ENOUGH = 0.87  # of what the groups' spread supports, for a 90% interval to hold
 _HANDFUL = 4.5  # so few clusters, in effect, are taken as real
 
 
