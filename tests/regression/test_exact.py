@@ -108,7 +108,7 @@ def test_a_run_that_outgrows_its_slots_loses_no_mass(monkeypatch):
 
 
 @functools.cache
-def outcomes(family, sizes):
+def outcomes(family, sizes=Design.sizes):
     design, rng = Design(family, sizes=sizes), np.random.default_rng(5)
     prior = design.draw_prior(1, rng)
     return design.draw_y(prior["eta"], prior["own"], rng)[0]
