@@ -3,10 +3,6 @@
 Overlapping clusters hardly know their members, yet the members pin the clusters: given the labels,
 the smoothness of n groups moves in steps of 1 / sqrt(n). Without them, any law of about the right
 mean and variance fits, so these moves keep both and take long steps in the rest.
-
-The sum is exact. Put the groups in a random order, and hold fixed the first member of each cluster,
-its anchor. Give cluster k a weight w ~ Gamma(size - discount). Every other group then joins one of
-the clusters anchored before it, on its own, with odds w times its likelihood there.
 """
 
 from __future__ import annotations
@@ -16,61 +12,34 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdirichlet._numerics.compile import ZERO, inlined, lean_kernel
+from skdirichlet._numerics.compile import inlined, lean_kernel
 from skdirichlet._numerics.stream import Stream, accept, gamma, normal, stream_of, uniform
-from skdirichlet._numerics.triangular import cholesky, invert, solve_lower
-from skdirichlet._numerics.vector_math import exp, log
+from skdirichlet._numerics.triangular import invert
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.surrogate import Surrogate
-from skdirichlet.regression._sampler.smooth.variances import MOST_LOG_ODDS
+from skdirichlet.regression._sampler.smooth.summed_labels import (
+    LEAST_OWN,
+    Groups,
+    Shape,
+    ShapePrior,
+    ShapeScratch,
+    log_prior,
+    log_volume,
+    summed_loglik,
+)
 from skdirichlet.regression._sampler.state import Point, State
 
 _FEWEST_MOVES, _MOST_MOVES, _MOVES_TIMES_GROUPS = 10, 30, 2000
-_LEAST_OWN = 1e-12  # W[0, 0]; below it, an own part is lost to rounding in the whole effect
 _RIDGE = 1e-10  # a share of a group's information that keeps it invertible
-
-
-class _Groups(NamedTuple):
-    """In the random order, each is a normal estimate of its whole effect."""
-
-    estimate: np.ndarray  # (term, group)
-    variance: np.ndarray  # (term, term, group)
-    anchors: np.ndarray  # by cluster, rising
-
-
-class _Shape(NamedTuple):
-    """A law of the effects, and what it implies for each group."""
-
-    weights: np.ndarray
-    centres: np.ndarray  # (term, cluster)
-    own: np.ndarray  # W
-    log_odds: np.ndarray  # of length 1
-    odds: np.ndarray  # (cluster, group): of joining, from the anchor on
-
-
-class _Prior(NamedTuple):
-    df: float
-    scale_root: np.ndarray  # a square root of the inverse-Wishart scale
-    a: float  # the beta shapes; NaN if the smoothness is fixed
-    b: float
-    discount: float
-
-
-class _Scratch(NamedTuple):
-    lower: np.ndarray  # (term, term, group): the Cholesky factor of variance + W; 1 / its diagonal
-    residual: np.ndarray  # (term, group)
-    total: np.ndarray  # by group
-    stack: np.ndarray  # (1, term, term)
-    vector: np.ndarray  # by term
 
 
 class _Space(NamedTuple):
     """All that one step works in, for one cluster count."""
 
-    groups: _Groups
-    shapes: tuple[_Shape, _Shape]
-    prior: _Prior
-    scratch: _Scratch
+    groups: Groups
+    shapes: tuple[Shape, Shape]
+    prior: ShapePrior
+    scratch: ShapeScratch
     order: np.ndarray
     labels: np.ndarray  # in that order
     inverse_information: np.ndarray  # (group, term, term) under a Gaussian family, and else empty
@@ -102,13 +71,13 @@ def _space_for(model: Model, state: State) -> _Space:
         a, b = model.law.shapes or (np.nan, np.nan)
         empty, lower = np.empty(0), np.empty((q, q, n))
         space = _Space(
-            _Groups(np.empty((q, n)), np.zeros((q, q, n)), empty),
+            Groups(np.empty((q, n)), np.zeros((q, q, n)), empty),
             (
-                _Shape(empty, empty, empty, empty, odds[0]),
-                _Shape(empty, empty, empty, empty, odds[1]),
+                Shape(empty, empty, empty, empty, odds[0]),
+                Shape(empty, empty, empty, empty, odds[1]),
             ),
-            _Prior(model.prior.effect_df, model.scale_root, a, b, model.law.urn.discount),
-            _Scratch(lower, np.empty((q, n)), np.empty(n), np.empty((1, q, q)), np.empty(q)),
+            ShapePrior(model.prior.effect_df, model.scale_root, a, b, model.law.urn.discount),
+            ShapeScratch(lower, np.empty((q, n)), np.empty(n), np.empty((1, q, q)), np.empty(q)),
             np.empty(n, np.intp),
             np.empty(n, np.intp),
             inverse,
@@ -116,7 +85,7 @@ def _space_for(model: Model, state: State) -> _Space:
     else:
         space = next(iter(spaces.values()))
     now, offer = (
-        _Shape(np.empty(count), np.empty((q, count)), np.empty((q, q)), np.empty(1), shape.odds)
+        Shape(np.empty(count), np.empty((q, count)), np.empty((q, q)), np.empty(1), shape.odds)
         for shape in space.shapes
     )
     groups = space.groups._replace(anchors=np.empty(count, np.intp))
@@ -137,7 +106,7 @@ def _step(
     """Lay the state out in the space, move, and write it back. Returns the new t."""
     (q, n), order, now, stack = own.shape, space.order, space.shapes[0], space.scratch.stack
     invert(stack, point.precision, math.exp(log_odds), now.own)
-    if not now.own[0, 0] >= _LEAST_OWN:
+    if not now.own[0, 0] >= LEAST_OWN:
         return log_odds
     for i in range(n):  # Fisher and Yates's shuffle
         j = int(uniform(stream) * (i + 1))
@@ -184,113 +153,8 @@ def _estimate(
             variance[a, b, i] = inverse[g, a, b] / scale
 
 
-@lean_kernel
-def _log_likelihood(groups: _Groups, shape: _Shape, scratch: _Scratch) -> float:
-    """With the labels summed out. Fills `shape.odds`. The loops over groups run in vectors."""
-    (q, n), lower, residual, total = (
-        groups.estimate.shape,
-        scratch.lower,
-        scratch.residual,
-        scratch.total,
-    )
-    result = 0.0
-    for b in range(q):
-        for a in range(b, q):
-            entry, variance, own, pivot = (
-                lower[a, b],
-                groups.variance[a, b],
-                shape.own[a, b],
-                lower[b, b],
-            )
-            for g in range(n):
-                entry[g] = variance[g] + own
-            for c in range(b):
-                left, right = lower[a, c], lower[b, c]
-                for g in range(n):
-                    entry[g] -= left[g] * right[g]
-            if a == b:
-                for g in range(n):
-                    entry[g] = 1.0 / math.sqrt(entry[g])
-                    result += log(entry[g])
-            else:
-                for g in range(n):
-                    entry[g] *= pivot[g]
-    for g in range(n):
-        total[g] = 1e-300
-    for k in range(len(groups.anchors)):
-        anchor, odds = np.uintp(groups.anchors[k]), shape.odds[k]
-        for a in range(q):
-            line, estimate, centre, pivot = (
-                residual[a],
-                groups.estimate[a],
-                shape.centres[a, k],
-                lower[a, a],
-            )
-            for g in range(anchor, np.uintp(n)):
-                line[g] = estimate[g] - centre
-            for b in range(a):
-                entry, earlier = lower[a, b], residual[b]
-                for g in range(anchor, np.uintp(n)):
-                    line[g] -= entry[g] * earlier[g]
-            for g in range(anchor, np.uintp(n)):
-                line[g] *= pivot[g]
-                odds[g] = (odds[g] if a else 0.0) - 0.5 * line[g] * line[g]
-        result += odds[anchor]
-        weight = shape.weights[k]
-        for g in range(anchor, np.uintp(n)):
-            odds[g] = weight * exp(odds[g])
-            total[g] += odds[g]
-    for anchor in groups.anchors:
-        total[anchor] = 1.0
-    for g in range(n):
-        result += log(total[g])
-    return result
-
-
 @inlined
-def _log_volume(own: np.ndarray, stack: np.ndarray) -> float:
-    """Leave W's Cholesky factor in `stack`, and return log det W; NaN unless W is valid."""
-    q = len(own)
-    for a in range(q):
-        for b in range(q):
-            stack[0, a, b] = own[a, b]
-    volume = cholesky(stack, ZERO, q)
-    for a in range(q):
-        if not stack[0, a, a] ** 2 > 1e-13 * own[a, a] > 0.0:
-            return math.nan
-    return 2.0 * math.log(volume) if own[0, 0] >= _LEAST_OWN else math.nan
-
-
-@inlined
-def _square(columns: np.ndarray, scratch: _Scratch) -> float:
-    """The sum of c' inverse(W) c over the columns, given W's factor in the scratch."""
-    total = 0.0
-    for k in range(columns.shape[1]):
-        for a in range(len(columns)):
-            scratch.vector[a] = columns[a, k]
-        solve_lower(scratch.stack, ZERO, scratch.vector, ZERO)
-        for a in range(len(columns)):
-            total += scratch.vector[a] ** 2
-    return total
-
-
-@inlined
-def _log_prior(shape: _Shape, prior: _Prior, volume: float, scratch: _Scratch) -> float:
-    """The density in log weights, centres, W and t, given what `_log_volume` gave and left."""
-    (q, count), t = shape.centres.shape, shape.log_odds[0]
-    log_s = -math.log1p(math.exp(-t))
-    total = 0.5 * q * (prior.df * log_s + count * t) - 0.5 * (prior.df + q + 1 + count) * volume
-    total -= 0.5 * math.exp(log_s) * _square(prior.scale_root, scratch)
-    total -= 0.5 * math.exp(t) * _square(shape.centres, scratch)
-    if prior.a > 0.0:
-        total += (prior.a + prior.b) * log_s - prior.b * t
-    for weight in shape.weights:
-        total += (1.0 - prior.discount) * math.log(weight) - weight
-    return total if abs(t) < MOST_LOG_ODDS else math.nan
-
-
-@inlined
-def _mean(shape: _Shape, a: int) -> float:
+def _mean(shape: Shape, a: int) -> float:
     total = weighted = 0.0
     for k in range(len(shape.weights)):
         total += shape.weights[k]
@@ -299,7 +163,7 @@ def _mean(shape: _Shape, a: int) -> float:
 
 
 @inlined
-def _propose(now: _Shape, offer: _Shape, means: np.ndarray, stream: Stream) -> tuple[float, float]:
+def _propose(now: Shape, offer: Shape, means: np.ndarray, stream: Stream) -> tuple[float, float]:
     """Fill all of `offer` but t. Returns the log Jacobian, and the log growth of the centres."""
     (q, count), kind = now.centres.shape, uniform(stream)
     step = normal(stream) * math.exp(-2.5 * uniform(stream) ** 2)
@@ -359,14 +223,14 @@ def _move(space: _Space, stream: Stream) -> int:
     for move in range(n_moves + 1):
         now, offer = shapes[at], shapes[1 - at if move else at]
         log_jacobian, growth = _propose(now, offer, scratch.vector, stream) if move else (0.0, 0.0)
-        offered_volume = _log_volume(offer.own, scratch.stack)
+        offered_volume = log_volume(offer.own, scratch.stack)
         offer.log_odds[0] = now.log_odds[0]
         if move and prior.a > 0.0:
             offer.log_odds[0] += (offered_volume - volume) / len(now.own) - 2.0 * growth
-        offered = _log_prior(offer, prior, offered_volume, scratch)
+        offered = log_prior(offer, prior, offered_volume, scratch)
         if move and not offered > -math.inf:
             continue
-        offered += _log_likelihood(groups, offer, scratch)
+        offered += summed_loglik(groups, offer, scratch)
         if not move or accept(stream, offered + log_jacobian - height):
             at, height, volume = 1 - at if move else at, offered, offered_volume
     odds, count = shapes[at].odds, 0

@@ -1,0 +1,169 @@
+"""The parameters that the regressions share, and the model that they make of a table."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skdirichlet._core.base import check_choice, check_whole
+from skdirichlet._core.urn import resolve_concentration
+from skdirichlet._table import (
+    Table,
+    fingerprint,
+)
+from skdirichlet.priors import Beta, Gamma, InverseGamma, InverseWishart, Normal
+from skdirichlet.regression._estimators.fitted import FittedRegression
+from skdirichlet.regression._estimators.inputs import effect_names, read_inputs
+from skdirichlet.regression._laws import LAWS, Law, LawSettings
+from skdirichlet.regression._model.build import arrange, build_model, repeat_rows
+from skdirichlet.regression._model.families import FAMILIES, Family
+from skdirichlet.regression._model.model import Model
+from skdirichlet.regression._model.prior import PRIOR_KINDS, choose_other_priors, choose_priors
+from skdirichlet.regression._model.units import Units
+from skdirichlet.regression._sampler.schemes import Scheme
+
+_RANDOM_EFFECTS = ("dirichlet", "mixture", "normal", "student", None)
+
+
+class Training(NamedTuple):
+    table: Table
+    y: np.ndarray
+    weights: np.ndarray
+    slopes: list[int]
+    has_intercept: bool
+
+
+def _sizes(codes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    sizes = np.bincount(codes, weights)
+    return sizes if (sizes % 1).any() else sizes.astype(np.int64)
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class Specification(FittedRegression):
+    """A subclass names the family and reads the outcome."""
+
+    formula: str | None = None
+    random_slopes: Any = None
+    other_groups: Any = None
+    offset_column: Any = None
+    random_effects: str | None = "dirichlet"
+    concentration: Gamma | float | None = None
+    concentration_method: str = "sample"
+    discount: float = 0.0
+    smoothness: Beta | float | None = None
+    df: float = 10.0
+    fit_intercept: bool = True
+    intercept_prior: Normal | None = None
+    coef_prior: Normal | None = None
+    effect_prior: InverseGamma | InverseWishart | None = None
+    other_prior: InverseGamma | list[InverseGamma] | None = None
+    sampler: str = "auto"
+    partition_sampler: str = "auto"
+    truncation: int | None = None
+    evidence_method: str = "auto"
+    importance_sampler: str = "collapsed"
+
+    def _family_name(self) -> str:
+        """A key of `FAMILIES`."""
+        raise NotImplementedError
+
+    def _family(self) -> Family:
+        return FAMILIES[self._family_name()](float(self.df))
+
+    def _scheme(self) -> Scheme:
+        return Scheme(self._family_name(), self.sampler, self.partition_sampler, self.truncation)
+
+    def _law(self) -> type[Law]:
+        if self._family_name() == "dirichlet":
+            check_choice(self.random_effects, "random_effects", [None], " for link='dirichlet'")
+            return LAWS["scale_mixture"]
+        check_choice(self.random_effects, "random_effects", _RANDOM_EFFECTS)
+        return LAWS[self.random_effects or "none"]
+
+    def _switch_law(self, law: str | None) -> None:
+        """Prepare to weigh this law. A method that it lacks gives way to the default one."""
+        self.set_params(random_effects=law, compute_marginal_likelihood=True)
+        family = self._family_name()
+        for parameter, choices in self._law().choices(family).items():
+            if getattr(self, parameter) in set(Law.choices(family)[parameter]) - set(choices):
+                setattr(self, parameter, choices[0])
+
+    def _check_parameters(self) -> None:
+        family = self._family_name()
+        context = (
+            f" for link={family!r}"
+            if family == getattr(self, "link", "")
+            else f" for the {family} model"
+        )
+        if self._law().choices(family) != Law.choices(family):
+            context += f" with random_effects={self.random_effects!r}"
+        for parameter, choices in self._law().choices(family).items():
+            check_choice(getattr(self, parameter), parameter, choices, context)
+        check_choice(self.concentration_method, "concentration_method", ["sample", "mode", "mle"])
+        check_choice(self.evidence_method, "evidence_method", ["auto", "chib"])
+        if self.truncation is not None:
+            check_whole(self.truncation, "truncation", 2)
+        check_choice(self.fit_intercept, "fit_intercept", [True, False])
+        if not (isinstance(self.discount, Real) and 0 <= self.discount < 1):
+            raise ValueError(f"`discount` must be at least 0 and below 1; got {self.discount!r}.")
+        if not (isinstance(self.df, Real) and 0 < self.df < math.inf):
+            raise ValueError(f"`df` must be a finite number above 0; got {self.df!r}.")
+        fixed = not isinstance(resolve_concentration(self.concentration, "concentration"), Gamma)
+        if fixed and self.concentration_method != "sample":
+            raise ValueError(
+                f"concentration_method={self.concentration_method!r} estimates the concentration, "
+                f"but concentration={self.concentration!r} fixes it. Give None or a Gamma prior."
+            )
+
+    def _read_training(self, X: Any, y: Any, groups: Any, sample_weight: Any) -> Training:
+        table, layout, y, weights, slopes, has_intercept = read_inputs(
+            self, X, y, groups, sample_weight
+        )
+        outcome, law = self._read_outcome(y, table, fitting=True), self._law()
+        table = self._completed(table)
+        self._keep_layout(layout)
+        self._fingerprint = fingerprint(outcome, table, weights)
+        self.coef_names_ = np.array(layout["names"], dtype=object)
+        self._effect_names = effect_names(layout)
+        if weights is None:
+            weights = np.ones(table.n_rows)
+        elif law.is_of_rows or (law.has_effects and layout["groups"] is None):
+            table, outcome, weights = repeat_rows(table, outcome, weights)
+        if not law.is_of_rows and (weights != 1).any() and not self._scheme().takes_weights:
+            raise ValueError(
+                f"sampler={self.sampler!r} has a latent variable for each row, and cannot take "
+                "sample_weight. Use sampler='auto'."
+            )
+        if law.has_effects and layout["groups"] is None:
+            table = replace(table, codes=np.arange(table.n_rows))
+        if layout["others"] and (law.is_of_rows or not self._scheme().is_default):
+            raise ValueError(
+                "The papers' samplers and link='dirichlet' serve one grouping factor. With more, "
+                "leave sampler and partition_sampler at 'auto', and choose another link."
+            )
+        if law.has_effects:
+            self._group_sizes = _sizes(table.codes, weights)
+        self._other_sizes = [_sizes(codes, weights) for codes in table.other_codes]
+        return Training(table, outcome, weights, slopes, has_intercept)
+
+    def _build(self, training: Training) -> tuple[Model, Units]:
+        """Standardise the rows and settle the priors."""
+        (table, y, weights, slopes, has_intercept), family = training, self._family()
+        seen = family.observe(table, y, weights)
+        rows, units, *_ = arranged = arrange(table, seen, family, has_intercept, slopes)
+        settings = LawSettings(
+            float(self.df), float(self.discount), self.concentration, self.smoothness
+        )
+        law = self._law().build(rows, settings)
+        given = {kind: getattr(self, kind) for kind in (*PRIOR_KINDS, *family.prior_names)}
+        n_groups = len(rows.starts) - 1 if table.codes[0] >= 0 else weights.sum()
+        self.priors_ = choose_priors(given, rows, family, units, self._layout["names"], n_groups)
+        self.priors_ |= law.priors()
+        if n_levels := {each["name"]: len(each["levels"]) for each in self._layout["others"]}:
+            priors = choose_other_priors(self.other_prior, rows, family, units, n_levels)
+            self.priors_["other_prior"] = priors
+        return build_model(arranged, family, self.priors_, law), units
