@@ -1,4 +1,4 @@
-"""Draw all six displays on bundled data.
+"""Draw all eight displays on bundled data.
 
 Usage: python examples/plot_gallery.py [OUTPUT.png]
 """
@@ -31,7 +31,7 @@ seizures = {
 pupils = load_schools().frame[["school", "score"]].query("school < 2700")
 schools = NestedDPClusterer(group_column="school", **run).fit(pupils)
 
-figure, axes = plt.subplots(3, 2, figsize=(11.5, 12), layout="constrained")
+figure, axes = plt.subplots(4, 2, figsize=(11.5, 16), layout="constrained")
 displays = [
     ("reaction times", plots.EffectDistributionDisplay.from_estimator(sleep, ax=axes[0, 0])),
     ("reaction times", plots.GroupEffectsDisplay.from_estimator(sleep, ax=axes[0, 1])),
@@ -39,6 +39,11 @@ displays = [
     ("seizures", plots.CoefficientDisplay.from_estimator(seizures, ax=axes[1, 1])),
     ("schools", plots.CoClusteringDisplay.from_estimator(schools, ax=axes[2, 0])),
     ("schools", plots.GroupDensityDisplay.from_estimator(schools, pupils, ax=axes[2, 1])),
+    (
+        "seizures",
+        plots.FunnelDisplay.from_estimator(seizures["normal"], X, y, margin=0.4, ax=axes[3, 0]),
+    ),
+    ("seizures", plots.ResidualDisplay.from_estimator(seizures["normal"], X, y, ax=axes[3, 1])),
 ]
 for data, display in displays:
     display.ax_.set_title(f"{type(display).__name__}: {data}")

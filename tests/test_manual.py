@@ -57,6 +57,14 @@ def test_the_schools_example_describes_its_clusters(tmp_path, monkeypatch, capsy
     assert "mean_lower" in printed and "alone" in printed and picture.stat().st_size > 10_000
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_the_provider_report_lists_flags_and_saves_its_files(tmp_path, monkeypatch, capsys):
+    printed = run_example("provider_report.py", tmp_path, monkeypatch=monkeypatch, capsys=capsys)
+    assert "| high |" in printed and "| low |" in printed
+    assert all((tmp_path / name).exists() for name in re.findall(r"\]\((.+?)\)", printed))
+
+
 def test_the_readme_picture_is_drawn(tmp_path, monkeypatch, capsys):
     run_example("draw_effects.py", tmp_path / "effects.png", monkeypatch=monkeypatch, capsys=capsys)
     assert (tmp_path / "effects.png").stat().st_size > 10_000

@@ -51,22 +51,20 @@ class Changes:
                 return None
             return (moved - here) / ((x + step) - x)[:, None]
 
-        if self._has_steps(predictor):
+        up, down = quotient(step), quotient(-step)
+        if up is None or down is None:  # two steps on the side that works must agree
+            up, down = (down, quotient(-step / 2)) if up is None else (up, quotient(step / 2))
+            if up is None or down is None or (abs(up - down) > 0.01 * abs(up).max(axis=0)).any():
+                return None
+        # A row at the edge of a step sees the jump on one side only. At a kink, take the average.
+        sizes = np.maximum(np.ptp(here, axis=0), abs(here).max(axis=0) * 1e-3)
+        jumps = abs(up - down) * step[:, None] > 10 * _STEP * sizes
+        if jumps.any() or self._has_steps(predictor):
             warn(
                 f"The formula cuts {name!r} into steps, whose jumps its average slope leaves out. "
                 "To see them, make the steps a categorical column of X."
             )
-        up, down = quotient(step), quotient(-step)
-        if up is None or down is None:
-            side, finer = (down, quotient(-step / 2)) if up is None else (up, quotient(step / 2))
-            if side is None or finer is None:
-                return None
-            return finer if (abs(finer - side) <= 0.01 * abs(side).max(axis=0)).all() else None
-        # A row at the edge of a step sees the jump on one side only. At a kink, take the average.
-        gentler = np.where(abs(up) < abs(down), up, down)
-        sizes = np.maximum(np.ptp(here, axis=0), abs(here).max(axis=0) * 1e-3)
-        jumps = abs(up - down) * step[:, None] > 0.01 * sizes
-        return np.where(jumps, gentler, (up + down) / 2)
+        return np.where(jumps, np.where(abs(up) < abs(down), up, down), (up + down) / 2)
 
     def _has_steps(self, predictor: Predictor) -> bool:
         return any(

@@ -120,12 +120,15 @@ class EffectDistributionDisplay(Display):
         elif not 0 < bandwidth < np.inf:
             raise ValueError(f"bandwidth must be a number above 0, or None; got {bandwidth!r}.")
 
-        margin = max(3 * bandwidth, 0.7 * scale * bool(own.any()))
+        margin = max(3 * bandwidth, 0.9 * scale * bool(own.any()))
         low = min(effects.min(), -2.5 * scale) - margin
         high = max(effects.max(), 2.5 * scale) + margin
         grid = np.linspace(low, high, _N_POINTS)
         densities = _smooth(values, weights, grid, np.hypot(own, bandwidth))
         lower, upper = np.quantile(densities, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        if own.any():  # quantiles of narrow curves are ragged, by Monte Carlo error alone
+            width = np.median(own) / 4 / (grid[1] - grid[0])
+            lower, upper = ndimage.gaussian_filter1d([lower, upper], max(width, 1), mode="nearest")
         return cls(
             grid=grid,
             density=densities.mean(axis=0),

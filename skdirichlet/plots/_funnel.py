@@ -23,7 +23,7 @@ from skdirichlet.plots._terms import find_term, outcome_note
 
 _LIMITS = {0.95: "--", 0.998: ":"}
 _FLAGS = {"high": (COLOURS[1], "^"), "low": (COLOURS[0], "v")}
-_FONT = 7.5
+_FONT, _LINE = 7.5, 8.5  # in points
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -41,7 +41,7 @@ class FunnelDisplay(Display):
         observed over (or less) expected, and ``precision`` is the reciprocal of its variance by
         chance, scaled to add up to the expected events (or the rows).
     limits : DataFrame
-        The curves, by precision. Those of a ratio are corrected for the skewness of a count.
+        The curves, by precision. Those of a ratio are the quantiles of a count.
     note : str
         For a classifier, which class is the event.
     ax_, figure_ : matplotlib Axes and Figure
@@ -108,9 +108,7 @@ class FunnelDisplay(Display):
             profile["precision"].min() / 1.3, profile["precision"].max() * 1.08, 200
         )
         limits = {
-            f"{percent(level)} {side}": _limit(
-                sign * special.ndtri((1 + level) / 2), grid, unit, is_ratio
-            )
+            f"{percent(level)} {side}": _limit((1 + sign * level) / 2, grid, unit, is_ratio)
             for level in _LIMITS
             for side, sign in (("lower", -1), ("upper", 1))
         }
@@ -135,14 +133,13 @@ class FunnelDisplay(Display):
         ax.axhline(float(is_ratio), color=GREY, lw=0.8, zorder=0)
         # The funnel's mouth may be far wider than any point, so it does not set the limits.
         shown = np.append(profile["indicator"], self.limits.iloc[-1])
-        ax.set_ylim(shown.min() - 0.1 * np.ptp(shown), shown.max() + 0.1 * np.ptp(shown))
+        ax.set_ylim(shown.min() - 0.1 * np.ptp(shown), shown.max() + 0.3 * np.ptp(shown))
         if self.limits.index[-1] > 100 * self.limits.index[0]:
             ax.set_xscale("log")
         ax.set_xlabel(f"{'Expected events' if is_ratio else 'Rows'}, adjusted for precision")
         label = "Observed / expected" if is_ratio else "Observed − expected"
         ax.set_ylabel(f"{label}\n({self.note})" if self.note else label, **PLAIN)
-        above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "frameon": False}
-        add_legend(ax, entries, ncols=3, **above)
+        add_legend(ax, entries, ncols=2, loc="upper right")
         open_frame(ax)
         self._label_flags(ax)
 
@@ -152,20 +149,23 @@ class FunnelDisplay(Display):
         surest = np.argsort(-flagged[["above", "below"]].max(axis=1).to_numpy(), kind="stable")
         flagged = flagged.iloc[surest[:MAX_LABELS]]
         points = flagged[["precision", "indicator"]].to_numpy()
-        ax.get_xlim()  # settles the limits, and so the transform
+        ax.figure.draw_without_rendering()  # settles the limits and the layout
         places = ax.transData.transform(points.reshape(-1, 2)) * 72 / ax.figure.dpi
         taken = [(x, y, 4.0) for x, y in places]  # centres and half widths
         for name, flag, point, (x, y) in zip(
             shorten(flagged.index), flagged["flag"], points, places, strict=True
         ):
-            half, outward = 0.33 * _FONT * len(name), 1 if flag == "high" else -1
+            half, outward = 0.36 * _FONT * len(name), 1 if flag == "high" else -1
             offers = [
-                (side * (half + 5), outward * rise * _FONT)
+                (side * (half + 5), outward * rise * _LINE)
                 for rise in (0, 1, -1, 2, 3, 4, 5)
                 for side in (1, -1)
             ]
             clashes = [
-                sum(abs(x + dx - a) < half + w and abs(y + dy - b) < _FONT for a, b, w in taken)
+                sum(
+                    abs(x + dx - a) < half + w and abs(y + dy - b) < 0.99 * _LINE
+                    for a, b, w in taken
+                )
                 for dx, dy in offers
             ]
             dx, dy = offers[int(np.argmin(clashes))]
@@ -176,15 +176,19 @@ class FunnelDisplay(Display):
             ax.annotate(name, point, (dx, dy), textcoords="offset points", arrowprops=stalk, **text)
 
 
-def _limit(z: float, precision: np.ndarray, unit: float, is_ratio: bool) -> np.ndarray:
-    """The quantile of the indicator that goes with the normal quantile z.
+def _limit(chance: float, precision: np.ndarray, unit: float, is_ratio: bool) -> np.ndarray:
+    """A quantile of the indicator.
 
-    A ratio gets Cornish and Fisher's correction. Binomial, Poisson and negative binomial counts
-    whose variance is `unit` times their mean all have 2 unit - 1 times that as a third cumulant.
+    A ratio's is that of the binomial, Poisson or negative binomial count whose variance is `unit`
+    times its mean, interpolated between whole numbers.
     """
-    spread = z * np.sqrt(unit / precision)
     if not is_ratio:
-        return spread
-    limit = 1 + spread + (z * z - 1) * (2 * unit - 1) / (6 * precision)
-    widening = np.maximum if z > 0 else np.minimum  # the correction overshoots for tiny counts
-    return widening.accumulate(limit[::-1])[::-1].clip(min=0)
+        return special.ndtri(chance) * np.sqrt(unit / precision)
+    most = np.inf
+    if abs(unit - 1) < 1e-3:
+        count = special.pdtrik(chance, precision)
+    elif unit < 1:
+        count = special.bdtrik(chance, most := precision / (1 - unit), 1 - unit)
+    else:
+        count = special.nbdtrik(chance, precision / (unit - 1), 1 / unit)
+    return np.where(count > 0, np.minimum(count + 0.5, most), 0.0) / precision

@@ -51,7 +51,10 @@ def profile(
         usual, usual_rows = replace(fitted, factors=factors), rows
     adding = weights[source] * share, bins[source], len(levels)
     contrast, expected = totals(fitted, rows, *adding), totals(usual, usual_rows, *adding)
-    noise = np.sqrt(np.bincount(adding[1], adding[0] * _variances(usual, usual_rows))) * scale
+    mean, variance = (np.bincount(adding[1], adding[0] * by) for by in _moments(usual, usual_rows))
+    if family.counts_events:  # keep its proportion to the mean, which is taken over all the draws
+        variance *= expected.mean(axis=1) / np.maximum(mean, 1e-300)
+    noise = np.sqrt(variance) * scale
 
     name, per = ("ratio", 1.0) if family.counts_events else ("difference", size)
     if family.counts_events:
@@ -93,12 +96,13 @@ def choose_flags(above: np.ndarray, below: np.ndarray, fdr: float) -> np.ndarray
     return np.where(flagged, np.where(above > below, "high", "low"), "").astype(object)
 
 
-def _variances(predictive: Predictive, table: Table) -> np.ndarray:
-    """Of each row's outcome at the posterior means, in the model's units."""
-    family, centre, out = predictive.family, predictive.averaged(), np.empty(table.n_rows)
+def _moments(predictive: Predictive, table: Table) -> np.ndarray:
+    """The mean and variance of each row's outcome at the posterior means, in the model's units."""
+    family, centre, out = predictive.family, predictive.averaged(), np.empty((2, table.n_rows))
     known = family.known(table, predictive.units)[:, None, None]
     for rows, eta in centre.etas(table):
-        out[rows] = family.outcome_variance(eta, centre.parameters, known[rows]).mean(axis=(1, 2))
+        for line, moment in zip(out, (family.mean, family.outcome_variance), strict=True):
+            line[rows] = moment(eta, centre.parameters, known[rows]).mean(axis=(1, 2))
     return out
 
 
