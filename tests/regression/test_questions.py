@@ -291,7 +291,8 @@ def test_arviz_gets_every_factor_and_thins_what_would_not_fit(monkeypatch):
         np.vstack(whole.posterior["other_effects[year]"].to_numpy()), model.effect_draws("year")
     )
     assert arviz.plot_ppc(whole, num_pp_samples=3) is not None
-    monkeypatch.setattr(exported, "_CELLS", 1)
+    for limit in ("_CELLS", "_THINNED_CELLS"):
+        monkeypatch.setattr(exported, limit, 1)
     with pytest.warns(UserWarning, match="50 of the 60"):
         part = model.to_arviz(table)
     for group, name in [

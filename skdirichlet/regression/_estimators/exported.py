@@ -14,6 +14,7 @@ from skdirichlet.regression._estimators.inputs import find_outcome
 from skdirichlet.regression._posterior.predictive import Predictive
 
 _CELLS = 2**25  # rows times draws, past which the draws are thinned
+_THINNED_CELLS = 10_000_000
 _FEWEST_DRAWS = 100
 
 
@@ -38,7 +39,7 @@ class Exported(FittedRegression):
             The training data, which the estimator does not keep. With them, the result also has
             ``observed_data``, ``posterior_predictive`` and the pointwise ``log_likelihood``, given
             each group's effect. It then holds only the draws whose effects were kept. Past 33
-            million rows times draws it thins those, with a warning.
+            million rows times draws it thins those to 10 million, with a warning.
 
         Returns
         -------
@@ -119,7 +120,9 @@ def _within_memory(
 ) -> tuple[Predictive, np.ndarray]:
     """The draws to give for each row, and which of each chain's they are."""
     n_kept = len(predictive.kept)
-    count = min(-(-max(_CELLS // n_rows, _FEWEST_DRAWS) // n_chains), n_kept)
+    count = n_kept
+    if n_rows * predictive.n_draws > _CELLS:
+        count = min(-(-max(_THINNED_CELLS // n_rows, _FEWEST_DRAWS) // n_chains), n_kept)
     check_memory(
         3 * 8 * n_rows * n_chains * count,
         f"The log-likelihood and replicas of {n_rows:,} rows at {n_chains * count:,} draws",
