@@ -15,22 +15,25 @@ from skdirichlet.datasets import load_schools
 from skdirichlet.plots import GroupDensityDisplay
 
 COVARIATES = ["ses", "minority", "female"]
-ALONE = 0.25  # a school is named if its chance of standing alone is at least this
+ALONE = 0.05  # a school is named if its chance of standing alone is at least this
 
 
 def draw(model, table, schools):
-    """The clusters' densities, beside each school's mean and spread."""
+    """The clusters' densities, beside each school's mean and its chance of standing alone."""
     figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4.5), layout="constrained")
     GroupDensityDisplay.from_estimator(model, table, ax=left)
     for (cluster, own), line in zip(schools.groupby("cluster"), left.lines, strict=True):
         style = {"color": line.get_color(), "label": f"cluster {cluster}"}
         ends = np.abs(own[["mean_lower", "mean_upper"]].T - own["mean"])
-        right.errorbar(own["mean"], own["sd"], xerr=ends, fmt="o", elinewidth=0.4, ms=4, **style)
+        right.errorbar(own["mean"], own["alone"], xerr=ends, fmt="o", elinewidth=0.4, ms=4, **style)
     for school, row in schools[schools["alone"] >= ALONE].iterrows():
-        note, place = f"{school}: {row['alone']:.0%} alone", (row["mean"], row["sd"])
+        note, place = f"school {school}", (row["mean"], row["alone"])
         right.annotate(note, place, xytext=(0, 6), textcoords="offset points", ha="center")
-    right.set(xlabel="A school's mean score, with its 90% interval", ylabel="Its sd")
+    right.set(
+        xlabel="A school's mean score, with its 90% interval", ylabel="Chance that it is alone"
+    )
     right.spines[["top", "right"]].set_visible(False)
+    right.margins(y=0.1)
     right.legend(frameon=False)
     return figure
 

@@ -133,6 +133,15 @@ def test_rounded_outcomes_with_covariates(grouped, sampler, shared, eager_jumps)
         assert_together(model, *pair, sum(joined), INTEGRATION)
 
 
+@pytest.mark.slow
+def test_the_evidence_is_right_when_each_group_is_a_block(monkeypatch):
+    monkeypatch.setattr(reference, "LEAST_SHARE", 0.99)
+    monkeypatch.setattr(reference, "_BLOCK_SURPRISE", 0.01)
+    case = CASES["shared/fixed concentrations"]
+    model = estimator_for(case, **RUN | {"n_draws": 1000}).fit(pd.DataFrame(case["X"]))
+    assert_evidence(model, case["expect"]["marginal_likelihood"], ROUNDING)
+
+
 def test_an_evidence_that_is_off_by_little_is_caught(monkeypatch):
     """The bridges are given chances that are 0.4 too low, in the log."""
     chances = ordinates._log_block_chances

@@ -14,7 +14,7 @@ from skdirichlet._core.parallel import seed_sequence
 from skdirichlet._table import Table, read_new, warn
 from skdirichlet.cluster._posterior import descriptions, projection
 from skdirichlet.cluster._posterior.densities import Predictive, Voters
-from skdirichlet.cluster._posterior.marginals import quantile_residuals
+from skdirichlet.cluster._posterior.marginals import normal_scores
 
 
 class DescribedClusters(BayesianEstimator):
@@ -164,7 +164,7 @@ class DescribedClusters(BayesianEstimator):
             np.random.default_rng(seed_sequence(random_state)),
             np.atleast_1d(self.resolution_),
         )
-        found = quantile_residuals(
+        found = normal_scores(
             self._predictive, outcomes, covariates, self._codes(table), steps, rng
         )
         return found[:, 0] if outcomes.shape[1] == 1 else found

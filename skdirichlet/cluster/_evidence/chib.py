@@ -134,9 +134,15 @@ def _choose_turns(
 
 
 def _fit(
-    likelihood: _Likelihood, components: np.ndarray, given: int | None, runs: _Runs
+    likelihood: _Likelihood, components: np.ndarray, given: int | None, spent: float, runs: _Runs
 ) -> Estimate:
-    """log f. Particles that the user has `given` are not added to."""
+    """log f. Particles that the user has `given` are not added to.
+
+    `spent` is the error of the other factors. What they leave of the whole allowance, f may use.
+    """
+    allowed = math.sqrt(
+        max(2 * (_TOLERATED * runs.goal) ** 2 - spent**2, (_TOLERATED * runs.goal) ** 2)
+    )
     model, n_rows = likelihood.model, likelihood.parts @ np.diff(likelihood.model.starts)
     most = np.maximum(_PARTICLE_NUMBERS // (n_rows * model.base.d), _FEWEST_PARTICLES)
     usual = runs.n_sweeps / _SWEEPS_A_PARTICLE * max(1, _SMALL / model.n_rows) ** 0.75
@@ -149,7 +155,7 @@ def _fit(
         estimates = np.transpose(runs(likelihood, [(turn, counts * again)] * n_runs))
         found[again] = [pool(part) for part in estimates[again]]
         errors, work = found[:, 1], n_rows * counts
-        if not _TOLERATED * runs.goal < math.hypot(*errors) < _HOPELESS:
+        if not allowed < math.hypot(*errors) < _HOPELESS:
             break
         # Neyman's allocation: the least work that brings the sum of the variances to the goal.
         more = errors / np.sqrt(work) * (errors @ np.sqrt(work)) / runs.goal**2
@@ -176,11 +182,11 @@ def weigh_evidence(
     runs, cluster_of = _Runs(run, seed), reference.cluster_of
     theta, ordinate = _ordinate(model, reference, runs)
     likelihood = _Likelihood(model, cluster_of, theta)
-    fit = _fit(likelihood, summaries[1][model.source], n_particles, runs)
+    spent = math.hypot(ordinate.se, reference.share_se)
+    fit = _fit(likelihood, summaries[1][model.source], n_particles, spent, runs)
 
     sizes = np.bincount(cluster_of)
     urn = Urn(model.group_concentration, model.n_groups)
     log_prior = urn.log_marginal_v(np.array([len(sizes)]))[0] + special.gammaln(sizes).sum()
     value = fit.value + model.n_rows * model.frame["log_jacobian"] + log_prior
-    se = math.hypot(fit.se, ordinate.se, reference.share_se)
-    return Estimate(float(value - ordinate.value - reference.log_share), se)
+    return Estimate(float(value - ordinate.value - reference.log_share), math.hypot(fit.se, spent))

@@ -100,7 +100,7 @@ def _tails(
     return tails / len(draws)
 
 
-def quantile_residuals(
+def normal_scores(
     predictive: Predictive,
     outcomes: np.ndarray,
     covariates: np.ndarray,

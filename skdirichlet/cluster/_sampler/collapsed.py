@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from bisect import bisect
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
@@ -38,8 +39,9 @@ _FIRST_STRETCH = 400_000  # rows added in one compiled call, times the outcomes 
 SPARE_SLOTS = 12
 # Tries at a split or merge in each sweep. They cost more, and are needed less, with many rows.
 _FEWEST_TRIES, _MOST_TRIES, _TRIES_TIMES_ROWS = 2, 6, 20_000
-# Updates of the rows in each sweep. Each does more where there are many rows of one outcome to bin.
-_ROW_UPDATES, _BINNED_UPDATES, _MANY_ROWS = 3, 2, 1500
+_SURE_GROUPS = 400  # rows a group, with which one try is enough
+# Mean updates of the rows in a sweep, from so many rows on. Each does more with many rows to bin.
+_ROW_UPDATES, _ROWS_FOR_UPDATES = (3.0, 2.0, 1.5), (1500, 8000)
 ONE_CALL = 200_000  # rows times outcomes, past which each update returns to Python, to hear Ctrl-C
 
 
@@ -174,6 +176,8 @@ class CollapsedSampler:
         model = self.model
         n_tries = min(max(_TRIES_TIMES_ROWS // model.n_rows, _FEWEST_TRIES), _MOST_TRIES)
         n_tries = min(n_tries, model.n_groups // 2)
+        if model.n_rows >= _SURE_GROUPS * model.n_groups:
+            n_tries = 1
         guides = (rng.random(1 + n_tries) * len(self.histograms)).astype(int)
         self._move_groups(state, self.histograms[guides[0]], rng)
         for guide in guides[1:]:
@@ -187,9 +191,8 @@ class CollapsedSampler:
         """Leave the posterior of the labels and exact values invariant, cluster by cluster."""
         model, n_tables = self.model, len(state.tables)
         members, ends = rows_by_cluster(model, state)
-        n_updates = (
-            _BINNED_UPDATES if model.base.d == 1 and model.n_rows >= _MANY_ROWS else _ROW_UPDATES
-        )
+        mean = _ROW_UPDATES[bisect(_ROWS_FOR_UPDATES, model.n_rows) if model.base.d == 1 else 0]
+        n_updates = int(mean + rng.random()) if mean % 1 else int(mean)
         width, repeats = (n_tables, n_updates) if model.outcomes.size <= ONE_CALL else (1, 1)
         standstill = Path(np.full(2, model.n_rows), np.array([repeats, 0]))
         for k in range(0, n_tables, width):
