@@ -93,3 +93,12 @@ def test_a_parameter_that_cannot_apply_is_refused(params, message):
         model.fit(X, y)
     with pytest.raises(ValueError, match="`b` must be"):
         Beta(1, 0)
+
+
+@pytest.mark.filterwarnings(*QUIET)
+def test_groups_too_sharp_for_a_grid_still_have_an_evidence():
+    model, X, _ = problem("DirichletPoissonRegressor", n_draws=400, n_warmup=100, smoothness=1)
+    rng = np.random.default_rng(0)
+    y = rng.poisson(np.exp(14 + 0.1 * X["dose"] + rng.normal(size=12).repeat(15)))
+    fits = (clone(model).set_params(random_effects=law).fit(X, y) for law in ("mixture", "normal"))
+    assert_same_posterior(*fits)

@@ -59,9 +59,9 @@ class Plan:
         )
         return np.array_split(order, min(math.ceil(work / _CHUNK), len(order)))
 
-    def grid_size(self, width: float) -> int:
+    def grid_size(self, width: float, spacing: float | None = None) -> int:
         """The points that cover `width`; 0 if a grid will not serve or would be too costly."""
-        model, size = self.model, 8 * math.ceil(min(width / self.spacing, 1e9) / 8)
+        model, size = self.model, 8 * math.ceil(min(width / (spacing or self.spacing), 1e9) / 8)
         affordable = size <= MAX_GRID and size * len(model.rows.y) <= _MAX_TABLE
         affordable &= size * self.n_particles * self.max_clusters <= _MAX_MASS
         return size if affordable and model.n_terms == 1 and not model.family.is_gaussian else 0

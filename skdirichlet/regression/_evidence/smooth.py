@@ -8,7 +8,6 @@ corrected.
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -24,6 +23,7 @@ from skdirichlet.regression._model.own_parts import reduce_sites
 from skdirichlet.regression._model.surrogate import Sites
 
 _NARROW = 0.05  # own variance times information, below which three Gauss-Hermite points suffice
+_MOST_EFFECTS = 1024  # grid points; groups that need more are nearly normal
 _LEAST_INFORMATION = 4.0  # no likelihood is taken as flatter than this
 
 
@@ -34,8 +34,11 @@ def log_likelihood(plan: Plan, theta: Theta, rng: np.random.Generator) -> float:
     sites, height = reduce_sites(given.sites, own_precision)
     precision, own = theta.precision[0, 0], 1 / own_precision[0, 0]
     half = reach(sites, precision)
-    size = for_centres(plan, own).grid_size(2 * half)
-    if not size:
+    size = plan.grid_size(2 * half, centre_spacing(plan, own))
+    information = max(given.sites.information.max(), _LEAST_INFORMATION)
+    is_narrow, far = own * information < _NARROW, reach(given.sites, 1 / (own + 1 / precision))
+    n_effects = 0 if is_narrow else plan.grid_size(2 * far, (information + 1 / own) ** -0.5)
+    if not size or not (is_narrow or 0 < n_effects <= _MOST_EFFECTS):
 
         def errors(partitions: np.ndarray) -> np.ndarray:
             return np.array([_error(plan, theta, given, sites, each, rng) for each in partitions])
@@ -43,8 +46,7 @@ def log_likelihood(plan: Plan, theta: Theta, rng: np.random.Generator) -> float:
         total = under_surrogate(plan, theta, sites, errors, rng)
         return total + height if plan.model.family.is_gaussian else total
     grid = np.linspace(-half, half, max(size, 8 * math.ceil(half * math.sqrt(precision) / 2)))
-    information = max(given.sites.information.max(), _LEAST_INFORMATION)
-    if own * information < _NARROW:
+    if is_narrow:
         shifts, shares = math.sqrt(3 * own) * np.array([-1, 0, 1]), np.log([1 / 6, 2 / 3, 1 / 6])
 
         def convolved(groups: np.ndarray) -> np.ndarray:
@@ -52,13 +54,7 @@ def log_likelihood(plan: Plan, theta: Theta, rng: np.random.Generator) -> float:
             return np.logaddexp.reduce(tables + shares[:, None, None], axis=0)
 
     else:
-        far, spacing = (
-            reach(given.sites, 1 / (own + 1 / precision)),
-            (information + 1 / own) ** -0.5,
-        )
-        if far / spacing > 10 * size + 2000:  # a theta far out in the tails
-            return math.nan
-        effects = np.linspace(-far, far, 8 * math.ceil(far / spacing / 4))
+        effects = np.linspace(-far, far, n_effects)
         kernel = np.exp(-((effects[:, None] - grid) ** 2) / (2 * own))
         kernel *= (effects[1] - effects[0]) / math.sqrt(2 * math.pi * own)
         kernel[kernel < 1e-100] = 0.0  # smaller products are slow to form
@@ -71,9 +67,9 @@ def log_likelihood(plan: Plan, theta: Theta, rng: np.random.Generator) -> float:
     return on_grid(plan, theta, -precision * grid**2 / 2, convolved, rng)
 
 
-def for_centres(plan: Plan, own: float) -> Plan:
+def centre_spacing(plan: Plan, own: float) -> float:
     """An own variance blunts a cluster's likelihood, so that a coarser grid resolves it."""
-    return replace(plan, spacing=math.sqrt(plan.spacing**2 + 1.44 * own / len(plan.ranks)))
+    return math.sqrt(plan.spacing**2 + 1.44 * own / len(plan.ranks))
 
 
 @lean_kernel

@@ -128,8 +128,9 @@ class Dirichlet(Clustered):
         if not (shares := shortened_by_ties(model, units, draws)):
             return ""
         return (
-            "Dirichlet effects make groups tie exactly, which narrows or shifts the interval for "
-            f"{listing(names[j] for j in shares)}, constant within groups: a 90% interval holds "
-            f"only {min(shares.values()):.0%} of the values that the groups' spread supports. "
-            'Unless you know that groups tie, use random_effects="mixture".'
+            "Dirichlet effects make groups tie exactly, and the ties decide the coefficient of "
+            f"{listing(names[j] for j in shares)}, which is constant within groups. Its posterior "
+            f"has only {min(shares.values()):.0%} in common with the one that the groups' spread "
+            "supports, so its interval is likely to be too short. Unless you know that groups tie, "
+            'use random_effects="mixture".'
         )

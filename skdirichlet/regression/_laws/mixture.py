@@ -201,7 +201,7 @@ class Mixture(Dirichlet):
         plan = plan.for_clusters(draws, plan.surrogate.information[:, 0, 0])
         variance = draws.covariance[..., 0, 0]
         own = np.median(variance * np.exp(draws.log_odds))
-        grid = smooth.for_centres(plan, own).grid_size(11 * math.sqrt(np.median(variance)))
+        grid = plan.grid_size(11 * math.sqrt(np.median(variance)), smooth.centre_spacing(plan, own))
         return budget.for_particles(plan, float(draws.n_clusters.mean()), grid)
 
     def log_likelihood(self, plan: Plan, theta: Theta, rng: np.random.Generator) -> float:

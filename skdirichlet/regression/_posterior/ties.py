@@ -14,16 +14,19 @@ from skdirichlet.regression._model.units import Units
 from skdirichlet.regression._sampler.records import Draws
 
 _BETWEEN = 0.9  # of a feature's variance that must lie between groups
-_ENOUGH = 0.87  # of what the groups' spread supports, for a 90% interval to hold
+_ENOUGH = 0.7  # overlap; a normal law half as wide as another has about this much
+_N_BINS, _FEWEST_DRAWS = 10, 200
 _HANDFUL = 4.5  # so few clusters, in effect, are taken as real
 
 
 def shortened_by_ties(model: Model, units: Units, draws: Draws) -> dict[int, float]:
-    """The features concerned, each with the share of supported values that its interval holds."""
+    """The features concerned, each with its posterior's overlap with that under no ties."""
     first, rows = int(units.has_intercept), model.rows
     suspects = [
         j for j, x in enumerate(rows.x[first:]) if j not in units.slopes and _is_between(model, x)
     ]
+    if draws.n_clusters.size < _FEWEST_DRAWS:
+        return {}
     if not suspects or model.n_groups < 4 or draws.labels is None:
         return {}
     picks = spaced_snapshots(draws)
@@ -41,9 +44,15 @@ def shortened_by_ties(model: Model, units: Units, draws: Draws) -> dict[int, flo
     gram = np.tril(reduced.gram) + np.tril(reduced.gram, -1).T
     covariance = np.linalg.inv(gram + prior.coef_precision)
     mean = covariance @ (reduced.coef_pull + prior.coef_precision @ prior.coef_mean)
-    ends = (np.quantile(draws.coef, [0.05, 0.95], axis=(0, 1)) - mean) / np.diag(covariance) ** 0.5
-    held = np.diff(special.ndtr(ends), axis=0)[0, first:]
-    return {j: float(held[j]) for j in suspects if held[j] < _ENOUGH}
+    places = special.ndtr((draws.coef - mean) / np.diag(covariance) ** 0.5)[..., first:]
+    overlaps = {j: _overlap_with_uniform(places[..., j]) for j in suspects}
+    return {j: overlap for j, overlap in overlaps.items() if overlap < _ENOUGH}
+
+
+def _overlap_with_uniform(values: np.ndarray) -> float:
+    """Ties can narrow a posterior, shift it, or break it into spikes. This sees all three."""
+    shares = np.histogram(values, _N_BINS, (0, 1))[0] / values.size
+    return float(np.minimum(shares, 1 / _N_BINS).sum())
 
 
 def _is_between(model: Model, x: np.ndarray) -> bool:

@@ -66,7 +66,9 @@ class Linear(Gaussian):
         """The Gibbs step. The log-likelihood is proportional to the precision."""
         prior, previous = self.on_precision, float(chain.parameters[0])
         draw = rng.standard_gamma(prior.shape + self.n_observed / 2)
-        chain.parameters[0] = variance = (prior.rate - previous * chain.loglik.sum()) / draw
+        chain.parameters[0] = variance = (
+            prior.rate - previous * min(chain.loglik.sum(), 0.0)
+        ) / draw
         chain.loglik *= previous / variance
         return 1.0
 

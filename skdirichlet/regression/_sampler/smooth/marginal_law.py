@@ -30,6 +30,7 @@ from skdirichlet.regression._sampler.smooth.summed_labels import (
 from skdirichlet.regression._sampler.state import Point, State
 
 _FEWEST_MOVES, _MOST_MOVES, _MOVES_TIMES_GROUPS = 10, 30, 2000
+_MOVES_TIMES_CLUSTERS = 400
 _RIDGE = 1e-10  # a share of a group's information that keeps it invertible
 
 
@@ -220,6 +221,7 @@ def _move(space: _Space, stream: Stream) -> int:
     groups, shapes, prior, scratch, _, labels, _ = space
     at, height, volume = 0, 0.0, 0.0
     n_moves = min(max(_MOVES_TIMES_GROUPS // len(labels), _FEWEST_MOVES), _MOST_MOVES)
+    n_moves = min(n_moves, max(_MOVES_TIMES_CLUSTERS // len(groups.anchors), 2))
     for move in range(n_moves + 1):
         now, offer = shapes[at], shapes[1 - at if move else at]
         log_jacobian, growth = _propose(now, offer, scratch.vector, stream) if move else (0.0, 0.0)
