@@ -133,7 +133,7 @@ class FunnelDisplay(Display):
         ax.axhline(float(is_ratio), color=GREY, lw=0.8, zorder=0)
         # The funnel's mouth may be far wider than any point, so it does not set the limits.
         shown = np.append(profile["indicator"], self.limits.iloc[-1])
-        ax.set_ylim(shown.min() - 0.1 * np.ptp(shown), shown.max() + 0.3 * np.ptp(shown))
+        ax.set_ylim(shown.min() - 0.15 * np.ptp(shown), shown.max() + 0.3 * np.ptp(shown))
         if self.limits.index[-1] > 100 * self.limits.index[0]:
             ax.set_xscale("log")
         ax.set_xlabel(f"{'Expected events' if is_ratio else 'Rows'}, adjusted for precision")
@@ -159,7 +159,7 @@ class FunnelDisplay(Display):
             offers = [
                 (side * (half + 5), outward * rise * _LINE)
                 for rise in (0, 1, -1, 2, 3, 4, 5)
-                for side in (1, -1)
+                for side in (1, -1, 2.5, -2.5)[: 4 if rise > 1 else 2]
             ]
             clashes = [
                 sum(
