@@ -72,11 +72,11 @@ def sharing(n_tables=10):
     print(found.mean().assign(largest_gap=found["gap"].max()).round(4).to_string(), flush=True)
 
 
-def coverage(n_tables=20):
+def coverage(n_tables=20, n_rows=100, models=tuple(MODELS)):
     """Centres of one kind share their errors, so the standard errors are taken over tables."""
     rows = []
-    for seed, name in ((seed, name) for seed in range(n_tables) for name in MODELS):
-        table, kinds = simulate(20, 100, seed)
+    for seed, name in ((seed, name) for seed in range(n_tables) for name in models):
+        table, kinds = simulate(20, n_rows, seed)
         model = fit(table, name, n_chains=1, n_draws=300, n_warmup=150, random_state=0)[0]
         rows.append({"model": name} | covered(model, kinds))
     print(pd.DataFrame(rows).groupby("model").agg(["mean", "sem"]).round(3).to_string(), flush=True)
@@ -103,5 +103,11 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", ConvergenceWarning)
     for name in MODELS:
         fit(simulate(4, 20, seed=0)[0], name, n_draws=5, n_warmup=5)
-    for study in sys.argv[1:] or ["sharing", "coverage", "evidence"]:
-        {"sharing": sharing, "coverage": coverage, "evidence": evidence}[study]()
+    studies = sys.argv[1:] or ["sharing", "coverage", "evidence"]
+    if "sharing" in studies:
+        sharing()
+    if "coverage" in studies:
+        coverage()
+        coverage(n_rows=500, models=["nested"])
+    if "evidence" in studies:
+        evidence()
