@@ -31,7 +31,7 @@ def problem(name, **params):
     y["DirichletNegativeBinomialRegressor"] = y["DirichletPoissonRegressor"]
     y["DirichletOrdinalClassifier"] = np.digitize(noisy, [-1, 0.5])
     y["DirichletBinomialRegressor"] = 1 * (noisy > 0)
-    model = getattr(skdirichlet, name)(group_column="site", **SHORT | params)
+    model = getattr(skdirichlet, name)(**{"group_column": "site"} | SHORT | params)
     if name == "NestedDPClusterer":
         return model, X.assign(dose=noisy), None
     return model, X, y.get(name, np.where(noisy > 0, "yes", "no"))

@@ -20,6 +20,11 @@ CASES = {
 }
 
 
+def slow(*values):
+    """A case of a parametrised test that only `pytest -m slow` runs."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def estimator_for(case, **overrides):
     """The unfitted estimator that an exact case describes."""
     params = {}

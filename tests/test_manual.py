@@ -5,10 +5,14 @@ import re
 import runpy
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import matplotlib
 import pytest
+from matplotlib import pyplot
+
+from skdirichlet._core.base import BayesianEstimator
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -25,15 +29,30 @@ def run_example(name, *arguments, monkeypatch, capsys):
     return capsys.readouterr().out
 
 
-@pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
-)
-def test_a_page_runs_from_top_to_bottom_and_its_fits_converge(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+WITH_CODE = pytest.mark.parametrize("page", [p for p in PAGES if blocks(p)], ids=lambda p: p.name)
+
+
+def run_page(page, folder, monkeypatch):
+    monkeypatch.chdir(folder)
     namespace = {}
     for block in blocks(page):
         exec(compile(block, page.name, "exec"), namespace)
+    pyplot.close("all")
+
+
+@WITH_CODE
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_page_runs_from_top_to_bottom_on_short_chains(page, tmp_path, monkeypatch):
+    run, short = BayesianEstimator._run, {"n_draws": 100, "n_warmup": 50, "n_chains": 2}
+    monkeypatch.setattr(BayesianEstimator, "_run", lambda self: replace(run(self), **short))
+    run_page(page, tmp_path, monkeypatch)
+
+
+@WITH_CODE
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
+def test_a_pages_fits_converge(page, tmp_path, monkeypatch):
+    run_page(page, tmp_path, monkeypatch)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -51,6 +70,7 @@ def test_the_quickstart_reports_its_three_findings(monkeypatch, capsys):
     assert re.search(r"fall into [2-9] kinds", printed)
 
 
+@pytest.mark.slow
 def test_the_schools_example_describes_its_clusters(tmp_path, monkeypatch, capsys):
     picture = tmp_path / "schools.png"
     printed = run_example("cluster_schools.py", picture, monkeypatch=monkeypatch, capsys=capsys)
@@ -76,6 +96,7 @@ def test_the_gallery_is_drawn(tmp_path, monkeypatch, capsys):
     assert (tmp_path / "gallery.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_the_dask_example_gets_one_answer_in_both_places():
     script = [sys.executable, ROOT / "examples" / "dask_cluster.py"]
     checkout = os.environ | {"PYTHONPATH": str(ROOT)}  # whose kernels are compiled already

@@ -386,6 +386,7 @@ def test_a_group_column_lost_in_a_pipeline_is_traced(kind, remainder, output, ad
         )
 
 
+@pytest.mark.filterwarnings("ignore:y (is overdispersed|has far)")  # the sites are shuffled
 def test_group_labels_that_differ_by_case_bring_a_warning(kind):
     frame = simulate(kind).assign(site=np.resize(["Leeds", "leeds ", "York"], 80))
     with pytest.warns(UserWarning, match="only by case or spaces.*'Leeds', 'leeds '"):

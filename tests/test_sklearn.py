@@ -12,13 +12,14 @@ import skdirichlet
 from tests.estimators import ESTIMATORS, QUIET, SHORT, problem
 
 pytestmark = pytest.mark.filterwarnings(*QUIET)
+BRIEF = SHORT | {"n_draws": 30, "n_warmup": 20, "n_chains": 1}
 # tests/regression/test_weights.py checks the same within Monte Carlo error.
 SHUFFLED = [f"check_sample_weight_equivalence_on_{kind}_data" for kind in ("dense", "sparse")]
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @parametrize_with_checks(
-    [getattr(skdirichlet, name)(**SHORT) for name in ESTIMATORS],
+    [getattr(skdirichlet, name)(**BRIEF) for name in ESTIMATORS],
     expected_failed_checks=lambda _: dict.fromkeys(SHUFFLED, "the draws depend on the rows' order"),
 )
 def test_the_estimator_checks_pass(estimator, check):

@@ -109,7 +109,8 @@ def test_a_change_of_units_changes_only_the_jacobian(fitted, unit):
     model = clone(fitted).fit(table)
     np.testing.assert_array_equal(model.group_labels_, fitted.group_labels_)
     assert model.marginal_likelihood_ + len(table) * np.log(unit) == pytest.approx(
-        fitted.marginal_likelihood_, abs=4.5 * np.sqrt(2) * fitted.marginal_likelihood_se_
+        fitted.marginal_likelihood_,
+        abs=4.5 * np.hypot(fitted.marginal_likelihood_se_, model.marginal_likelihood_se_),
     )
 
 

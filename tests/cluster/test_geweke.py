@@ -124,4 +124,6 @@ def test_each_move_keeps_the_joint_law_over_many_draws(name, move, monkeypatch):
     ("name", "wrong"), [("nested, one outcome", WEIGHT), ("shared", SHARED), ("shared", WITHIN)]
 )
 def test_jumps_with_a_wrong_concentration_are_caught(name, wrong, monkeypatch):
-    assert changes_by_one_move(name, "jump", 500, monkeypatch, wrong) > Z
+    assert (
+        changes_by_one_move(name, "jump", 4000 if wrong == SHARED else 500, monkeypatch, wrong) > Z
+    )

@@ -21,6 +21,16 @@ pytestmark = pytest.mark.filterwarnings(
 STORED = Path(__file__).parents[1] / "stored"
 
 
+FURTHER = {
+    "DirichletLogitClassifier, smooth": {"random_effects": "mixture", "random_slopes": ["dose"]},
+    "DirichletLinearRegressor, formula": {
+        "formula": "~ scale(dose) + (1 | site)",
+        "group_column": None,
+    },
+    "NestedDPClusterer, shared": {"shared_concentration": 1.0},
+}
+
+
 def with_a_stranger(X):
     return X.assign(site=["new", *X["site"][1:]])
 
@@ -74,6 +84,9 @@ if __name__ == "__main__":
     samples = {}
     for name in ESTIMATORS:
         model, X, y = problem(name, n_draws=20)
+        samples[name] = model.fit(X, y), results(model, X)
+    for name, params in FURTHER.items():
+        model, X, y = problem(name.split(",")[0], n_draws=20, **params)
         samples[name] = model.fit(X, y), results(model, X)
     with open(STORED / f"{formats.FORMAT_VERSION}.pickle.gz", "xb") as file:
         file.write(gzip.compress(pickle.dumps(samples, protocol=4), mtime=0))

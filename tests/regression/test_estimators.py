@@ -188,7 +188,7 @@ def test_an_estimated_concentration_sits_at_the_peak_of_the_brute_force_curve(me
     design = Design("linear", concentration=Gamma(3, 2))
     y = design.offset + np.array([-2, 2, -2, 2, 0])[design.group]
     prior = Design("linear", concentration=2.0).draw_prior(400_000, np.random.default_rng(0))
-    loglik = design.log_likelihood(y, prior["eta"], prior["noise"]).sum(axis=1)
+    loglik = design.log_likelihood(y, prior["eta"], prior["own"]).sum(axis=1)
     counts, grid = prior["labels"].max(axis=1) + 1, np.exp(np.linspace(-1, 2.5, 8))
     # The urn gives a partition into k clusters a probability in proportion to a^k / (a)_5.
     heights = [special.logsumexp(loglik + counts * np.log(a / 2)) for a in grid]
@@ -215,10 +215,12 @@ def test_intervals_and_samples_describe_the_same_law_as_the_predictions(name):
     model, X, y = problem(name, n_draws=1000)
     new = pd.DataFrame({"dose": 0.5, "site": ["s01", "a", "a", "b"]})
     samples = model.fit(X, y).sample_y(new, 2000)
-    binary = hasattr(model, "classes_")
-    samples = 1.0 * (samples == "yes") if binary else samples
-    mean = answers(model, new)[:, 1] if binary else answers(model, new)
-    for row in range(1 if name == "DirichletPoissonRegressor" else 2):  # that mean does not exist
+    classifies = hasattr(model, "classes_")
+    samples = model.classes_.searchsorted(samples) if classifies else samples
+    mean = (
+        answers(model, new) @ np.arange(len(model.classes_)) if classifies else answers(model, new)
+    )
+    for row in range(1 if hasattr(model, "exposure_column") else 2):  # that mean does not exist
         assert_mean(samples[row], mean[row])
     inner, (lower, upper) = (
         model.predict_interval(new),
@@ -244,11 +246,13 @@ def test_arviz_gets_named_draws_and_a_log_likelihood_that_matches_the_prediction
     assert 2 < arviz.loo(data).p_loo < 16
     pointwise = data.log_likelihood["y"].to_numpy()
     if hasattr(model, "classes_"):
-        observed = np.where(y == "yes", *model.predict_proba(X).T[::-1])
+        observed = model.predict_proba(X)[np.arange(len(y)), model.classes_.searchsorted(y)]
         np.testing.assert_allclose(np.exp(pointwise).mean(axis=(0, 1)), observed, rtol=1e-6)
     else:
         mean = model.predict(X)
         plug_in = stats.poisson.logpmf(y, mean)
+        if name == "DirichletBinomialRegressor":
+            plug_in = stats.bernoulli.logpmf(y, mean)
         if "noise_variance" in model.posterior_:
             plug_in = stats.norm.logpdf(y, mean, np.sqrt(model.posterior_["noise_variance"].mean()))
         assert 0 < plug_in.sum() - pointwise.sum(axis=2).mean() < 8  # half the effective parameters

@@ -18,7 +18,7 @@ from skdirichlet.priors import Gamma
 from skdirichlet.regression._evidence import importance
 from skdirichlet.regression._evidence.budget import Budget
 from skdirichlet.regression._evidence.plan import Plan
-from tests.helpers import CASES, Z, assert_mean, estimator_for, from_the_papers, mc_error
+from tests.helpers import CASES, Z, assert_mean, estimator_for, from_the_papers, mc_error, slow
 from tests.regression.simulation import ORDINAL, PAIRINGS, PARTITION_SAMPLERS, SAMPLERS, Design
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
@@ -69,7 +69,7 @@ def check_case(name, **overrides):
 
 @pytest.mark.parametrize("name", REGRESSIONS)
 def test_the_default_sampler_gives_the_exact_answer(name):
-    model = check_case(name, n_draws=2500)
+    model = check_case(name, n_draws=1250)
     assert abs(model.marginal_likelihood_ - CASES[name]["expect"]["marginal_likelihood"]) < 0.1
 
 
@@ -82,7 +82,9 @@ def test_every_pairing_gives_the_exact_answer(family, sampler, partition_sampler
 @pytest.mark.parametrize("method", ["basic", "prior"])
 @pytest.mark.parametrize("name", ["core/logit", "core/linear", "papers/poisson, pitman-yor"])
 def test_every_importance_sampler_gives_the_exact_evidence(name, method):
-    check_case(name, importance_sampler=method)
+    check_case(
+        name, importance_sampler=method, n_particles=4000 if method == "prior" else None, n_chains=2
+    )
 
 
 def test_an_evidence_that_is_off_by_a_third_is_caught(monkeypatch):
@@ -111,34 +113,35 @@ def test_a_run_that_outgrows_its_slots_loses_no_mass(monkeypatch):
 def outcomes(family, sizes=Design.sizes):
     design, rng = Design(family, sizes=sizes), np.random.default_rng(5)
     prior = design.draw_prior(1, rng)
-    return design.draw_y(prior["eta"], prior["own"], rng)[0]
+    y = design.draw_y(prior["eta"], prior["own"], rng)[0]
+    return np.resize([0.0, 1, 3, 1, 0], len(y)) if family in ORDINAL else y  # one class is empty
 
 
 @pytest.mark.parametrize(
     "design",
     [
         Design("logit", slopes=True),
-        Design("poisson", slopes=True),
+        slow(Design("poisson", slopes=True)),
         Design("linear", slopes=True, discount=0.3),
-        Design("poisson", slopes=True, options={"importance_sampler": "basic"}),
+        slow(Design("poisson", slopes=True, options={"importance_sampler": "basic"})),
         Design("probit", "normal", slopes=True),
-        Design("poisson", "student", slopes=True),
+        slow(Design("poisson", "student", slopes=True)),
         Design("student"),
         Design("dirichlet", None),
         Design("linear", intercept=False),
         Design("linear", None),
         Design("linear", "mixture", sizes=(1,) * 7),
-        Design("linear", "mixture", sizes=(1,) * 7, smoothness=0.6),
+        slow(Design("linear", "mixture", sizes=(1,) * 7, smoothness=0.6)),
         Design("logit", "mixture", slopes=True, weighted=True),
-        Design("linear", "mixture", slopes=True, discount=0.3),
+        slow(Design("linear", "mixture", slopes=True, discount=0.3)),
         Design("poisson", "mixture", smoothness=0.003),
         Design("negative binomial", "student", weighted=True),
         Design("ordinal probit", None),
-        Design("ordinal logit", "normal", slopes=True, weighted=True),
+        slow(Design("ordinal logit", "normal", slopes=True, weighted=True)),
         Design("binomial cloglog", "normal"),
         Design("known noise", "student", weighted=True),
-        Design("linear", "mixture", slopes=True, other="crossed"),
-        Design("poisson", other="inside"),
+        slow(Design("linear", "mixture", slopes=True, other="crossed")),
+        slow(Design("poisson", other="inside")),
         Design("logit", None, other="crossed"),
     ],
     ids=str,

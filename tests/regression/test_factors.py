@@ -113,7 +113,8 @@ def test_every_layout_of_the_blocks_gives_the_evidence_within_its_error(
 
 @pytest.mark.filterwarnings(*QUIET, "ignore:y is overdispersed")
 @pytest.mark.parametrize(
-    ("name", "law"), zip(REGRESSIONS, 2 * ["mixture", "dirichlet", None, "student"], strict=False)
+    ("name", "law"),
+    list(zip(REGRESSIONS, 2 * ["mixture", "dirichlet", None, "student"], strict=False)),
 )
 def test_every_family_takes_a_further_factor(name, law):
     model, X, y = problem(name, other_groups=["ward"], random_effects=law)

@@ -19,7 +19,7 @@ from skdirichlet.regression._sampler.schemes import Scheme
 from skdirichlet.regression._sampler.smooth import marginal_law
 from skdirichlet.regression._sampler.smooth import partition as smooth
 from skdirichlet.regression._sampler.state import JointProposal
-from tests.helpers import Z, geweke_z
+from tests.helpers import Z, geweke_z, slow
 from tests.regression.simulation import ORDINAL, PAIRINGS, PROBABILITY, Design
 
 PAIRED = [
@@ -43,16 +43,16 @@ OTHERS = [
     Design("student"),
     Design("student", options={"sampler": "gibbs"}),
     Design("dirichlet", None),
-    Design("logit", None),
+    slow(Design("logit", None)),
     Design("logit", "normal"),
-    Design("probit", "student", slopes=True),
+    slow(Design("probit", "student", slopes=True)),
     Design("linear", "normal", slopes=True),
     Design("logit", slopes=True),
-    Design("linear", slopes=True, discount=0.3),
-    Design("poisson", discount=0.5),
-    Design("poisson", slopes=True, options={"sampler": "metropolis"}),
-    Design("logit", "student", slopes=True, options={"sampler": "slice"}),
-    Design("probit", discount=0.4, options={"partition_sampler": "multinomial"}),
+    slow(Design("linear", slopes=True, discount=0.3)),
+    slow(Design("poisson", discount=0.5)),
+    slow(Design("poisson", slopes=True, options={"sampler": "metropolis"})),
+    slow(Design("logit", "student", slopes=True, options={"sampler": "slice"})),
+    slow(Design("probit", discount=0.4, options={"partition_sampler": "multinomial"})),
 ]
 
 
@@ -244,12 +244,15 @@ LENGTHS = pytest.mark.parametrize("n_sweeps", [2000, pytest.param(20_000, marks=
 @LENGTHS
 @pytest.mark.parametrize("design", PAIRED + OTHERS, ids=str)
 def test_the_sweep_keeps_the_joint_law(design, n_sweeps):
-    assert largest_z(design, n_sweeps) < Z
+    # A class that is nearly shut stays empty for long, and a short chain understates its own error.
+    assert largest_z(design, n_sweeps * (4 if design.family in ORDINAL else 1)) < Z
 
 
 @LENGTHS
 @pytest.mark.parametrize("step", [jump_jointly, split_and_merge, reseat_and_walk])
-@pytest.mark.parametrize("design", [Design("logit"), Design("poisson", discount=0.4)], ids=str)
+@pytest.mark.parametrize(
+    "design", [slow(Design("logit")), Design("poisson", discount=0.4)], ids=str
+)
 def test_each_partition_move_keeps_it_alone(design, step, n_sweeps):
     # One move mixes more slowly than all together, and a short chain understates its own error.
     assert largest_z(design, 4 * n_sweeps, step) < Z

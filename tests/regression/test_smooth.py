@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from scipy import stats
 from sklearn import clone
 from sklearn.pipeline import make_pipeline
@@ -47,7 +48,7 @@ def test_two_humps_are_found_drawn_and_used_for_new_groups():
     assert table.loc["mixture", "treated_sd"] < table.loc["normal", "treated_sd"] / 2
     assert not hasattr(model, "coef_")
     assert table.loc["mixture", "x_mean"] == pytest.approx(model.fit(X, y).coef_[1])
-    display = EffectDistributionDisplay.from_estimator(model)
+    display = EffectDistributionDisplay.from_estimator(model, ax=Figure().subplots())
     truth = stats.norm.pdf(display.grid[:, None], [-1, 1], 0.25).mean(axis=1)
     assert np.trapezoid(np.abs(display.density - truth), display.grid) < 0.35
     new = pd.DataFrame({"clinic": [-1], "treated": 0, "x": 0.0})

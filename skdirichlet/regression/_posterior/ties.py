@@ -16,6 +16,7 @@ from skdirichlet.regression._sampler.records import Draws
 _BETWEEN = 0.9  # of a feature's variance that must lie between groups
 _ENOUGH = 0.7  # overlap; a normal law half as wide as another has about this much
 _N_BINS, _FEWEST_DRAWS = 10, 200
+_SHARP = 8.0  # the effects' variance over a group's sampling variance; blunter groups pin nothing
 _HANDFUL = 4.5  # so few clusters, in effect, are taken as real
 
 
@@ -37,7 +38,8 @@ def shortened_by_ties(model: Model, units: Units, draws: Draws) -> dict[int, flo
     surrogate = summarise(
         rows._replace(offset=rows.offset + others), *mean_expansion(model, draws)[:2]
     )
-    if _really_tie(draws.labels[picks], spread[0, 0] * scale * surrogate.information[:, 0, 0]):
+    resolution = spread[0, 0] * scale * surrogate.information[:, 0, 0]
+    if np.median(resolution) < _SHARP or _really_tie(draws.labels[picks], resolution):
         return {}
     # The coefficients' posterior under normal effects of the same spread.
     prior, reduced = model.prior, eliminate(surrogate, scale, np.linalg.inv(spread))[1]
