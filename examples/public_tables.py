@@ -11,6 +11,8 @@ import skdirichlet
 
 LINEAR, LOGIT = "DirichletLinearRegressor", "DirichletLogitClassifier"
 PROBIT, POISSON = "DirichletProbitRegressor", "DirichletPoissonRegressor"
+BINOMIAL, NEGATIVE = "DirichletBinomialRegressor", "DirichletNegativeBinomialRegressor"
+ORDINAL = "DirichletOrdinalClassifier"
 TABLES: dict[str, tuple[str, str, str, list[str], dict[str, Any]]] = {
     "nlme::Orthodont": (LINEAR, "distance", "Subject", ["age", "Sex"], {}),
     "MASS::Sitka": (LINEAR, "size", "tree", ["Time", "treat"], {}),
@@ -36,6 +38,9 @@ TABLES: dict[str, tuple[str, str, str, list[str], dict[str, Any]]] = {
     "HSAUR::respiratory": (PROBIT, "status", "subject", ["treatment", "age", "centre"], {}),
     "lme4::VerbAgg": (LOGIT, "r2", "id", ["Anger", "Gender", "btype", "situ"], {}),
     "geepack::ohio": (PROBIT, "resp", "id", ["age", "smoke"], {}),
+    "lme4::cbpp": (BINOMIAL, "incidence", "herd", ["period"], {"trials_column": "size"}),
+    "COUNT::medpar": (NEGATIVE, "los", "provnum", ["hmo", "white", "type2", "type3"], {}),
+    "ordinal::soup": (ORDINAL, "SURENESS", "RESP", ["PROD", "GENDER"], {}),
     "geepack::muscatine": (LOGIT, "numobese", "id", ["gender", "age"], {}),
 }
 

@@ -386,9 +386,10 @@ def test_a_group_column_lost_in_a_pipeline_is_traced(kind, remainder, output, ad
         )
 
 
-@pytest.mark.filterwarnings("ignore:y (is overdispersed|has far)")  # the sites are shuffled
 def test_group_labels_that_differ_by_case_bring_a_warning(kind):
-    frame = simulate(kind).assign(site=np.resize(["Leeds", "leeds ", "York"], 80))
+    frame = simulate(kind)
+    first, second = frame["site"].unique()[:2]
+    frame["site"] = frame["site"].astype(str).replace({str(first): "Leeds", str(second): "leeds "})
     with pytest.warns(UserWarning, match="only by case or spaces.*'Leeds', 'leeds '"):
         fit(kind, frame)
 

@@ -125,5 +125,5 @@ def test_each_move_keeps_the_joint_law_over_many_draws(name, move, monkeypatch):
 )
 def test_jumps_with_a_wrong_concentration_are_caught(name, wrong, monkeypatch):
     assert (
-        changes_by_one_move(name, "jump", 4000 if wrong == SHARED else 500, monkeypatch, wrong) > Z
+        changes_by_one_move(name, "jump", 4000 if wrong == WITHIN else 500, monkeypatch, wrong) > Z
     )

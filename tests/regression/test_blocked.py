@@ -49,7 +49,9 @@ def test_it_gives_the_exact_answer(name, sampler):
     "design",
     [
         Design("logit", options=BLOCKED),
-        Design("linear", slopes=True, discount=0.3, options=BLOCKED),
+        pytest.param(
+            Design("linear", slopes=True, discount=0.3, options=BLOCKED), marks=pytest.mark.slow
+        ),
     ],
     ids=str,
 )

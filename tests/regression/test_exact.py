@@ -82,9 +82,7 @@ def test_every_pairing_gives_the_exact_answer(family, sampler, partition_sampler
 @pytest.mark.parametrize("method", ["basic", "prior"])
 @pytest.mark.parametrize("name", ["core/logit", "core/linear", "papers/poisson, pitman-yor"])
 def test_every_importance_sampler_gives_the_exact_evidence(name, method):
-    check_case(
-        name, importance_sampler=method, n_particles=4000 if method == "prior" else None, n_chains=2
-    )
+    check_case(name, importance_sampler=method, n_draws=4000 if method == "prior" else 1000)
 
 
 def test_an_evidence_that_is_off_by_a_third_is_caught(monkeypatch):
@@ -161,7 +159,7 @@ def test_a_fit_matches_brute_force_sampling_from_the_prior(design):
 
     evidence = special.logsumexp(log_weights) - np.log(len(weights))
     error = np.hypot(np.linalg.norm(weights), model.marginal_likelihood_se_)
-    assert error < 0.08
+    assert error < 0.08, (np.linalg.norm(weights), model.marginal_likelihood_se_)
     assert model.marginal_likelihood_ == pytest.approx(evidence, abs=Z * error)
     pairs = [(model.posterior_["coef"][..., 1], prior["coef"][:, 1])]
     if design.has_urn:

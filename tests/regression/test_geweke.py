@@ -37,7 +37,7 @@ OTHERS = [
     Design("linear", "mixture", slopes=True, smoothness=0.3),
     Design("binomial logit"),
     Design("negative binomial", "mixture", smoothness=0.7),
-    Design("ordinal logit"),
+    slow(Design("ordinal logit")),
     Design("ordinal probit", "normal"),
     Design("known noise", "mixture"),
     Design("student"),

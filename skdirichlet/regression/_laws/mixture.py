@@ -38,6 +38,8 @@ from skdirichlet.regression._sampler.state import Intercepts, State, Step
 
 _FEWEST_SNAPSHOTS = 400
 _N_HALVINGS = 22
+_MANY_GROUPS, _FEW_ROWS = 200, 10
+_FEWEST_RUNS = 200
 _EDGE = 1e-9  # a smoothness fixed at 0 or 1 is held this far inside
 _FIRST_LOG_ODDS = (-1.0, 1.0, -2.0, 0.0)  # by chain
 
@@ -151,6 +153,9 @@ class Mixture(Dirichlet):
                 marginal_law_step,
                 position.hamiltonian_position,
             ]
+            # Many blunt groups: their effects pin the law's shape, and it pins them.
+            if _MANY_GROUPS <= model.n_groups > model.rows.weight.sum() / _FEW_ROWS:
+                steps += steps[1:]
         steps += [*family_steps(model), shares.draw_covariances]
         if not model.family.is_gaussian or model.n_terms > 1:
             steps.append(shares.stretch_either)
@@ -202,7 +207,8 @@ class Mixture(Dirichlet):
         variance = draws.covariance[..., 0, 0]
         own = np.median(variance * np.exp(draws.log_odds))
         grid = plan.grid_size(11 * math.sqrt(np.median(variance)), smooth.centre_spacing(plan, own))
-        return budget.for_particles(plan, float(draws.n_clusters.mean()), grid)
+        plan, n_runs = budget.for_particles(plan, float(draws.n_clusters.mean()), grid)
+        return plan, max(n_runs // 2, min(n_runs, _FEWEST_RUNS))  # they vary less than with ties
 
     def log_likelihood(self, plan: Plan, theta: Theta, rng: np.random.Generator) -> float:
         return uncapped(smooth.log_likelihood, plan, theta, rng)

@@ -220,7 +220,10 @@ def _move(space: _Space, stream: Stream) -> int:
     """
     groups, shapes, prior, scratch, _, labels, _ = space
     at, height, volume = 0, 0.0, 0.0
-    n_moves = min(max(_MOVES_TIMES_GROUPS // len(labels), _FEWEST_MOVES), _MOST_MOVES)
+    n_moves = min(
+        max(_MOVES_TIMES_GROUPS // len(labels), _FEWEST_MOVES),
+        _MOST_MOVES // min(len(scratch.vector), 3),
+    )
     n_moves = min(n_moves, max(_MOVES_TIMES_CLUSTERS // len(groups.anchors), 2))
     for move in range(n_moves + 1):
         now, offer = shapes[at], shapes[1 - at if move else at]

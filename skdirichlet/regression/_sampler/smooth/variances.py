@@ -148,6 +148,8 @@ def _log_prior_gain(model: Model, state: State, log_odds: float) -> float:
 
 def stretch_either(model: Model, state: State, rng: np.random.Generator) -> None:
     """One of the two non-centred steps."""
+    if model.family.is_gaussian and rng.random() < 0.7:  # the collapsed steps do most of this
+        return
     if model.law.shapes and rng.random() < 0.5:
         stretch_own_parts(model, state, rng)
     else:
