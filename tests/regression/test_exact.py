@@ -146,11 +146,12 @@ def outcomes(family, sizes=Design.sizes):
 )
 def test_a_fit_matches_brute_force_sampling_from_the_prior(design):
     y, rng = outcomes(design.family, design.sizes), np.random.default_rng(1)
-    prior = design.draw_prior(400_000, rng)
+    effort = 4 if design.other and design.slopes else 1  # the more unknowns, the fewer good draws
+    prior = design.draw_prior(400_000 * effort, rng)
     log_weights = design.log_likelihood(y, prior["eta"], prior["own"]).sum(axis=1)
     weights = special.softmax(log_weights)
     declared = pd.Categorical(y, [0.0, 1, 2, 3], ordered=True) if design.family in ORDINAL else y
-    model = design.estimator(n_draws=2000, random_state=0)
+    model = design.estimator(n_draws=2000 * effort, random_state=0)
     model.fit(design.table(), declared, sample_weight=design.weights)
 
     def brute(values):
@@ -168,7 +169,7 @@ def test_a_fit_matches_brute_force_sampling_from_the_prior(design):
         variance = model.posterior_["other_variance"][..., 0]
         pairs.append((np.log(variance), np.log(prior["other_variance"])))
     if design.effects:
-        variance = model.posterior_["effect_variance"].reshape(4, 2000, -1)[..., -1]
+        variance = model.posterior_["effect_variance"].reshape(4, 2000 * effort, -1)[..., -1]
         pairs.append((np.log(variance), np.log(prior["covariance"][:, -1, -1])))
         mean, error = brute(design.mean(prior["eta"], prior["own"]))
         error = np.hypot(error, prediction_error(model, design.table())[1])
