@@ -18,6 +18,7 @@ from skdirichlet.regression._sampler.joint_partition import joint_partition_move
 from skdirichlet.regression._sampler.schemes import Scheme
 from skdirichlet.regression._sampler.smooth import marginal_law
 from skdirichlet.regression._sampler.smooth import partition as smooth
+from skdirichlet.regression._sampler.smooth.variances import stretch_own_parts
 from skdirichlet.regression._sampler.state import JointProposal
 from tests.helpers import Z, geweke_z, slow
 from tests.regression.simulation import ORDINAL, PAIRINGS, PROBABILITY, Design
@@ -287,6 +288,16 @@ def test_the_moves_with_the_labels_summed_out_keep_it(design, n_sweeps):
 )
 def test_a_further_factor_keeps_it(design, n_sweeps):
     assert largest_z_with_a_factor(design, n_sweeps) < Z
+
+
+@LENGTHS
+def test_stretching_the_own_parts_keeps_it(n_sweeps):
+    def mostly_stretch(model, state, rng):
+        smooth.interwoven_partition(model, state, rng)
+        for _ in range(3):
+            stretch_own_parts(model, state, rng)
+
+    assert largest_z(Design("poisson", "mixture", slopes=True), n_sweeps, mostly_stretch) < Z
 
 
 def test_an_inflated_weight_for_new_clusters_is_caught(monkeypatch):

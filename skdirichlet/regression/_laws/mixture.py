@@ -158,7 +158,9 @@ class Mixture(Dirichlet):
                 steps += steps[1:]
         steps += [*family_steps(model), shares.draw_covariances]
         if not model.family.is_gaussian or model.n_terms > 1:
-            steps.append(shares.stretch_either)
+            steps.append(shares.stretch_now_and_then)
+        if self.shapes and not model.family.is_gaussian:
+            steps.append(shares.stretch_own_parts)
         return steps + variances.rescaling_steps(model)
 
     def steps_at_fixed_variances(self, model: Model) -> list[Step]:

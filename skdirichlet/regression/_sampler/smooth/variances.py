@@ -12,15 +12,17 @@ from typing import NamedTuple
 import numpy as np
 
 from skdirichlet._numerics.compile import inlined, lean_kernel
-from skdirichlet._numerics.stream import Stream, stream_of, uniform
+from skdirichlet._numerics.stream import Stream, accept, normal, stream_of, uniform
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.own_parts import reduce_sites
+from skdirichlet.regression._model.rows import Likelihood, Rows, evaluate_rows
 from skdirichlet.regression._model.surrogate import sites_at
 from skdirichlet.regression._sampler.family_step import parameter_gain
-from skdirichlet.regression._sampler.state import Point, Scratch, State
+from skdirichlet.regression._sampler.state import Cache, Point, Scratch, State
 from skdirichlet.regression._sampler.variances import draw_precision, stretch_effects
 
 MOST_LOG_ODDS = 100.0  # in size; beyond it, precisions would overflow
+_MOST_TRIES, _MANY_ROWS = 4, 5000
 
 
 class _Given(NamedTuple):
@@ -32,6 +34,12 @@ class _Given(NamedTuple):
     b: float
     own: np.ndarray
     scale: np.ndarray
+
+
+class _Walk(NamedTuple):
+    log_odds: float
+    step: float
+    n_tries: int
 
 
 class _Share(NamedTuple):
@@ -146,30 +154,65 @@ def _log_prior_gain(model: Model, state: State, log_odds: float) -> float:
     return gain + a * (log_odds - state.log_odds) - (new - old) * trace / 2
 
 
-def stretch_either(model: Model, state: State, rng: np.random.Generator) -> None:
-    """One of the two non-centred steps."""
-    if model.family.is_gaussian and rng.random() < 0.7:  # the collapsed steps do most of this
-        return
-    if model.law.shapes and rng.random() < 0.5:
-        stretch_own_parts(model, state, rng)
-    else:
+def stretch_now_and_then(model: Model, state: State, rng: np.random.Generator) -> None:
+    """`stretch_effects`. The other steps do much of its work."""
+    if rng.random() < 0.3:
         stretch_effects(model, state, rng)
 
 
 def stretch_own_parts(model: Model, state: State, rng: np.random.Generator) -> None:
-    """The non-centred step for W, which weakly observed own parts would otherwise pin.
+    """The non-centred step for W, which small own parts would otherwise pin.
 
     Target: the law of t and the own parts, given C and the rest.
-    Proposal: the own parts times exp(e), and t + 2 e, for a symmetric e.
-    Ratio: the likelihood's, times that of t's prior given C.
+    Proposal: the own parts times f, and t + 2 log(f), where their sd takes a normal step that is
+    reflected at 0. On that scale the data are equally sharp everywhere.
+    Ratio: the likelihood's, times that of t's prior given C, times 1 / f.
     """
-    amount = rng.standard_normal() * math.exp(-2 * rng.random()) * min(20 / model.n_groups**0.5, 1)
-    own, log_odds = state.own * math.exp(amount), state.log_odds + 2 * amount
-    effects = state.point.atoms[:, state.point.labels] + own
-    log_ratio = state.weigh(model, state.point.coef, effects, state.parameters)
-    if log_ratio + _log_prior_gain(model, state, log_odds) > -rng.standard_exponential():
-        state.own, state.log_odds = own, log_odds
-        state.keep_trial()
+    point, prior, (a, b) = state.point, model.prior, model.law.shapes
+    trace = np.vdot(prior.effect_scale, point.precision)
+    share = _Share(b + model.n_terms * prior.effect_df / 2, a, trace, 0.0, 0.0)
+    # The own sd is exp(t / 2) in units of the centres'.
+    information = model.n_groups * state.tuning.information / point.precision[0, 0]
+    n_tries = _MOST_TRIES if len(model.rows.y) < _MANY_ROWS else 1
+    walk = _Walk(state.log_odds, 2.4 / math.sqrt(information + 1), n_tries)
+    parts = model.random_part(state.own), state.eta(model)
+    factor = _walk_own_sd(
+        model.rows, state.likelihood(model), state.cache, parts, share, walk, stream_of(rng)
+    )
+    state.own *= factor
+    state.log_odds += 2 * math.log(factor)
+
+
+@lean_kernel
+def _walk_own_sd(
+    rows: Rows,
+    likelihood: Likelihood,
+    cache: Cache,
+    parts: tuple[np.ndarray, np.ndarray],
+    share: _Share,
+    walk: _Walk,
+    stream: Stream,
+) -> float:
+    """`parts` are what the own parts add to eta, and eta. Returns f, and keeps the cache."""
+    (own, eta), work, factor = parts, cache.work, 1.0
+    height = _log_density(share, -walk.log_odds)
+    for g in range(len(cache.loglik)):
+        height += cache.loglik[g]
+    for _ in range(walk.n_tries):
+        offer = abs(factor + walk.step * math.exp(-0.5 * walk.log_odds) * normal(stream))
+        for i in range(len(eta)):
+            work.eta[i] = eta[i] + (offer - 1.0) * own[i]
+        evaluate_rows(likelihood, rows.y, len(eta), work)
+        offered = _log_density(share, -walk.log_odds - 2.0 * math.log(offer)) - math.log(offer)
+        for i in range(len(eta)):
+            offered += rows.weight[i] * work.loglik[i]
+        if accept(stream, offered - height):
+            factor, height = offer, offered
+            for g in range(len(cache.loglik)):
+                cache.loglik[g] = 0.0
+                for i in range(rows.starts[g], rows.starts[g + 1]):
+                    cache.loglik[g] += rows.weight[i] * work.loglik[i]
+    return factor
 
 
 def trade_noise(model: Model, state: State, rng: np.random.Generator) -> None:
