@@ -48,7 +48,7 @@ OTHERS = [
     Design("logit", "normal"),
     slow(Design("probit", "student", slopes=True)),
     Design("linear", "normal", slopes=True),
-    Design("logit", slopes=True),
+    slow(Design("logit", slopes=True)),
     slow(Design("linear", slopes=True, discount=0.3)),
     slow(Design("poisson", discount=0.5)),
     slow(Design("poisson", slopes=True, options={"sampler": "metropolis"})),
@@ -264,7 +264,7 @@ def test_each_partition_move_keeps_it_alone(design, step, n_sweeps):
     "design",
     [
         Design("linear", "mixture", slopes=True, discount=0.3),
-        Design("logit", "mixture", smoothness=0.4),
+        slow(Design("logit", "mixture", smoothness=0.4)),
     ],
     ids=str,
 )
@@ -278,7 +278,7 @@ def test_the_moves_with_the_labels_summed_out_keep_it(design, n_sweeps):
     [
         Design("linear", slopes=True, other="crossed"),
         Design("logit", other="inside", discount=0.3),
-        Design("probit", "mixture", other="around"),
+        slow(Design("probit", "mixture", other="around")),
         pytest.param(Design("logit", "student", other="around"), marks=pytest.mark.slow),
         pytest.param(
             Design("linear", "normal", slopes=True, other="inside"), marks=pytest.mark.slow

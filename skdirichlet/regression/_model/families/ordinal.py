@@ -108,7 +108,7 @@ class Ordinal(Family):
         )
 
     def constants(self, parameters: np.ndarray) -> np.ndarray:
-        return np.concatenate([(-FAR,), cuts_of(parameters), (FAR,)])
+        return _edges(tuple(parameters.tolist()))
 
     def start(self) -> np.ndarray:
         return np.diff(self.rough_cuts[1:-1])
@@ -141,7 +141,7 @@ class Ordinal(Family):
         address = compiled(type(self).cut_terms).address
 
         def kick(gaps: np.ndarray, shift: float) -> np.ndarray:
-            edges = self.constants(gaps)
+            edges = self.constants(gaps).copy()
             edges[1:-1] -= shift
             lower, upper = run_rows(Likelihood(address, edges, 1.0, False), rows.y, eta)
             slope = np.bincount(classes, rows.weight * upper, self.n_classes)[:-1]
@@ -155,7 +155,7 @@ class Ordinal(Family):
         if not np.abs(stride).max() < _LONGEST_STRIDE:
             return 0.0
         offer = gaps * np.exp(stride)
-        shift = float(cuts_of(offer)[middle] - cuts_of(gaps)[middle])
+        shift = float(self.constants(offer)[middle + 1] - self.constants(gaps)[middle + 1])
         last = momentum + kick(offer, shift)
         return metropolis(chain, chain.weigh(offer, shift) + (first @ first - last @ last) / 2, rng)
 
@@ -211,6 +211,12 @@ class Ordinal(Family):
         padded = np.pad(cuts, ((1, 1), (0, 0)), constant_values=((-FAR, FAR), (0, 0)))
         draws = np.arange(cuts.shape[1])
         return padded[classes, draws], padded[classes + 1, draws]
+
+
+@functools.lru_cache(maxsize=16)
+def _edges(gaps: tuple[float, ...]) -> np.ndarray:
+    """The cuts with the two far ones. A sweep asks for the same ones many times."""
+    return np.concatenate([(-FAR,), cuts_of(np.array(gaps)), (FAR,)])
 
 
 @functools.cache
