@@ -13,10 +13,13 @@ from skdirichlet.regression._model.rows import Rows
 from skdirichlet.regression._model.surrogate import expand
 from skdirichlet.regression._model.units import Units
 from skdirichlet.regression._sampler import hamiltonian, partition, warmup
+from skdirichlet.regression._sampler.blunt import sketch
+from skdirichlet.regression._sampler.blunt import step as blunt
 from skdirichlet.regression._sampler.factors import FactorSampler
 from skdirichlet.regression._sampler.joint_partition import joint_partition_move
 from skdirichlet.regression._sampler.schemes import Scheme
-from skdirichlet.regression._sampler.smooth import marginal_law
+from skdirichlet.regression._sampler.screened import screened_step
+from skdirichlet.regression._sampler.smooth import marginal_law, position
 from skdirichlet.regression._sampler.smooth import partition as smooth
 from skdirichlet.regression._sampler.smooth.variances import stretch_own_parts
 from skdirichlet.regression._sampler.state import JointProposal
@@ -89,6 +92,17 @@ def reseat_and_walk(model, state, rng):
     partition.move_groups(partition.seating_of(model, state, rng), 0, True, True)
 
 
+def redraw_whole_law(model, state, rng):
+    """It moves only the heavy clusters, so it too has a reseating beside it now and then."""
+    if rng.random() < 0.3:
+        (smooth.reseat_centres if state.own.size else partition.restaurant)(model, state, rng)
+    information, eta = np.ones(model.n_groups), np.zeros(len(model.rows.y))
+    about = state.point.coef, state.parameters, bool(state.own.size)
+    state.tuning.sketch = sketch.draw_up(model, information, eta, *about)
+    for _ in range(3):
+        blunt.redraw_law(model, state, rng)
+
+
 def statistics(design, intercept, coef, covariance, own, values, labels, smoothness, y):
     """Bounded or light-tailed functions of a draw, along the last axis."""
     columns = [
@@ -137,8 +151,11 @@ def model_of(design, y, earlier=None):
     return build_model(arranged, family, priors, law.build(rows, settings))
 
 
-def largest_z(design, n_sweeps, partition_step=None):
-    """With a `partition_step`, that is the only one: a correct move could hide a wrong one."""
+def largest_z(design, n_sweeps, partition_step=None, swaps=None):
+    """With a `partition_step`, that is the only one: a correct move could hide a wrong one.
+
+    `swaps` maps other steps to their stand-ins.
+    """
     if design.family in (
         "poisson",
         "negative binomial",
@@ -156,6 +173,8 @@ def largest_z(design, n_sweeps, partition_step=None):
     if partition_step:
         others = [step for step in sampler.steps if step not in PARTITION_MOVES]
         sampler = dataclasses.replace(sampler, steps=(partition_step, *others))
+    steps = tuple((swaps or {}).get(step, step) for step in sampler.steps)
+    sampler = dataclasses.replace(sampler, steps=steps)
     whole = sampler.start(0, rng)
     state = getattr(whole, "regression", whole)
     chain, first = [], model.family
@@ -298,6 +317,34 @@ def test_stretching_the_own_parts_keeps_it(n_sweeps):
             stretch_own_parts(model, state, rng)
 
     assert largest_z(Design("poisson", "mixture", slopes=True), n_sweeps, mostly_stretch) < Z
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "design",
+    [
+        Design("logit", "mixture", discount=0.3),
+        Design("probit"),
+        Design("poisson", "mixture", smoothness=0.4),
+    ],
+    ids=str,
+)
+def test_redrawing_the_whole_law_keeps_it(design, monkeypatch):
+    monkeypatch.setattr(blunt, "_HEAVY", 1.0)  # or five groups would seldom have a heavy cluster
+    monkeypatch.setattr(sketch, "_N_ROUNDS", 2)
+    swaps = {position.hamiltonian_position: position.carry_own_parts}
+    assert largest_z(design, 6000, redraw_whole_law, swaps) < Z
+
+
+@LENGTHS
+@pytest.mark.parametrize(
+    "design", [Design("poisson", "mixture", slopes=True), slow(Design("logit", "normal"))], ids=str
+)
+def test_the_screened_moves_keep_it(design, n_sweeps):
+    swaps = dict.fromkeys(
+        [position.hamiltonian_position, hamiltonian.hamiltonian_step], screened_step
+    )
+    assert largest_z(design, 2 * n_sweeps, swaps=swaps) < Z
 
 
 def test_an_inflated_weight_for_new_clusters_is_caught(monkeypatch):

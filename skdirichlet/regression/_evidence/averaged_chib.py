@@ -33,6 +33,7 @@ from skdirichlet.regression._sampler.records import Draws
 _N_TASKS = 8
 # Between these standard errors there is a second round, of up to so many times the first.
 _GOOD_SE, _HOPELESS_SE, _MOST_MORE = 0.2, 1.0, 3.0
+_FAIR_SE = 0.4  # past this error, a quick plan gives way
 _N_BATCHES = 100  # that a sampler's own weights are averaged in
 
 
@@ -54,6 +55,22 @@ def weigh_evidence(
     budget = Budget(run, n_particles, factors.cost() if factors else 0.0)
     plan, n_runs = model.law.allot(plan, draws, budget)
     ordinate = Ordinate.fit(thetas := pack(model, draws), thetas.shape[1] - model.n_coef)
+    is_default = method == "collapsed" and n_particles is None
+    if is_default and (quick := model.law.quick_plan(plan, draws)):
+        pooled = _pool_runs(quick[0], quick[1], factors, ordinate, run, seed)
+        if pooled.se < _FAIR_SE:
+            return pooled
+    return _pool_runs(plan, n_runs, factors, ordinate, run, seed)
+
+
+def _pool_runs(
+    plan: Plan,
+    n_runs: int,
+    factors: FactorProposal | None,
+    ordinate: Ordinate,
+    run: Run,
+    seed: np.random.SeedSequence,
+) -> Estimate:
     count, estimates = -(-n_runs // _N_TASKS), np.empty(0)
     for _ in range(2):
         tasks = [(plan, factors, ordinate, count, child) for child in seed.spawn(_N_TASKS)]

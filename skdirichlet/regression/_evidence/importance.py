@@ -122,8 +122,9 @@ def under_surrogate(
         return total
     if exact:
         return total + plan.without_effects(theta)
-    picks = (np.arange(_N_CORRECTIONS) + rng.random()) / _N_CORRECTIONS * plan.n_particles
-    labels = np.empty((_N_CORRECTIONS, len(order)), np.intp)
+    count = 1 if plan.trusts_surrogate else _N_CORRECTIONS
+    picks = (np.arange(count) + rng.random()) / count * plan.n_particles
+    labels = np.empty((count, len(order)), np.intp)
     labels[:, order] = [trace_back(particles, int(pick)) for pick in picks]
     return total + log_mean(errors(labels))
 

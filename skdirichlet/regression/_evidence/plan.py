@@ -21,6 +21,7 @@ from skdirichlet.regression._model.surrogate import (
     sites_at,
     summarise,
 )
+from skdirichlet.regression._sampler.blunt.sketch import Sketch
 from skdirichlet.regression._sampler.records import Draws
 
 MAX_GRID = 4096
@@ -41,6 +42,8 @@ class Plan:
     max_clusters: int = 0  # slots in a particle, at first
     spacing: float = np.nan  # of a grid that resolves the sharpest cluster
     n_particles: int = 0
+    trusts_surrogate: bool = False  # then no grid is worth its cost, and one correction will do
+    sketch: Sketch | None = None  # for drawing whole laws in place of particles
 
     def order(self, rng: np.random.Generator) -> np.ndarray:
         """The units, interleaved so that every first part of them is typical of the whole."""
@@ -64,6 +67,7 @@ class Plan:
         model, size = self.model, 8 * math.ceil(min(width / (spacing or self.spacing), 1e9) / 8)
         affordable = size <= MAX_GRID and size * len(model.rows.y) <= _MAX_TABLE
         affordable &= size * self.n_particles * self.max_clusters <= _MAX_MASS
+        affordable &= not self.trusts_surrogate
         return size if affordable and model.n_terms == 1 and not model.family.is_gaussian else 0
 
     def conditional(self, theta: Theta, df: float = 0.0) -> Conditional:

@@ -148,6 +148,10 @@ class Law:
         """The finished plan, and the number of runs."""
         return budget.for_integrals(plan, plan.model.family.is_gaussian)
 
+    def quick_plan(self, plan: Plan, draws: Draws) -> tuple[Plan, int] | None:
+        """What to try before the finished plan, if this table may allow much cheaper runs."""
+        return None
+
     def as_normal(self, theta: Theta, spread: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         """A normal law like it: the precision about its mean, and that mean's, unless it is 0.
 

@@ -11,8 +11,9 @@ from skdirichlet._core.runner import Sampler
 from skdirichlet._numerics.stream import Stream
 from skdirichlet._table.messages import listing
 from skdirichlet.priors import Gamma
+from skdirichlet.regression._evidence import whole_laws
 from skdirichlet.regression._evidence.budget import Budget
-from skdirichlet.regression._evidence.importance import IMPORTANCE_SAMPLERS, uncapped
+from skdirichlet.regression._evidence.importance import IMPORTANCE_SAMPLERS, Estimator, uncapped
 from skdirichlet.regression._evidence.parameters import Theta
 from skdirichlet.regression._evidence.plan import Plan
 from skdirichlet.regression._laws.base import family_steps
@@ -23,15 +24,22 @@ from skdirichlet.regression._model.units import Units
 from skdirichlet.regression._posterior.ties import shortened_by_ties
 from skdirichlet.regression._posterior.urn_population import UrnPopulation, draw_mean_effect
 from skdirichlet.regression._sampler import variances, warmup
+from skdirichlet.regression._sampler.blunt.step import RESEATINGS, redraw_law
 from skdirichlet.regression._sampler.conjugate import conjugate_step
+from skdirichlet.regression._sampler.hamiltonian import hamiltonian_step
 from skdirichlet.regression._sampler.joint_partition import joint_partition_move
 from skdirichlet.regression._sampler.loglik_tables import tabulate_logliks
 from skdirichlet.regression._sampler.papers.blocked import truncation_doubts
 from skdirichlet.regression._sampler.papers.laplace_gamma import laplace_gamma_step
-from skdirichlet.regression._sampler.partition import move_on_sites, restaurant_with_split_merge
+from skdirichlet.regression._sampler.partition import (
+    move_on_sites,
+    restaurant,
+    restaurant_with_split_merge,
+)
 from skdirichlet.regression._sampler.records import Draws, Snapshot, snapshot_of, trace_of
 from skdirichlet.regression._sampler.sampler import RegressionSampler
 from skdirichlet.regression._sampler.schemes import Scheme
+from skdirichlet.regression._sampler.special import Sometimes, choose_sweep, sweep_for
 from skdirichlet.regression._sampler.state import Intercepts, State, Step
 
 
@@ -43,18 +51,30 @@ class Dirichlet(Clustered):
     ties_groups = True
     draws_of_g: ClassVar[type[UrnPopulation]] = UrnPopulation
 
+    @property
+    def shapes(self) -> tuple[float, float] | None:
+        """Those of the smoothness's prior; None if it is fixed, as here at 0."""
+        return None
+
     def sampler(self, model: Model, scheme: Scheme) -> Sampler:
         steps = tuple(self.steps(model, scheme))
         return RegressionSampler(model, steps, self.urn.opening_weights())
 
     def steps(self, model: Model, scheme: Scheme) -> list[Step]:
-        steps = [scheme.partition_step, scheme.parameter_step]
-        if scheme.is_default:
-            steps.append(joint_partition_move)
-        elif isinstance(self.urn.concentration, Gamma) and not scheme.truncates:
-            steps.insert(0, laplace_gamma_step)  # the papers keep it in the chain
-        steps += [*family_steps(model), variances.draw_covariance, variances.stretch_many_clusters]
-        return steps + variances.rescaling_steps(model)
+        first = [scheme.partition_step, scheme.parameter_step]
+        always = [*family_steps(model), variances.draw_covariance]
+        last = [*always, variances.stretch_many_clusters, *variances.rescaling_steps(model)]
+        if not scheme.is_default:  # the papers keep the concentration in the chain
+            keeps = isinstance(self.urn.concentration, Gamma) and not scheme.truncates
+            return [laplace_gamma_step] * keeps + first + last
+        blunt: list[Step] = [
+            redraw_law,
+            Sometimes(RESEATINGS, restaurant),
+            hamiltonian_step,
+            *always,
+        ]
+        blunt += variances.rescaling_steps(model, variances.LONE_ROWS)
+        return sweep_for(model, [*first, joint_partition_move, *last], blunt, [])
 
     def steps_at_fixed_variances(self, model: Model) -> list[Step]:
         steps = super().steps_at_fixed_variances(model)
@@ -78,6 +98,7 @@ class Dirichlet(Clustered):
     def refit(self, model: Model, state: State, expansion: np.ndarray) -> None:
         state.tables = tabulate_logliks(model, state.surrogate, expansion, state.parameters)
         warmup.free_pinned_coefficients(model, state)
+        choose_sweep(model, state, expansion)
 
     def reseat_with_children(
         self,
@@ -95,7 +116,8 @@ class Dirichlet(Clustered):
             return
         totals = children.values + state.effects()[0, parents]
         pull, information = (np.bincount(parents, children.precision * by) for by in (totals, 1.0))
-        move_on_sites(model, state, Sites(pull[:, None], information[:, None, None]), rng)
+        sites = Sites(pull[:, None], information[:, None, None])
+        move_on_sites(model, state, sites, state.tuning.n_split_merge, rng)
         children.values[:] = totals - state.effects()[0, parents]
 
     def trace(self, state: State, stream: Stream) -> np.ndarray:
@@ -109,6 +131,9 @@ class Dirichlet(Clustered):
         grid = plan.grid_size(11 * math.sqrt(np.median(draws.covariance[..., 0, 0])))
         return budget.for_particles(plan, float(draws.n_clusters.mean()), grid)
 
+    def quick_plan(self, plan: Plan, draws: Draws) -> tuple[Plan, int] | None:
+        return whole_laws.allot(plan, draws)
+
     def as_normal(self, theta: Theta, spread: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         of_mean = theta.precision * (1 + theta.concentration) / (1 - self.urn.discount)
         # With few groups their own spread is no guide, and theta's is.
@@ -119,7 +144,12 @@ class Dirichlet(Clustered):
         return np.linalg.inv((count * spread + 2 * whole) / (count + 2)), of_mean
 
     def log_likelihood(self, plan: Plan, theta: Theta, rng: np.random.Generator) -> float:
-        return uncapped(IMPORTANCE_SAMPLERS[plan.method], plan, theta, rng)
+        if plan.sketch and (value := whole_laws.log_likelihood(plan, theta, rng)) is not None:
+            return value
+        return uncapped(self.importance_sampler(plan), plan, theta, rng)
+
+    def importance_sampler(self, plan: Plan) -> Estimator:
+        return IMPORTANCE_SAMPLERS[plan.method]
 
     def mean_effect(self, draws: Draws, rng: np.random.Generator) -> np.ndarray:
         return draw_mean_effect(draws, self.urn.discount, rng)

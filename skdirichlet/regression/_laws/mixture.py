@@ -14,9 +14,8 @@ from skdirichlet._numerics.even_points import even_points
 from skdirichlet.priors import Beta
 from skdirichlet.regression._evidence import smooth
 from skdirichlet.regression._evidence.budget import Budget
-from skdirichlet.regression._evidence.importance import uncapped
+from skdirichlet.regression._evidence.importance import Estimator
 from skdirichlet.regression._evidence.known_ordinates import smoothness_ordinate
-from skdirichlet.regression._evidence.parameters import Theta
 from skdirichlet.regression._evidence.plan import Plan
 from skdirichlet.regression._evidence.reduced_runs import Ordinate
 from skdirichlet.regression._laws.base import LawSettings, family_steps
@@ -28,18 +27,21 @@ from skdirichlet.regression._model.units import Units
 from skdirichlet.regression._posterior.population import Population
 from skdirichlet.regression._posterior.urn_population import UrnPopulation
 from skdirichlet.regression._sampler import variances, warmup
-from skdirichlet.regression._sampler.loglik_tables import tabulate_logliks
+from skdirichlet.regression._sampler.blunt.step import RESEATINGS, redraw_law
+from skdirichlet.regression._sampler.loglik_tables import WELL_OBSERVED, tabulate_logliks
 from skdirichlet.regression._sampler.records import Draws, Snapshot
 from skdirichlet.regression._sampler.schemes import Scheme
+from skdirichlet.regression._sampler.screened import screened_step
 from skdirichlet.regression._sampler.smooth import partition, position
 from skdirichlet.regression._sampler.smooth import variances as shares
 from skdirichlet.regression._sampler.smooth.marginal_law import marginal_law_step
+from skdirichlet.regression._sampler.special import Sometimes, choose_sweep, may_be_sharp, sweep_for
 from skdirichlet.regression._sampler.state import Intercepts, State, Step
 
 _FEWEST_SNAPSHOTS = 400
 _N_HALVINGS = 22
 _MANY_GROUPS, _FEW_ROWS = 200, 10
-_FEWEST_RUNS = 200
+_FEWEST_RUNS, _FEW_PARTICLES = 200, 64
 _EDGE = 1e-9  # a smoothness fixed at 0 or 1 is held this far inside
 _FIRST_LOG_ODDS = (-1.0, 1.0, -2.0, 0.0)  # by chain
 
@@ -131,7 +133,6 @@ class Mixture(Dirichlet):
 
     @property
     def shapes(self) -> tuple[float, float] | None:
-        """Those of the smoothness's prior; None if it is fixed."""
         return (self.smoothness.a, self.smoothness.b) if isinstance(self.smoothness, Beta) else None
 
     def _log_odds(self, chain: int = 0) -> float:
@@ -156,12 +157,23 @@ class Mixture(Dirichlet):
             # Many blunt groups: their effects pin the law's shape, and it pins them.
             if _MANY_GROUPS <= model.n_groups > model.rows.weight.sum() / _FEW_ROWS:
                 steps += steps[1:]
-        steps += [*family_steps(model), shares.draw_covariances]
-        if not model.family.is_gaussian or model.n_terms > 1:
-            steps.append(shares.stretch_now_and_then)
+        always = [*family_steps(model), shares.draw_covariances]
+        stretches: list[Step] = []
+        if not model.family.is_gaussian or model.n_terms > 1:  # other steps do much of its work
+            stretches.append(Sometimes(0.3, variances.stretch_effects))
         if self.shapes and not model.family.is_gaussian:
-            steps.append(shares.stretch_own_parts)
-        return steps + variances.rescaling_steps(model)
+            stretches.append(shares.stretch_own_parts)
+        usual = steps + always + stretches + variances.rescaling_steps(model)
+        reseat = Sometimes(RESEATINGS, partition.reseat_centres)
+        blunt: list[Step] = [redraw_law, reseat, position.carry_own_parts, *always]
+        blunt += variances.rescaling_steps(model, variances.LONE_ROWS)
+        sharp: list[Step] = [
+            *steps[:2],
+            screened_step,
+            *always,
+            *(Sometimes(0.1, s) for s in stretches),
+        ]
+        return sweep_for(model, usual, blunt, sharp)
 
     def steps_at_fixed_variances(self, model: Model) -> list[Step]:
         if model.family.is_gaussian:
@@ -185,6 +197,8 @@ class Mixture(Dirichlet):
     def refit(self, model: Model, state: State, expansion: np.ndarray) -> None:
         state.tables = tabulate_logliks(model, state.surrogate, expansion, state.parameters)
         state.tuning.information = float(np.median(state.surrogate.information[:, 0, 0]))
+        choose_sweep(model, state, expansion)
+        warmup.overshoot_if(state.tuning, state.tuning.sketch is not None)
 
     def intercepts(self, state: State) -> Intercepts:
         return Intercepts.under(state.own, state.own_precision(), np.ones(state.own.shape[1]))
@@ -205,15 +219,23 @@ class Mixture(Dirichlet):
         return fields | {"log_odds": t.clip(-shares.MOST_LOG_ODDS, shares.MOST_LOG_ODDS)}, log_prior
 
     def allot(self, plan: Plan, draws: Draws, budget: Budget) -> tuple[Plan, int]:
-        plan = plan.for_clusters(draws, plan.surrogate.information[:, 0, 0])
+        information = plan.surrogate.information[:, 0, 0]
+        is_sharp = may_be_sharp(plan.model) and bool(np.median(information) > WELL_OBSERVED)
+        plan = replace(plan.for_clusters(draws, information), trusts_surrogate=is_sharp)
         variance = draws.covariance[..., 0, 0]
         own = np.median(variance * np.exp(draws.log_odds))
         grid = plan.grid_size(11 * math.sqrt(np.median(variance)), smooth.centre_spacing(plan, own))
         plan, n_runs = budget.for_particles(plan, float(draws.n_clusters.mean()), grid)
         return plan, max(n_runs // 2, min(n_runs, _FEWEST_RUNS))  # they vary less than with ties
 
-    def log_likelihood(self, plan: Plan, theta: Theta, rng: np.random.Generator) -> float:
-        return uncapped(smooth.log_likelihood, plan, theta, rng)
+    def quick_plan(self, plan: Plan, draws: Draws) -> tuple[Plan, int] | None:
+        """Where the clusters overlap, thousands of sharp groups need only a few particles."""
+        if not (plan.trusts_surrogate and plan.n_particles > 2 * _FEW_PARTICLES):
+            return super().quick_plan(plan, draws)
+        return replace(plan, n_particles=_FEW_PARTICLES), max(draws.n_clusters.size // 60, 32)
+
+    def importance_sampler(self, plan: Plan) -> Estimator:
+        return smooth.log_likelihood
 
     def own_ordinates(self) -> list[Ordinate]:
         return super().own_ordinates() + ([smoothness_ordinate] if self.shapes else [])

@@ -17,7 +17,9 @@ from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._sampler import variances
 from skdirichlet.regression._sampler.records import Draws, gather
 from skdirichlet.regression._sampler.schemes import Scheme
-from skdirichlet.regression._sampler.state import Step
+from skdirichlet.regression._sampler.screened import screened_step
+from skdirichlet.regression._sampler.special import Sometimes, choose_sweep, sweep_for
+from skdirichlet.regression._sampler.state import State, Step
 
 
 class Normal(Law):
@@ -41,7 +43,16 @@ class Normal(Law):
 
     def steps(self, model: Model, scheme: Scheme) -> list[Step]:
         steps = [scheme.parameter_step, *family_steps(model), *self.covariance_steps()]
-        return steps + variances.rescaling_steps(model)
+        steps += variances.rescaling_steps(model)
+        return sweep_for(model, steps, [], self.sharp_steps(model)) if scheme.is_default else steps
+
+    def sharp_steps(self, model: Model) -> list[Step]:
+        """The sweep for a large table of well measured groups, if it has one."""
+        stretch = Sometimes(0.1, variances.stretch_effects)
+        return [screened_step, *family_steps(model), variances.draw_covariance, stretch]
+
+    def refit(self, model: Model, state: State, expansion: np.ndarray) -> None:
+        choose_sweep(model, state, expansion)
 
     def covariance_steps(self) -> list[Step]:
         return [variances.draw_covariance, variances.stretch_effects]

@@ -29,10 +29,14 @@ class Student(Normal):
 
     name = "student"
     shortcut = Law.shortcut  # only normal effects have one
+    refit = Law.refit
     draws_of_g = _StudentPopulation
 
     def covariance_steps(self) -> list[Step]:
         return [self._draw_weights, *super().covariance_steps()]
+
+    def sharp_steps(self, model: Model) -> list[Step]:
+        return []
 
     def steps_at_fixed_variances(self, model: Model) -> list[Step]:
         return [self._draw_weights, *super().steps_at_fixed_variances(model)]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skdirichlet._numerics.compile import inlined, lean_kernel
-from skdirichlet.regression._model.model import Model
+from skdirichlet.regression._model.model import Model, Prior
 from skdirichlet.regression._sampler.block_cholesky import (
     BlockCholesky,
     blank_cholesky,
@@ -17,14 +17,13 @@ from skdirichlet.regression._sampler.block_cholesky import (
     whiten,
 )
 from skdirichlet.regression._sampler.conjugate import rotate
+from skdirichlet.regression._sampler.evaluation import Cache, evaluate
 from skdirichlet.regression._sampler.state import (
-    Cache,
     Point,
     State,
     Target,
     Tuning,
     adopt,
-    evaluate,
 )
 
 _MAX_STEPS = 32
@@ -73,33 +72,16 @@ def hamiltonian_step(model: Model, state: State, rng: np.random.Generator) -> No
         state.keep_trial()
 
 
-@lean_kernel
-def pull_of_data(
-    target: Target, labels: np.ndarray, score: np.ndarray, position: np.ndarray, out: np.ndarray
-) -> float:
-    """The gradient of the log-likelihood, given its scores, and of the coefficients' log prior.
-
-    Returns that log prior.
-    """
-    rows, prior = target.rows, target.prior
-    (p, n), q = rows.x.shape, len(rows.z)
+@inlined
+def pull_of_prior(prior: Prior, position: np.ndarray, out: np.ndarray) -> float:
+    """Add the gradient of the coefficients' log prior, and return that log prior."""
     log_prior = 0.0
-    for j in range(p):
+    for j in range(len(prior.coef_mean)):
         slope = 0.0
-        for k in range(p):
+        for k in range(len(prior.coef_mean)):
             slope -= prior.coef_precision[j, k] * (position[k] - prior.coef_mean[k])
         log_prior += 0.5 * slope * (position[j] - prior.coef_mean[j])
-        for i in range(n):
-            slope += rows.x[j, i] * score[i]
-        out[j] = slope
-    for j in range(p, len(out)):
-        out[j] = 0.0
-    for a in range(q):
-        for g in range(len(labels)):
-            slope = 0.0
-            for i in range(np.uintp(rows.starts[g]), np.uintp(rows.starts[g + 1])):
-                slope += rows.z[a, i] * score[i]
-            out[p + q * labels[g] + a] += slope
+        out[j] += slope
     return log_prior
 
 
@@ -161,9 +143,11 @@ def _transition(
         for a in range(q):
             position[p + q * k + a] = point.atoms[a, k]
     for step in range(path.n_steps + 1):
-        height = evaluate(rows, likelihood, position, point.labels, trial if step else cache)
-        height += pull_of_data(target, point.labels, cache.work.score, position, path.force)
-        height += _pull_of_base(point, position, path.force)
+        into = trial if step else cache
+        height = evaluate(rows, likelihood, position, point.labels, into, path.force)
+        height += pull_of_prior(prior, position, path.force) + _pull_of_base(
+            point, position, path.force
+        )
         whiten(root, path.force)
         log_ratio += kick(path, step, height)
         if step < path.n_steps:

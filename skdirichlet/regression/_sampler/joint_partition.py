@@ -20,9 +20,9 @@ from skdirichlet._numerics.stream import Stream, accept, normal, stream_of, unif
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.surrogate import sites_at
 from skdirichlet.regression._sampler.block_cholesky import factor
+from skdirichlet.regression._sampler.evaluation import Cache
 from skdirichlet.regression._sampler.restaurant import locate, weigh
 from skdirichlet.regression._sampler.state import (
-    Cache,
     JointProposal,
     Point,
     State,

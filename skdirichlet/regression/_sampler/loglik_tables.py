@@ -15,7 +15,7 @@ from skdirichlet._numerics.compile import inlined
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.surrogate import Surrogate
 
-_WELL_OBSERVED = 8.0  # Fisher information on a group's intercept
+WELL_OBSERVED = 8.0  # Fisher information on a group's intercept
 _SPACING = 0.35
 _N_POINTS = 64  # past the ends, a table goes on in a straight line
 _CELLS = 2**15  # likelihood terms worked out at a time
@@ -53,7 +53,7 @@ def tabulate_logliks(
     """The tables about the eta of the expansion that gave the surrogate."""
     weight, _, eta = expansion
     rows, information = model.rows, surrogate.information[:, 0, 0]
-    weak = (information < _WELL_OBSERVED) & (not model.family.is_gaussian)
+    weak = (information < WELL_OBSERVED) & (not model.family.is_gaussian)
     if not weak.any():
         return no_tables(model.n_groups)
     sizes = np.diff(rows.starts)

@@ -47,11 +47,13 @@ def move_groups(seating: Seating, n_split_merge: int, reseats: bool, walks: bool
         random_walk_atoms(seating)
 
 
-def move_on_sites(model: Model, state: State, sites: Sites, rng: np.random.Generator) -> None:
+def move_on_sites(
+    model: Model, state: State, sites: Sites, n_split_merge: int, rng: np.random.Generator
+) -> None:
     """The default moves, where `sites` are the whole likelihood of the groups' values."""
     seating = seating_of(model, state, rng, sites, no_tables(model.n_groups))
     exact = seating._replace(likelihood=seating.likelihood._replace(exact=True))
-    move_groups(exact, state.tuning.n_split_merge, True, False)
+    move_groups(exact, n_split_merge, True, False)
 
 
 def restaurant(model: Model, state: State, rng: np.random.Generator) -> None:

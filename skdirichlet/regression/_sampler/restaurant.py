@@ -12,8 +12,9 @@ from skdirichlet._numerics.stream import Stream, accept, uniform
 from skdirichlet._numerics.triangular import cholesky
 from skdirichlet._numerics.vector_math import exp, greater
 from skdirichlet.regression._model.rows import Likelihood, Rows, evaluate_rows
+from skdirichlet.regression._sampler.evaluation import Cache
 from skdirichlet.regression._sampler.loglik_tables import Guide, score_values
-from skdirichlet.regression._sampler.state import Cache, Point, Scratch
+from skdirichlet.regression._sampler.state import Point, Scratch
 
 _WIDTH = 1.1  # of a new cluster's student candidate, in surrogate posterior standard deviations
 _MOST_GAIN = 500.0

@@ -1,4 +1,4 @@
-"""The state of a regression chain, and its likelihood."""
+"""The state of a regression chain."""
 
 from __future__ import annotations
 
@@ -11,8 +11,9 @@ import numpy as np
 
 from skdirichlet._numerics.compile import inlined, lean_kernel
 from skdirichlet.regression._model.model import Model, Prior
-from skdirichlet.regression._model.rows import Likelihood, Rows, RowTerms, evaluate_rows
+from skdirichlet.regression._model.rows import Likelihood, Rows
 from skdirichlet.regression._model.surrogate import LARGEST_TERM, MeanExpansion, Surrogate, Working
+from skdirichlet.regression._sampler.evaluation import Cache, evaluate, evaluate_sums
 from skdirichlet.regression._sampler.loglik_tables import LoglikTables
 
 # This long a trajectory gives a nearly independent draw of a normal law.
@@ -52,18 +53,6 @@ class Intercepts(NamedTuple):
     def under(cls, values: np.ndarray, precision: np.ndarray, weights: np.ndarray) -> Intercepts:
         slope = -weights * np.einsum("a,ak->k", precision[0], values)
         return cls(values[0], slope, weights * precision[0, 0])
-
-
-class Cache(NamedTuple):
-    """What the point implies. A step that changes the point brings this up to date.
-
-    An exact surrogate needs no rows. Then only the sum of `loglik` means anything, and partition
-    moves leave even that to the next step.
-    """
-
-    fixed: np.ndarray  # offset + x.coef
-    loglik: np.ndarray  # by group
-    work: RowTerms
 
 
 class Target(NamedTuple):
@@ -124,6 +113,10 @@ class Tuning:
     stretch: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
     stretch_accepted: dict[tuple[int, int], bool] = field(default_factory=dict)  # if tried
     joint: JointProposal | None = None
+    is_special: bool = False  # see `special.py`
+    sketch: Any = None  # a `blunt.sketch.Sketch`, if the groups are many and blunt
+    n_proposed: int = 0  # by a special sweep's main step, since the latest refit
+    n_accepted: int = 0
     information: float = 0.0  # of a typical group, on its intercept
     stretches: bool = True  # whether the non-centred steps turned out to earn their cost
     family_step: float = 0.3
@@ -218,7 +211,7 @@ class State:
             return evaluate_sums(
                 self.surrogate, likelihood.scale, position, self.alone, into.loglik
             )
-        return evaluate(model.rows, likelihood, position, self.alone, into)
+        return evaluate(model.rows, likelihood, position, self.alone, into, position[:0])
 
 
 # Leaves the posterior invariant, and the cache up to date.
@@ -236,30 +229,6 @@ def adopt(point: Point, position: np.ndarray) -> None:
             point.atoms[a, k] = position[p + q * k + a]
 
 
-@lean_kernel
-def evaluate_sums(
-    surrogate: Surrogate, scale: float, position: np.ndarray, labels: np.ndarray, loglik: np.ndarray
-) -> float:
-    """What `evaluate` gives where the surrogate is exact, without touching a row."""
-    (n_groups, q, p), total = surrogate.cross.shape, -0.5 * surrogate.square
-    for i in range(p):
-        slope = surrogate.coef_pull[i]
-        for j in range(p):
-            slope -= 0.5 * surrogate.gram[i, j] * position[j]
-        total += slope * position[i]
-    for g in range(n_groups):
-        at, loglik[g] = p + q * labels[g], 0.0
-        for a in range(q):
-            slope = surrogate.pull[g, a]
-            for j in range(p):
-                slope -= surrogate.cross[g, a, j] * position[j]
-            for b in range(q):
-                slope -= 0.5 * surrogate.information[g, a, b] * position[at + b]
-            total += slope * position[at + a]
-    loglik[0] = scale * total
-    return scale * total
-
-
 @inlined
 def evaluate_either(
     target: Target, position: np.ndarray, labels: np.ndarray, cache: Cache
@@ -268,37 +237,4 @@ def evaluate_either(
     surrogate, likelihood = target.surrogate, target.likelihood
     if likelihood.exact and likelihood.scale * surrogate.square < LARGEST_TERM:
         return evaluate_sums(surrogate, likelihood.scale, position, labels, cache.loglik)
-    return evaluate(target.rows, likelihood, position, labels, cache)
-
-
-@lean_kernel
-def evaluate(
-    rows: Rows, likelihood: Likelihood, position: np.ndarray, labels: np.ndarray, cache: Cache
-) -> float:
-    """The log-likelihood at `position`. Fills the cache, and leaves the weighted scores."""
-    x, z, starts, fixed, work = rows.x, rows.z, rows.starts, cache.fixed, cache.work
-    (p, n), q = x.shape, len(z)
-    for i in range(n):
-        fixed[i] = rows.offset[i]
-    for j in range(p):
-        coef = position[j]
-        for i in range(n):
-            fixed[i] += coef * x[j, i]
-    for i in range(n):
-        work.eta[i] = fixed[i]
-    for a in range(q):
-        for g in range(len(labels)):
-            value = position[p + q * labels[g] + a]
-            for i in range(np.uintp(starts[g]), np.uintp(starts[g + 1])):
-                work.eta[i] += value * z[a, i]
-    evaluate_rows(likelihood, rows.y, n, work)
-    for i in range(n):
-        work.score[i] *= rows.weight[i]
-    total = 0.0
-    for g in range(len(labels)):
-        loglik = 0.0
-        for i in range(np.uintp(starts[g]), np.uintp(starts[g + 1])):
-            loglik += rows.weight[i] * work.loglik[i]
-        cache.loglik[g] = loglik
-        total += loglik
-    return total
+    return evaluate(target.rows, likelihood, position, labels, cache, position[:0])

@@ -14,6 +14,7 @@ from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._sampler.family_step import parameter_gain
 from skdirichlet.regression._sampler.state import Point, Scratch, State, Step
 
+LONE_ROWS = 1.5  # in a group, on average
 _MANY_CLUSTERS = 100  # below this, the covariance is loosely enough held to need no stretching
 
 
@@ -89,9 +90,9 @@ def stretch_many_clusters(model: Model, state: State, rng: np.random.Generator) 
         stretch_effects(model, state, rng)
 
 
-def rescaling_steps(model: Model) -> list[Step]:
-    """`rescale_eta`, where it earns its cost."""
-    family, few = model.family, model.rows.weight.sum() < 3 * model.n_groups
+def rescaling_steps(model: Model, most_rows: float = 3.0) -> list[Step]:
+    """`rescale_eta`, where it earns its cost: with fewer rows a group than this."""
+    family, few = model.family, model.rows.weight.sum() < most_rows * model.n_groups
     return [rescale_eta] if family.is_categorical and (few or family.n_free) else []
 
 

@@ -7,17 +7,17 @@ import math
 import numpy as np
 
 from skdirichlet.regression._model.model import Model
-from skdirichlet.regression._model.rows import blank_terms
 from skdirichlet.regression._model.surrogate import MeanExpansion, Sites, Working, expand, summarise
 from skdirichlet.regression._sampler.conjugate import conjugate_step
+from skdirichlet.regression._sampler.evaluation import blank_caches
 from skdirichlet.regression._sampler.family_step import update_family
 from skdirichlet.regression._sampler.joint_partition import pinning, plan_joint_moves
 from skdirichlet.regression._sampler.loglik_tables import no_tables
 from skdirichlet.regression._sampler.partition import move_groups, seating_of
 from skdirichlet.regression._sampler.restaurant import SPARE
+from skdirichlet.regression._sampler.special import may_be_sharp
 from skdirichlet.regression._sampler.state import (
     QUARTER_TURN,
-    Cache,
     Point,
     State,
     Tuning,
@@ -39,8 +39,8 @@ _SPLIT_MERGES = 3  # attempts in a sweep for each cluster; twice that if none ne
 
 def blank_state(model: Model, opening: np.ndarray) -> State:
     """Every group alone with no effect, and the surrogate that the outcomes alone suggest."""
-    n, q, n_groups = len(model.rows.y), model.n_terms, model.n_groups
-    length, work, parameters = n_groups + SPARE, blank_terms(n), model.family.start().copy()
+    q, n_groups, (cache, trial) = model.n_terms, model.n_groups, blank_caches(model)
+    length, parameters = n_groups + SPARE, model.family.start().copy()
     point = Point(
         coef=np.zeros(model.n_coef),
         atoms=np.zeros((q, length)),
@@ -53,8 +53,8 @@ def blank_state(model: Model, opening: np.ndarray) -> State:
     expansion = expand(model, model.family.rough_eta(model.rows.y), parameters)
     return State(
         point=point,
-        cache=Cache(np.empty(n), np.empty(n_groups), work),
-        trial=Cache(np.empty(n), np.empty(n_groups), work),
+        cache=cache,
+        trial=trial,
         scratch=blank_scratch(q, length),
         surrogate=summarise(model.rows, *expansion[:2]),
         working=Working.of(expansion),
@@ -115,7 +115,12 @@ def free_pinned_coefficients(model: Model, state: State) -> None:
     """Plan the moves for coefficients that ties between groups hold back."""
     directions, ratios = pinning(model, state)
     state.tuning.joint = plan_joint_moves(model, state, directions, ratios)
-    state.tuning.angle = _OVERSHOOT if (ratios > _HELD).any() else QUARTER_TURN
+    overshoot_if(state.tuning, bool((ratios > _HELD).any()))
+
+
+def overshoot_if(tuning: Tuning, is_held: bool) -> None:
+    """Set the length of a trajectory."""
+    tuning.angle = _OVERSHOOT if is_held else QUARTER_TURN
 
 
 def adapt(model: Model, state: State, done: int, n_warmup: int) -> None:
@@ -144,7 +149,8 @@ def adapt(model: Model, state: State, done: int, n_warmup: int) -> None:
         if done == window_end:
             model.law.refit(model, state, np.empty((3, 0)))
         return
-    if (window_end - done) % max(1, window_end // 80) == 0:
+    # For a sharp table an expansion costs several sweeps, and the next sweep's is much the same.
+    if (window_end - done) % max(3 if may_be_sharp(model) else 1, window_end // 80) == 0:
         tuning.expansions.add(expand(model, state.eta(model), state.parameters))
     if done == window_end:
         refit(model, state, tuning.expansions.mean())

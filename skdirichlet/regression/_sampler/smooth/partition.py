@@ -12,7 +12,11 @@ import numpy as np
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.own_parts import reduce_sites
 from skdirichlet.regression._model.surrogate import Sites, sites_at
-from skdirichlet.regression._sampler.partition import move_groups, move_on_sites, seating_of
+from skdirichlet.regression._sampler.partition import (
+    move_groups,
+    move_on_sites,
+    seating_of,
+)
 from skdirichlet.regression._sampler.state import State
 
 
@@ -24,18 +28,28 @@ def collapsed_partition(model: Model, state: State, rng: np.random.Generator) ->
 
 
 def interwoven_partition(model: Model, state: State, rng: np.random.Generator) -> None:
+    """Split and merge clusters, and reseat each group."""
+    _interweave(model, state, rng, state.tuning.n_split_merge)
+
+
+def reseat_centres(model: Model, state: State, rng: np.random.Generator) -> None:
+    """Only reseat each group."""
+    _interweave(model, state, rng, 0)
+
+
+def _interweave(model: Model, state: State, rng: np.random.Generator, attempts: int) -> None:
     """Which view runs depends only on what neither of them changes."""
-    point, precision, attempts = state.point, state.own_precision(), state.tuning.n_split_merge
+    point, precision = state.point, state.own_precision()
     known = state.tuning.information / precision[0, 0]  # how well a group knows its own part
     if rng.random() * (1 + known) < 1:
         pull, information = sites_at(state.surrogate, point.coef, 1.0)
         pull -= np.einsum("gab,bg->ga", information, state.own)
         seating = seating_of(model, state, rng, Sites(pull, information))
         carried = state.cache._replace(fixed=state.cache.fixed + model.random_part(state.own))
-        move_groups(seating._replace(cache=carried), attempts, True, True)
+        move_groups(seating._replace(cache=carried), attempts, True, attempts > 0)
     else:
         effects = state.effects()
         information = np.repeat(precision[None], model.n_groups, axis=0)
         sites = Sites(np.einsum("ag,ab->gb", effects, precision, order="C"), information)
-        move_on_sites(model, state, sites, rng)
+        move_on_sites(model, state, sites, attempts, rng)
         state.own = effects - point.atoms[:, point.labels]

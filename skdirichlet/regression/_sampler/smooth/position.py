@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,14 +14,16 @@ from skdirichlet.regression._model.own_parts import OwnParts, eliminate, reduce_
 from skdirichlet.regression._model.surrogate import sites_at
 from skdirichlet.regression._sampler.block_cholesky import BlockCholesky, colour, factor, whiten
 from skdirichlet.regression._sampler.conjugate import rotate
+from skdirichlet.regression._sampler.evaluation import Cache, evaluate
 from skdirichlet.regression._sampler.hamiltonian import (
     Path,
     blank_path,
     chance_of,
+    hamiltonian_step,
     kick,
-    pull_of_data,
+    pull_of_prior,
 )
-from skdirichlet.regression._sampler.state import Cache, Point, State, Target, evaluate
+from skdirichlet.regression._sampler.state import Point, State, Target
 from skdirichlet.regression._sampler.warmup import seat_afresh
 
 
@@ -46,10 +49,21 @@ def conjugate_position(model: Model, state: State, rng: np.random.Generator) -> 
     scale, point = state.likelihood(model).scale, state.point
     own, reduced, _ = eliminate(state.surrogate, scale, state.own_precision())
     rotate(model.prior, reduced, 1.0, point, state.tuning.angle, rng)
-    noise = rng.standard_normal(own.pull.size)
-    _draw_own(own, point, noise)
-    state.own = np.ascontiguousarray(noise.reshape(own.pull.shape).T)
+    state.own = own_parts_from(own, point, rng.standard_normal(own.pull.shape))
     state.refresh(model)
+
+
+def own_parts_from(own: OwnParts, point: Point, places: np.ndarray) -> np.ndarray:
+    """From (group, term) places, which are standard normal under the surrogate."""
+    values = places.flatten()
+    _draw_own(own, point, values)
+    return np.ascontiguousarray(values.reshape(places.shape).T)
+
+
+def standardised(own: OwnParts, point: Point, values: np.ndarray) -> np.ndarray:
+    """The places from which `own_parts_from` gives these values."""
+    gaps = values - own_parts_from(own, point, np.zeros(own.pull.shape))
+    return np.einsum("gba,bg->ga", np.tril(own.lower), gaps)
 
 
 @lean_kernel
@@ -82,6 +96,14 @@ def hamiltonian_position(model: Model, state: State, rng: np.random.Generator) -
         point.atoms[:, : state.n_clusters] = path.position[p : len(head)].reshape(-1, q).T
         state.own = np.ascontiguousarray(path.position[len(head) :].reshape(-1, q).T)
         state.keep_trial()
+
+
+def carry_own_parts(model: Model, state: State, rng: np.random.Generator) -> None:
+    """`hamiltonian_step`, with the own parts held as an offset."""
+    own = model.random_part(state.own)
+    rows = model.rows._replace(offset=model.rows.offset + own)
+    hamiltonian_step(replace(model, rows=rows), state, rng)
+    state.cache.fixed[:] -= own
 
 
 @inlined
@@ -152,8 +174,8 @@ def _transition(
                 centre = position[p + q * point.labels[g] + a]
                 whole[p + q * g + a] = centre + position[first + q * g + a]
         into = trial if step else cache
-        height = evaluate(target.rows, target.likelihood, whole, blocks.alone, into)
-        height += pull_of_data(target, blocks.alone, cache.work.score, whole, blocks.slope)
+        height = evaluate(target.rows, target.likelihood, whole, blocks.alone, into, blocks.slope)
+        height += pull_of_prior(target.prior, whole, blocks.slope)
         height += _whitened_force(point, blocks, position, path.force)
         log_ratio += kick(path, step, height)
         if step < path.n_steps:

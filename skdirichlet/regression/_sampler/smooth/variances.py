@@ -17,9 +17,10 @@ from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.own_parts import reduce_sites
 from skdirichlet.regression._model.rows import Likelihood, Rows, evaluate_rows
 from skdirichlet.regression._model.surrogate import sites_at
+from skdirichlet.regression._sampler.evaluation import Cache
 from skdirichlet.regression._sampler.family_step import parameter_gain
-from skdirichlet.regression._sampler.state import Cache, Point, Scratch, State
-from skdirichlet.regression._sampler.variances import draw_precision, stretch_effects
+from skdirichlet.regression._sampler.state import Point, Scratch, State
+from skdirichlet.regression._sampler.variances import draw_precision
 
 MOST_LOG_ODDS = 100.0  # in size; beyond it, precisions would overflow
 _MOST_TRIES, _MANY_ROWS = 4, 5000
@@ -152,12 +153,6 @@ def _log_prior_gain(model: Model, state: State, log_odds: float) -> float:
     gain = (a + b + model.n_terms * prior.effect_df / 2) * math.log(new / old)
     trace = np.vdot(prior.effect_scale, state.point.precision)
     return gain + a * (log_odds - state.log_odds) - (new - old) * trace / 2
-
-
-def stretch_now_and_then(model: Model, state: State, rng: np.random.Generator) -> None:
-    """`stretch_effects`. The other steps do much of its work."""
-    if rng.random() < 0.3:
-        stretch_effects(model, state, rng)
 
 
 def stretch_own_parts(model: Model, state: State, rng: np.random.Generator) -> None:

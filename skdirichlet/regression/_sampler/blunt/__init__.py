@@ -1,0 +1,1 @@
+"""Many groups that each say little: their effects are summed out, and the whole law moves."""
