@@ -38,7 +38,7 @@ def all_blunt(monkeypatch):
     monkeypatch.setattr(sweeps, "_LEAST_ACCEPTANCE", {})
     monkeypatch.setattr(whole_laws, "_FEWEST_GROUPS", 0)
     monkeypatch.setattr(whole_laws, "_FEWEST_RUNS", 3000)  # a few groups fit the sketch badly
-    monkeypatch.setattr(averaged_chib, "_FAIR_SE", np.inf)
+    monkeypatch.setattr(averaged_chib, "MAX_EVIDENCE_SE", np.inf)
 
 
 @pytest.mark.parametrize(

@@ -18,6 +18,7 @@ from functools import partial
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from skdirichlet._core.diagnostics import MAX_EVIDENCE_SE
 from skdirichlet._core.parallel import progress_bar, run_tasks
 from skdirichlet._core.particles import Estimate, log_mean, pool
 from skdirichlet._core.runner import Run
@@ -33,7 +34,7 @@ from skdirichlet.regression._sampler.records import Draws
 _N_TASKS = 8
 # Between these standard errors there is a second round, of up to so many times the first.
 _GOOD_SE, _HOPELESS_SE, _MOST_MORE = 0.2, 1.0, 3.0
-_FAIR_SE = 0.4  # past this error, a quick plan gives way
+_FAIR_SE = 0.4  # in place of the first, for a quick plan
 _N_BATCHES = 100  # that a sampler's own weights are averaged in
 
 
@@ -57,10 +58,10 @@ def weigh_evidence(
     ordinate = Ordinate.fit(thetas := pack(model, draws), thetas.shape[1] - model.n_coef)
     is_default = method == "collapsed" and n_particles is None
     if is_default and (quick := model.law.quick_plan(plan, draws)):
-        pooled = _pool_runs(quick[0], quick[1], factors, ordinate, run, seed)
-        if pooled.se < _FAIR_SE:
+        pooled = _pool_runs(quick[0], quick[1], factors, ordinate, run, seed, _FAIR_SE)
+        if pooled.se < MAX_EVIDENCE_SE:
             return pooled
-    return _pool_runs(plan, n_runs, factors, ordinate, run, seed)
+    return _pool_runs(plan, n_runs, factors, ordinate, run, seed, _GOOD_SE)
 
 
 def _pool_runs(
@@ -70,6 +71,7 @@ def _pool_runs(
     ordinate: Ordinate,
     run: Run,
     seed: np.random.SeedSequence,
+    good_se: float,
 ) -> Estimate:
     count, estimates = -(-n_runs // _N_TASKS), np.empty(0)
     for _ in range(2):
@@ -78,9 +80,9 @@ def _pool_runs(
             results = run_tasks(_estimates, tasks, run.n_jobs, partial(bar.update, 1))
         estimates = np.concatenate([estimates, *results])
         pooled = pool(estimates)
-        if not _GOOD_SE < pooled.se < _HOPELESS_SE:
+        if not good_se < pooled.se < _HOPELESS_SE:
             break
-        count = math.ceil(count * min((pooled.se / _GOOD_SE) ** 2 - 0.5, _MOST_MORE))
+        count = math.ceil(count * min((pooled.se / good_se) ** 2 - 0.5, _MOST_MORE))
     return pooled
 
 
