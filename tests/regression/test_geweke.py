@@ -279,6 +279,11 @@ def test_each_partition_move_keeps_it_alone(design, step, n_sweeps):
 
 
 @LENGTHS
+def test_the_joint_move_keeps_it_with_slopes(n_sweeps):
+    assert largest_z(Design("linear", slopes=True), 2 * n_sweeps, jump_jointly) < Z
+
+
+@LENGTHS
 @pytest.mark.parametrize(
     "design",
     [

@@ -21,8 +21,8 @@ from skdirichlet.regression._evidence.integrals import (
     blank_batch,
     weigh_nodes,
 )
-from skdirichlet.regression._evidence.normal_laws import absorb, extend
 from skdirichlet.regression._evidence.sequential import BORN, EXTENT, STEP, Particles, seat_next
+from skdirichlet.regression._model.normal_laws import absorb, extend
 from skdirichlet.regression._model.surrogate import Sites
 
 LOW, HIGH = 0, 1

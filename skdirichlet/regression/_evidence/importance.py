@@ -16,10 +16,10 @@ from skdirichlet._core.particles import log_mean
 from skdirichlet._numerics.stream import stream_of
 from skdirichlet.regression._evidence import clusters
 from skdirichlet.regression._evidence.integrals import integrate, lattice, quadrature
-from skdirichlet.regression._evidence.normal_laws import empty_laws
 from skdirichlet.regression._evidence.parameters import Theta
 from skdirichlet.regression._evidence.plan import MAX_GRID, Plan
 from skdirichlet.regression._evidence.sequential import Full, trace_back
+from skdirichlet.regression._model.normal_laws import empty_laws
 from skdirichlet.regression._model.surrogate import Sites
 
 _MAX_SLOTS = 1.6e7  # clusters that a run's particles may hold, when they outgrow the plan

@@ -4,7 +4,7 @@ When treated and untreated groups share clusters, the treatment's coefficient ca
 as those ties allow, which for well observed groups is a sliver of its posterior. This step jumps in
 such directions, and seats all the groups afresh in sequence with the cluster values integrated out.
 The Metropolis ratio is that of the two seatings' importance weights. Their spread grows with the
-number of groups, so the step is for a modest number, and for a random intercept alone.
+number of groups, so the step is for a modest number.
 """
 
 from __future__ import annotations
@@ -14,17 +14,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdirichlet._numerics.compile import inlined, lean_kernel
+from skdirichlet._numerics.compile import ZERO, as_index, inlined, lean_kernel
 from skdirichlet._numerics.even_points import even_points
 from skdirichlet._numerics.stream import Stream, accept, normal, stream_of, uniform
+from skdirichlet._numerics.triangular import cholesky, solve_lower, solve_upper
 from skdirichlet.regression._model.model import Model
-from skdirichlet.regression._model.surrogate import sites_at
+from skdirichlet.regression._model.normal_laws import absorb, empty_laws, extend
+from skdirichlet.regression._model.surrogate import Sites, sites_at
 from skdirichlet.regression._sampler.block_cholesky import factor
 from skdirichlet.regression._sampler.evaluation import Cache
 from skdirichlet.regression._sampler.restaurant import locate, weigh
 from skdirichlet.regression._sampler.state import (
     JointProposal,
     Point,
+    Scratch,
     State,
     Target,
     adopt,
@@ -35,7 +38,9 @@ _PINNED = 6.0  # see `pinning`
 _MAX_GROUPS = 200
 _STRIDE = 1.4  # in posterior standard deviations
 # Tries in a sweep. Each reads every row, so a small table can afford more.
-_FEWEST_TRIES, _MOST_TRIES, _TRIES_TIMES_ROWS = 3, 10, 5000
+_FEWEST_TRIES, _USUAL_TRIES, _TRIES_TIMES_ROWS = 3, 10, 5000
+_MOVES = 0.3  # wanted in a sweep, times the square of the count of directions
+_MOST_WORK = 6e5  # clusters and rows scored in a sweep
 
 
 def pinning(model: Model, state: State) -> tuple[np.ndarray, np.ndarray]:
@@ -56,27 +61,29 @@ def plan_joint_moves(
 ) -> JointProposal | None:
     """From what `pinning` gives; None if there is no direction that this step can free."""
     point, n_groups, pinned = state.point, model.n_groups, directions[:, ratios > _PINNED]
-    if n_groups > _MAX_GROUPS or model.n_terms > 1 or not pinned.size:
+    if n_groups > _MAX_GROUPS or not pinned.size:
         return None
     scale = state.likelihood(model).scale
     sites = sites_at(state.surrogate, point.coef, scale)
     ranks = np.argsort(
-        np.argsort(sites.pull[:, 0] / (sites.information[:, 0, 0] + point.precision[0]))
+        np.argsort(sites.pull[:, 0] / (sites.information[:, 0, 0] + point.precision[0, 0]))
     )
     return JointProposal(
         steps=pinned * _STRIDE / math.sqrt(pinned.shape[1]),
         order=np.argsort(even_points(ranks)),
         opening=float(state.opening[min(state.n_clusters, n_groups - 1)]),
-        n_tries=min(max(_TRIES_TIMES_ROWS // len(model.rows.y), _FEWEST_TRIES), _MOST_TRIES),
+        n_tries=_n_tries(model, state, pinned.shape[1]),
     )
 
 
-class _Clusters(NamedTuple):
-    """The surrogate posterior of each cluster's value, given the groups seated so far."""
-
-    sizes: np.ndarray
-    precision: np.ndarray
-    pull: np.ndarray
+def _n_tries(model: Model, state: State, n_directions: int) -> int:
+    """In a sweep. More than usual if the warm-up has so far seen few of them accepted."""
+    tuning, n_rows = state.tuning, len(model.rows.y)
+    usual = min(max(_TRIES_TIMES_ROWS // n_rows, _FEWEST_TRIES), _USUAL_TRIES)
+    cost = model.n_groups * (state.n_clusters + 20) * model.n_terms
+    cost += n_rows * (not model.family.is_gaussian)
+    wanted = _MOVES * n_directions**2 * tuning.n_joint_tries / (tuning.n_joint_moves + 1)
+    return max(usual, int(min(wanted, _MOST_WORK / cost)))
 
 
 class _Allocation(NamedTuple):
@@ -85,11 +92,10 @@ class _Allocation(NamedTuple):
     proposal: JointProposal
     opening: np.ndarray
     discount: float
-    base: float  # the base measure's precision
-    clusters: _Clusters
-    scores: np.ndarray
-    mass: np.ndarray
-    weights: np.ndarray
+    sites: Sites  # whose pulls are scratch
+    laws: np.ndarray  # the clusters' `normal_laws`, what `absorb` makes of them, and an empty one's
+    sizes: np.ndarray
+    scratch: Scratch
     labels: np.ndarray
     position: np.ndarray  # as `State.position`, with space for every group to be alone
     stream: Stream
@@ -104,31 +110,34 @@ def joint_partition_move(model: Model, state: State, rng: np.random.Generator) -
     Ratio: w(new) / w(old), where w is prior times likelihood over q. The old q is found by
     retracing the present labels and values.
     """
-    proposal, point, scratch = state.tuning.joint, state.point, state.scratch
+    proposal, point, q = state.tuning.joint, state.point, model.n_terms
     if proposal is None:
         return
+    target, laws = state.target(model), np.zeros((3, q + 1, q + 1, len(point.sizes)))
+    laws[2] = empty_laws(point.precision, 1)
     allocation = _Allocation(
         proposal,
         state.opening,
         model.law.urn.discount,
-        point.precision[0, 0],
-        _Clusters(*np.empty((3, len(point.sizes)))),
-        scratch.scores,
-        scratch.mass,
-        scratch.weights,
+        sites_at(state.surrogate, point.coef, target.likelihood.scale),
+        laws,
+        np.empty(len(point.sizes)),
+        state.scratch,
         point.labels.copy(),
-        np.empty(model.n_coef + model.n_groups),
+        np.empty(model.n_coef + q * model.n_groups),
         stream_of(rng),
     )
-    if _try_partitions(state.target(model), point, state.cache, state.trial, allocation):
+    state.tuning.n_joint_tries += proposal.n_tries
+    if n_moves := _try_partitions(target, point, state.cache, state.trial, allocation):
+        state.tuning.n_joint_moves += n_moves
         state.refresh(model)
 
 
 @lean_kernel
 def _try_partitions(
     target: Target, point: Point, cache: Cache, trial: Cache, allocation: _Allocation
-) -> bool:
-    """Retrace the present seating, then propose others. Says whether the cache is now stale."""
+) -> int:
+    """Retrace the present seating, then propose others. Any move leaves the cache stale."""
     labels, position, steps, p = (
         allocation.labels,
         allocation.position,
@@ -136,8 +145,9 @@ def _try_partitions(
         len(point.coef),
     )
     for k in range(point.n_clusters[0]):
-        position[p + k] = point.atoms[0, k]
-    before, moved, prior = 0.0, False, target.prior
+        for a in range(len(point.atoms)):
+            position[p + len(point.atoms) * k + a] = point.atoms[a, k]
+    before, n_moves, prior = 0.0, 0, target.prior
     for attempt in range(1 + allocation.proposal.n_tries):
         for j in range(p):
             position[j] = point.coef[j]
@@ -163,8 +173,8 @@ def _try_partitions(
             for g in range(len(labels)):
                 point.sizes[labels[g]] += 1
             adopt(point, position)
-            moved = True
-    return moved
+            n_moves += 1
+    return n_moves
 
 
 @inlined
@@ -173,32 +183,41 @@ def _seat_in_sequence(target: Target, allocation: _Allocation, draw: bool) -> tu
 
     Returns the log of their prior density over their proposal density, and the cluster count.
     """
-    proposal, opening, discount, base, clusters, scores, mass, weights, labels, position, stream = (
-        allocation
+    proposal, opening, discount, sites, space, sizes, scratch, labels, position, stream = allocation
+    (surrogate, scale), (laws, joined) = (
+        (target.surrogate, target.likelihood.scale),
+        (space[0], space[1]),
     )
-    surrogate, scale = target.surrogate, target.likelihood.scale
-    p = len(surrogate.coef_pull)
-    sizes, precision, pull = clusters
-    extent = 0 if draw else labels[0]
+    (_, q, p), scores, mass, weights = (
+        surrogate.cross.shape,
+        scratch.scores,
+        scratch.mass,
+        scratch.weights,
+    )
+    extent = 0
     for k in range(len(sizes)):
-        sizes[k], precision[k], pull[k] = 0.0, base, 0.0
+        sizes[k] = 0.0
+    for a in range(q + 1):
+        for b in range(q + 1):
+            for k in range(len(sizes)):
+                laws[a, b, k] = space[2, a, b, k]
     for g in range(0 if draw else len(labels)):
         extent = max(extent, labels[g] + 1)
     count, log_weight = 0, 0.0
     for g in proposal.order:
-        own_pull, information = surrogate.pull[g, 0], scale * surrogate.information[g, 0, 0]
-        for j in range(p):
-            own_pull -= surrogate.cross[g, 0, j] * position[j]
-        own_pull *= scale
+        for a in range(q):
+            pull = surrogate.pull[g, a]
+            for j in range(p):
+                pull -= surrogate.cross[g, a, j] * position[j]
+            sites.pull[g, a] = scale * pull
         # A retraced cluster keeps its number, so the one on offer is then not always the next.
         new = extent if draw or sizes[labels[g]] else labels[g]
         padded = (extent + 8) & -8
+        absorb(sites, g, laws, padded, joined)
         for k in range(padded):
-            shrink = 1.0 / (precision[k] * (precision[k] + information))
             urn = sizes[k] - discount if sizes[k] else (proposal.opening if k == new else 0.0)
-            mass[k] = urn * precision[k] * math.sqrt(shrink)
-            gain = precision[k] * own_pull * (2.0 * pull[k] + own_pull) - information * pull[k] ** 2
-            scores[k] = 0.5 * shrink * gain
+            mass[k] = urn * laws[0, q, k] / joined[0, q, k]
+            scores[k] = joined[q, q, k] - laws[q, q, k]
         total = weigh(scores, mass, weights, padded)
         k = locate(weights, padded, uniform(stream) * total) if draw else labels[g]
         k = labels[g] = new if k < 0 else k
@@ -206,17 +225,34 @@ def _seat_in_sequence(target: Target, allocation: _Allocation, draw: bool) -> tu
             (sizes[k] - discount if sizes[k] else opening[count]) * total / weights[k]
         )
         count += sizes[k] == 0
-        sizes[k], precision[k], pull[k] = (
-            sizes[k] + 1.0,
-            precision[k] + information,
-            pull[k] + own_pull,
-        )
+        sizes[k] += 1.0
+        extend(sites, g, laws, joined, k, k)
         extent = max(extent, k + 1)
     for k in range(count):
-        mean, root = pull[k] / precision[k], math.sqrt(precision[k])
-        if draw:
-            position[p + k] = mean + normal(stream) / root
-        value = position[p + k]
-        log_weight += 0.5 * (precision[k] * (value - mean) ** 2 - base * value**2)
-        log_weight += math.log(math.sqrt(base) / root)
+        log_weight += _weigh_value(allocation, k, p + q * k, draw)
     return log_weight, count
+
+
+@inlined
+def _weigh_value(allocation: _Allocation, k: int, at: int, draw: bool) -> float:
+    """Cluster k's value, at `position[at:]`: the log of its base density over its law's."""
+    laws, position, lower = allocation.laws, allocation.position, allocation.scratch.lower
+    q, white = lower.shape[1], allocation.scratch.information
+    for a in range(q):
+        white[a] = laws[0, q, a, k]
+        for b in range(a + 1):
+            lower[0, a, b] = laws[0, a, b, k]
+    log_ratio = math.log(laws[2, 0, q, k] / cholesky(lower, ZERO, as_index(q)))
+    solve_lower(lower, ZERO, white, ZERO)
+    if draw:
+        for a in range(q):
+            position[at + a] = white[a] + normal(allocation.stream)
+        solve_upper(lower, ZERO, position, at)
+    for a in range(q):
+        gap = -white[a]
+        for b in range(a, q):
+            gap += lower[0, b, a] * position[at + b]
+        log_ratio += 0.5 * gap * gap
+        for b in range(q):
+            log_ratio -= 0.5 * laws[2, a, b, k] * position[at + a] * position[at + b]
+    return log_ratio

@@ -117,6 +117,8 @@ class Tuning:
     sketch: Any = None  # a `blunt.sketch.Sketch`, if the groups are many and blunt
     n_proposed: int = 0  # by a special sweep's main step, since the latest refit
     n_accepted: int = 0
+    n_joint_tries: int = 0
+    n_joint_moves: int = 0
     information: float = 0.0  # of a typical group, on its intercept
     stretches: bool = True  # whether the non-centred steps turned out to earn their cost
     family_step: float = 0.3
