@@ -35,7 +35,7 @@ def tunings(monkeypatch):
 def all_blunt(monkeypatch):
     for module in (sweeps, whole_laws):
         monkeypatch.setattr(module, "may_be_blunt", lambda model: True)
-    monkeypatch.setattr(sweeps, "_LEAST_ACCEPTANCE", {})
+    monkeypatch.setattr(sweeps, "_LEAST_ACCEPTANCE", 0.0)
     monkeypatch.setattr(whole_laws, "_FEWEST_GROUPS", 0)
     monkeypatch.setattr(whole_laws, "_FEWEST_RUNS", 3000)  # a few groups fit the sketch badly
     monkeypatch.setattr(averaged_chib, "MAX_EVIDENCE_SE", np.inf)

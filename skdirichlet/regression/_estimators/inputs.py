@@ -118,14 +118,6 @@ def find_outcome(estimator: Any, X: Any, y: Any) -> Any:
     return read_left_side(open_table(X), estimator._layout, y, type(estimator).__name__)
 
 
-def read_later(
-    estimator: Any, X: Any, y: Any = None, groups: Any = None, *, with_noise_sd: bool = False
-) -> tuple[Table, Any]:
-    """`read_rows` and `find_outcome`."""
-    table = read_rows(estimator, X, groups, with_noise_sd=with_noise_sd)
-    return table, find_outcome(estimator, X, y)
-
-
 def _check_not_replaced(estimator: Any) -> None:
     for name, instead in _REPLACED.items():
         value = getattr(estimator, name, None)

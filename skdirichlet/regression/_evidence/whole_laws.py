@@ -30,7 +30,7 @@ from skdirichlet.regression._sampler.records import Draws
 _FEWEST_GROUPS = 1000
 _FEWEST_RUNS, _DRAWS_PER_RUN = 400, 7
 _MOST_CONCENTRATION = 100.0
-_N_LAWS, _N_VALUES = 96, 64
+_N_LAWS, _N_VALUES = 192, 64
 _SKETCHED, _ALL = 5.0, 28.0  # minus the log of the weight that is left, at the last stick
 
 
@@ -44,7 +44,9 @@ def allot(plan: Plan, draws: Draws) -> tuple[Plan, int] | None:
     information = plan.surrogate.information[:, 0, 0]
     sketch = draw_up(model, information, eta, coef, parameters, bool(draws.centres.size))
     n_runs = max(draws.n_clusters.size // _DRAWS_PER_RUN, _FEWEST_RUNS)
-    return (replace(plan, sketch=sketch), n_runs) if sketch else None
+    # A theta too far out for a lattice has next to no weight, so the roughest seating will do.
+    plan = replace(plan, sketch=sketch, n_particles=4, trusts_surrogate=True)
+    return (plan, n_runs) if sketch else None
 
 
 def log_likelihood(plan: Plan, theta: Theta, rng: np.random.Generator) -> float | None:

@@ -42,6 +42,8 @@ from skdirichlet.regression._sampler.schemes import Scheme
 from skdirichlet.regression._sampler.special import Sometimes, choose_sweep, sweep_for
 from skdirichlet.regression._sampler.state import Intercepts, State, Step
 
+_RESCUES = 0.03  # in a blunt sweep: the usual moves, for a law too far out for the sketch
+
 
 class Dirichlet(Clustered):
     """b ~ G, where G ~ DP(concentration, Normal(0, D))."""
@@ -73,6 +75,7 @@ class Dirichlet(Clustered):
             hamiltonian_step,
             *always,
         ]
+        blunt.append(Sometimes(_RESCUES, restaurant_with_split_merge))
         blunt += variances.rescaling_steps(model, variances.LONE_ROWS)
         return sweep_for(model, [*first, joint_partition_move, *last], blunt, [])
 

@@ -17,8 +17,9 @@ from skdirichlet.regression._sampler.state import State, Step
 MANY_ROWS = 50_000
 _FEWEST_ROWS = 25  # in a sharp group, on average
 _SHARP = 1.0  # a typical group's information, times the variance that only its rows can narrow
-# After so many proposals, the least share accepted. Early windows have a rougher surrogate.
-_LEAST_ACCEPTANCE = {25: 0.04, 45: 0.25}
+_FIRST_SWEEPS = 15  # are the usual ones: the special proposals are poor far from the posterior
+_FEWEST_JUDGED, _LEAST_ACCEPTANCE = 20, 0.25
+_SETTLED = 240  # sweeps. Less is asked before then, in proportion, since the surrogate is rougher
 
 
 def may_be_sharp(model: Model) -> bool:
@@ -62,10 +63,11 @@ def choose_sweep(model: Model, state: State, expansion: np.ndarray) -> None:
     was_special, tuning.is_special, tuning.sketch = tuning.is_special, False, None
     if was_special and may_be_sharp(model):  # no trajectory has run, so nothing is known of it
         tuning.step_size = 1.0
-    if any(
-        count <= tuning.n_proposed > tuning.n_accepted / share
-        for count, share in _LEAST_ACCEPTANCE.items()
-    ):
+    least = _LEAST_ACCEPTANCE * min(tuning.n_adapted / _SETTLED, 1.0)
+    has_failed = (
+        tuning.n_proposed >= _FEWEST_JUDGED and tuning.n_accepted < least * tuning.n_proposed
+    )
+    if has_failed or tuning.n_adapted < _FIRST_SWEEPS:
         return
     tuning.n_proposed = tuning.n_accepted = 0
     if may_be_blunt(model) and model.law.urn:

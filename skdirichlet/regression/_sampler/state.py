@@ -113,6 +113,7 @@ class Tuning:
     stretch: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
     stretch_accepted: dict[tuple[int, int], bool] = field(default_factory=dict)  # if tried
     joint: JointProposal | None = None
+    n_adapted: int = 0  # sweeps of warm-up so far
     is_special: bool = False  # see `special.py`
     sketch: Any = None  # a `blunt.sketch.Sketch`, if the groups are many and blunt
     n_proposed: int = 0  # by a special sweep's main step, since the latest refit

@@ -126,6 +126,7 @@ def overshoot_if(tuning: Tuning, is_held: bool) -> None:
 def adapt(model: Model, state: State, done: int, n_warmup: int) -> None:
     """Tune the step sizes, and refit the surrogate over windows that double in length."""
     tuning = state.tuning
+    tuning.n_adapted = done
     gain = 2 / (done + 10) ** 0.6
     aim = _OVERSHOOT_ACCEPTANCE if tuning.angle == _OVERSHOOT else _ACCEPTANCE
     size = tuning.step_size * math.exp(gain * (tuning.acceptance - aim))

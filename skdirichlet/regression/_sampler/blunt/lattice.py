@@ -27,6 +27,7 @@ from skdirichlet.regression._model.rows import (
 BUMP = 0.8  # its sd, in spacings: the sum ripples by 7e-6
 _MOST_NODES, _MOST_CELLS = 2048, 5e7
 _REACH = 7.0  # sds, past which a normal has no mass to speak of
+_N_SLOTS = 256
 _N_NEAR = 12  # the bumps that reach a point
 _BELL = np.exp(-0.5 * ((np.arange(_N_NEAR) - _N_NEAR // 2 + 1) / BUMP) ** 2)
 
@@ -35,6 +36,7 @@ class Patterns(NamedTuple):
     of_group: np.ndarray
     first: np.ndarray  # a group of each
     counts: np.ndarray
+    slots: np.ndarray  # by row: a number that it shares with the same rows, if they are many; or -1
 
 
 def find_patterns(rows: Rows) -> Patterns:
@@ -46,9 +48,12 @@ def find_patterns(rows: Rows) -> Patterns:
             keys ^= keys >> np.uint64(31)
             keys *= np.uint64(0x9E3779B97F4A7C15)
     keys ^= keys >> np.uint64(31)
+    _, kinds, repeats = np.unique(keys, return_inverse=True, return_counts=True)
+    ranks = np.argsort(np.argsort(-repeats, kind="stable"))
+    slots = np.where((ranks < _N_SLOTS) & (repeats > 1), ranks, -1)[kinds]
     totals = np.add.reduceat(keys, rows.starts[:-1])
     _, first, of_group, counts = np.unique(totals, True, True, True)
-    return Patterns(of_group, first, counts.astype(float))
+    return Patterns(of_group, first, counts.astype(float), slots)
 
 
 class Lattice(NamedTuple):
@@ -93,8 +98,8 @@ def tabulate_bumps(
     count += -(count + 2) % 8
     n_patterns = len(patterns.first)
     lattice = Lattice(first, spacing, np.empty((n_patterns, count)), np.empty(n_patterns))
-    lines, work = np.empty((2, count + 2)), blank_terms(count + 2)
-    _fill_heights(rows, likelihood, centred, patterns.first, lattice, lines, work)
+    lines, work = np.empty((3 + _N_SLOTS, count + 2)), blank_terms(count + 2)
+    _fill_heights(rows, likelihood, centred, patterns, lattice, lines, work)
     return lattice
 
 
@@ -103,24 +108,32 @@ def _fill_heights(
     rows: Rows,
     likelihood: Likelihood,
     centred: np.ndarray,
-    groups: np.ndarray,
+    patterns: Patterns,
     lattice: Lattice,
     lines: np.ndarray,
     work: RowTerms,
 ) -> None:
-    """The heights are sharpened by as much as the bumps will blur them."""
-    outcomes, loglik, count = lines[0], lines[1], lines.shape[1]
+    """The heights are sharpened by as much as the bumps will blur them.
+
+    `lines` is scratch: one for each slot, which is NaN until it is filled, and three more.
+    """
+    outcomes, loglik, count, groups = lines[-3], lines[-2], lines.shape[1], patterns.first
+    for slot in range(_N_SLOTS):
+        lines[slot, 0] = math.nan
     for at in range(len(groups)):
         for m in range(count):
             loglik[m] = 0.0
         for i in range(rows.starts[groups[at]], rows.starts[groups[at] + 1]):
-            y, weight = rows.y[i], rows.weight[i]
-            start = centred[i] + (lattice.first - 1) * lattice.spacing
+            y, weight, line = rows.y[i], rows.weight[i], lines[patterns.slots[i]]
+            if patterns.slots[i] < 0 or math.isnan(line[0]):
+                start = centred[i] + (lattice.first - 1) * lattice.spacing
+                for m in range(count):
+                    outcomes[m], work.eta[m] = y, start + np.int32(m) * lattice.spacing
+                evaluate_rows(likelihood, outcomes, count, work)
+                for m in range(count):
+                    line[m] = weight * greater(work.loglik[m], -1e30)
             for m in range(count):
-                outcomes[m], work.eta[m] = y, start + np.int32(m) * lattice.spacing
-            evaluate_rows(likelihood, outcomes, count, work)
-            for m in range(count):
-                loglik[m] += weight * greater(work.loglik[m], -1e30)
+                loglik[m] += line[m]
         heights, top = lattice.heights[at], -math.inf
         for m in range(count - 2):
             slope = 0.5 * (loglik[m + 2] - loglik[m])

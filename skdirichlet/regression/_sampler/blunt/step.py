@@ -60,8 +60,9 @@ def redraw_law(model: Model, state: State, rng: np.random.Generator) -> None:
     logs = np.array([-math.log(point.precision[0, 0]), state.log_odds])
     atoms = Atoms(np.empty(_MOST_ATOMS), np.empty(_MOST_ATOMS), np.array([n_heavy]), logs.copy())
     atoms.weights[:n_heavy], atoms.centres[:n_heavy] = masses[is_heavy] / total, values[is_heavy]
-    is_free = is_heavy[point.labels]
-    free, own = np.flatnonzero(is_free), state.own[0, ~is_free] if state.own.size else light[:0]
+    is_free = is_heavy.take(point.labels)
+    free, bound = np.flatnonzero(is_free), np.flatnonzero(~is_free)
+    own = state.own[0][bound] if state.own.size else light[:0]
     held = _held(model, state, total, light, own)
     old = _mixing(atoms, held.level)
     gain = move_atoms(held, atoms, blank_space(_MOST_ATOMS), stream_of(rng))
@@ -69,31 +70,31 @@ def redraw_law(model: Model, state: State, rng: np.random.Generator) -> None:
     lattice = _lattice_for(model, state, held.level, old, new)
     if lattice is None:
         return
-    patterns = tuning.sketch.patterns.of_group[free]
+    patterns = tuning.sketch.patterns.of_group.take(free)
     before, after = (node_masses(lattice, law) for law in (old, new))
     gains = log_marginals(lattice, after) - log_marginals(lattice, before)
-    is_moved = bool(gains[patterns].sum() - gain > -rng.standard_exponential())
+    is_moved = bool(gains.take(patterns).sum() - gain > -rng.standard_exponential())
     law, masses, logs = (new, after, atoms.logs) if is_moved else (old, before, logs)
     effects = state.effects()
-    deal = deal_effects(lattice, law, masses, patterns, effects[0, free] + held.level, rng)
+    deal = deal_effects(lattice, law, masses, patterns, effects[0][free] + held.level, rng)
     sizes = np.bincount(deal.labels, minlength=len(law.weights))
     if not sizes.all():
         return
-    effects[0, free] = deal.effects - held.level
+    effects[0][free] = deal.effects - held.level
     log_ratio = deal.log_ratio + state.weigh(model, point.coef, effects, state.parameters)
     if not log_ratio > -rng.standard_exponential():
         return
     tuning.n_accepted += is_moved
     state.keep_trial()
     sizes = np.append(point.sizes[:count][~is_heavy], sizes)
-    point.labels[~is_free] = (np.cumsum(~is_heavy) - 1)[point.labels[~is_free]]
+    point.labels[bound] = (np.cumsum(~is_heavy) - 1)[point.labels[bound]]
     point.labels[free] = len(light) + deal.labels
     point.sizes[:count], point.n_clusters[0] = 0, len(sizes)
     point.sizes[: len(sizes)] = sizes
     point.atoms[0, : len(sizes)] = np.append(light, law.centres - held.level)
     point.precision[0, 0], state.log_odds = math.exp(-logs[LOG_BASE]), logs[LOG_ODDS]
     if state.own.size:
-        state.own[0, free] = deal.own
+        state.own[0][free] = deal.own
 
 
 def _lattice_for(model: Model, state: State, level: float, *laws: Mixing) -> Lattice | None:
