@@ -127,7 +127,7 @@ def our_samplers(problems):
     }
     for name, problem in problems:
         choices = [{"sampler": sampler} for sampler in ["auto", *others[problem.family]]]
-        seaters = ["restaurant", "multinomial", "multinomial-metropolis"]
+        seaters = ["restaurant", "multinomial", "multinomial-metropolis", "blocked"]
         for choice in choices + [{"partition_sampler": seater} for seater in seaters]:
             rate = rates(*ours(problem, n_chains=1, n_draws=2000, **choice))["per second"]
             print(

@@ -60,9 +60,9 @@ def sweep_for(model: Model, usual: list[Step], blunt: list[Step], sharp: list[St
 def choose_sweep(model: Model, state: State, expansion: np.ndarray) -> None:
     """After the surrogate has been refitted to `expansion`."""
     tuning, information = state.tuning, state.surrogate.information[:, 0, 0]
-    was_special, tuning.is_special, tuning.sketch = tuning.is_special, False, None
-    if was_special and may_be_sharp(model):  # no trajectory has run, so nothing is known of it
-        tuning.step_size = 1.0
+    if tuning.is_special and tuning.n_proposed and not tuning.sketch:
+        tuning.step_size = 1.0  # it has been following the screened steps' acceptance
+    tuning.is_special, tuning.sketch = False, None
     least = _LEAST_ACCEPTANCE * min(tuning.n_adapted / _SETTLED, 1.0)
     has_failed = (
         tuning.n_proposed >= _FEWEST_JUDGED and tuning.n_accepted < least * tuning.n_proposed

@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
+from threadpoolctl import threadpool_limits
 
 from skdirichlet._numerics.compile import inlined
 from skdirichlet.regression._model.model import Model
@@ -110,7 +111,8 @@ def draw_up(
     weighted = gains(lattice.heights) * scale * np.sqrt(patterns.counts)[:, None]
     if not np.isfinite(weighted).all():
         return None
-    squares, vectors = np.linalg.eigh(np.einsum("pm,pn->mn", weighted, weighted))
+    with threadpool_limits(1, "blas"):  # threads would round differently
+        squares, vectors = np.linalg.eigh(np.einsum("pm,pn->mn", weighted, weighted))
     roots = np.sqrt(np.maximum(squares[-N_FEATURES:], 1e-6))
     vectors = vectors[:, -N_FEATURES:]
 
