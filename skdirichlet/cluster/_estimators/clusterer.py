@@ -18,7 +18,7 @@ from skdirichlet._core.partitions import summary_partition
 from skdirichlet._core.runner import Chains, run_chains
 from skdirichlet._table import Table, check_memory, fingerprint, read_training
 from skdirichlet.cluster._estimators.described import DescribedClusters
-from skdirichlet.cluster._evidence.chib import weigh_evidence
+from skdirichlet.cluster._evidence.choice import weigh_evidence
 from skdirichlet.cluster._model.columns import split_columns, usable_outcomes, warn_of_collinearity
 from skdirichlet.cluster._model.model import NestedModel, build_model
 from skdirichlet.cluster._model.rounding import resolve_resolution
@@ -287,10 +287,9 @@ class NestedDPClusterer(ClusterMixin, DescribedClusters):
 
         if self.compute_marginal_likelihood:
             summary = getattr(self, "group_labels_", np.zeros(1, np.int64))
-            drawn = summaries.group_partitions(chains)
             self.marginal_likelihood_, self.marginal_likelihood_se_ = weigh_evidence(
                 model,
-                drawn,
+                chains,
                 (summary, self.observation_labels_),
                 run,
                 self.n_particles,

@@ -12,27 +12,23 @@ that is too rough is estimated afresh, with the work that its first error asks f
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import special
 
-from skdirichlet._core.parallel import progress_bar, run_tasks
 from skdirichlet._core.particles import Estimate, pool
-from skdirichlet._core.runner import Run
 from skdirichlet._core.urn import Urn
 from skdirichlet.cluster._evidence.ordinates import Theta, estimate_ordinate, reduced_run
 from skdirichlet.cluster._evidence.particles import Sample, log_likelihood
-from skdirichlet.cluster._evidence.reference import Reference, choose_reference
+from skdirichlet.cluster._evidence.reference import Reference
+from skdirichlet.cluster._evidence.runs import Runs
 from skdirichlet.cluster._model.model import NestedModel
 from skdirichlet.cluster._model.ordering import side_by_side
 from skdirichlet.cluster._sampler.choice import collapsed_sampler
 
 GOAL = 0.22  # for the error of f, and for that of the ordinate, with chains of the usual length
 _TOLERATED = 1.3  # times the goal
-_USUAL_SWEEPS = 5200
 _RUNS = 8
 _SWEEPS_A_STAGE = 130  # the chains' sweeps, for each sweep of a run's stage
 _MOST_FOR_ORDINATE, _MOST_FOR_PARTICLES = 4.0, 10.0  # times the first sweeps, and particles
@@ -44,30 +40,7 @@ _FEWEST_PARTICLES, _SMALL = 4, 1000  # fewer rows than that get more particles
 _PARTICLE_NUMBERS = 4_000_000  # particles times rows times outcomes, in one run
 
 
-@dataclass(frozen=True)
-class _Runs:
-    """Starts independent runs, each with a new seed."""
-
-    run: Run
-    seed: np.random.SeedSequence
-
-    @property
-    def n_sweeps(self) -> int:
-        return self.run.n_chains * (self.run.n_warmup + self.run.n_draws)
-
-    @property
-    def goal(self) -> float:
-        return GOAL * math.sqrt(_USUAL_SWEEPS / self.n_sweeps)
-
-    def __call__(self, function: Callable[..., Any], tasks: list[tuple]) -> list[Any]:
-        seeded = [
-            (*task, seed) for task, seed in zip(tasks, self.seed.spawn(len(tasks)), strict=True)
-        ]
-        with progress_bar("evidence", len(tasks), self.run.verbose) as bar:
-            return run_tasks(function, seeded, self.run.n_jobs, lambda: bar.update(1))
-
-
-def _ordinate(model: NestedModel, reference: Reference, runs: _Runs) -> tuple[Theta, Estimate]:
+def _ordinate(model: NestedModel, reference: Reference, runs: Runs) -> tuple[Theta, Estimate]:
     sampler, doubt = collapsed_sampler(model), 1 + len(reference.blocks) / 4
     n_sweeps = max(int(doubt * runs.n_sweeps / _SWEEPS_A_STAGE), 8)
 
@@ -76,10 +49,10 @@ def _ordinate(model: NestedModel, reference: Reference, runs: _Runs) -> tuple[Th
         return estimate_ordinate(model, reference, runs(reduced_run, tasks))
 
     theta, first = attempt(n_sweeps)
-    if first.se <= _TOLERATED * runs.goal:
+    if first.se <= _TOLERATED * runs.goal(GOAL):
         return theta, first
     # Longer stages, and not more runs: a short stage also remembers the one before it.
-    more = min(max(1.5 * (first.se / runs.goal) ** 2, 2.0), _MOST_FOR_ORDINATE)
+    more = min(max(1.5 * (first.se / runs.goal(GOAL)) ** 2, 2.0), _MOST_FOR_ORDINATE)
     return attempt(int(more * n_sweeps))
 
 
@@ -118,7 +91,7 @@ class _Likelihood:
 
 
 def _choose_turns(
-    likelihood: _Likelihood, components: np.ndarray, n_particles: np.ndarray, runs: _Runs
+    likelihood: _Likelihood, components: np.ndarray, n_particles: np.ndarray, runs: Runs
 ) -> np.ndarray:
     """Whether each part's rows enter all mixed, or one summary component after another.
 
@@ -134,15 +107,14 @@ def _choose_turns(
 
 
 def _fit(
-    likelihood: _Likelihood, components: np.ndarray, given: int | None, spent: float, runs: _Runs
+    likelihood: _Likelihood, components: np.ndarray, given: int | None, spent: float, runs: Runs
 ) -> Estimate:
     """log f. Particles that the user has `given` are not added to.
 
     `spent` is the error of the other factors. What they leave of the whole allowance, f may use.
     """
-    allowed = math.sqrt(
-        max(2 * (_TOLERATED * runs.goal) ** 2 - spent**2, (_TOLERATED * runs.goal) ** 2)
-    )
+    goal = runs.goal(GOAL)
+    allowed = math.sqrt(max(2 * (_TOLERATED * goal) ** 2 - spent**2, (_TOLERATED * goal) ** 2))
     model, n_rows = likelihood.model, likelihood.parts @ np.diff(likelihood.model.starts)
     most = np.maximum(_PARTICLE_NUMBERS // (n_rows * model.base.d), _FEWEST_PARTICLES)
     usual = runs.n_sweeps / _SWEEPS_A_PARTICLE * max(1, _SMALL / model.n_rows) ** 0.75
@@ -158,35 +130,32 @@ def _fit(
         if not allowed < math.hypot(*errors) < _HOPELESS:
             break
         # Neyman's allocation: the least work that brings the sum of the variances to the goal.
-        more = errors / np.sqrt(work) * (errors @ np.sqrt(work)) / runs.goal**2
+        more = errors / np.sqrt(work) * (errors @ np.sqrt(work)) / goal**2
         wanted = np.minimum(counts * np.maximum(more, 2), most).astype(int)
         again = (more > 1) & (wanted >= 1.5 * counts)
         counts, n_runs = np.where(again, wanted, counts), _RUNS + _RUNS // 2
     return Estimate(float(found[:, 0].sum()), math.hypot(*found[:, 1]))
 
 
-def weigh_evidence(
+def weigh_at_a_partition(
     model: NestedModel,
-    partitions: np.ndarray,
-    summaries: tuple[np.ndarray, np.ndarray],
-    run: Run,
+    reference: Reference,
+    components: np.ndarray,
     n_particles: int | None,
-    seed: np.random.SeedSequence,
+    runs: Runs,
 ) -> Estimate:
-    """The log marginal likelihood in the user's units, and its standard error.
+    """The log marginal likelihood of the whitened rows.
 
-    `partitions` is (chain, draw, group). `summaries` are the summary partitions of the groups and
-    of the user's rows. The work is counted from the chains' own, so a seed fixes the result.
+    `components` is the summary partition of the user's rows.
     """
-    reference = choose_reference(partitions, summaries[0], np.random.default_rng(seed.spawn(1)[0]))
-    runs, cluster_of = _Runs(run, seed), reference.cluster_of
+    cluster_of, core = reference.cluster_of, reference.core
     theta, ordinate = _ordinate(model, reference, runs)
     likelihood = _Likelihood(model, cluster_of, theta)
-    spent = math.hypot(ordinate.se, reference.share_se)
-    fit = _fit(likelihood, summaries[1][model.source], n_particles, spent, runs)
+    spent = math.hypot(ordinate.se, core.share_se)
+    fit = _fit(likelihood, components[model.source], n_particles, spent, runs)
 
     sizes = np.bincount(cluster_of)
     urn = Urn(model.group_concentration, model.n_groups)
     log_prior = urn.log_marginal_v(np.array([len(sizes)]))[0] + special.gammaln(sizes).sum()
-    value = fit.value + model.n_rows * model.frame["log_jacobian"] + log_prior
-    return Estimate(float(value - ordinate.value - reference.log_share), math.hypot(fit.se, spent))
+    value = fit.value + log_prior
+    return Estimate(float(value - ordinate.value - core.log_share), math.hypot(fit.se, spent))

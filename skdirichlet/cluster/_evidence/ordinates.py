@@ -141,7 +141,8 @@ def bridge(free: np.ndarray, held: np.ndarray) -> Estimate:
     def excess(value: float) -> float:
         return special.expit(free - value).sum() - special.expit(value - held).sum()
 
-    value = optimize.brentq(excess, both[np.isfinite(both)].min() - 50, 50)
+    finite = both[np.isfinite(both)]
+    value = optimize.brentq(excess, finite.min() - 50, finite.max() + 50)
     overlap = max((special.expit(both - value) * special.expit(value - both)).sum(), 1e-12)
     return Estimate(value, math.sqrt(max(1 / overlap - 2 / free.size, 0)))
 

@@ -18,13 +18,35 @@ _BATCHES = 4  # of each chain, for the error of that share
 
 
 @dataclass(frozen=True)
+class Core:
+    """A partition of some groups. `anchor[j]` leads group j's cluster, or is -1 if j is free."""
+
+    anchor: np.ndarray
+    agreeing: np.ndarray  # the draws that agree with it, numbered through the chains
+    log_share: float
+    share_se: float
+
+    @classmethod
+    def trivial(cls, n_groups: int, n_draws: int) -> Core:
+        """The first group alone, on which all draws agree."""
+        return cls(np.where(np.arange(n_groups), -1, 0), np.arange(n_draws), 0.0, 0.0)
+
+    @property
+    def free(self) -> np.ndarray:
+        return np.flatnonzero(self.anchor < 0)
+
+    @property
+    def cluster_of(self) -> np.ndarray:
+        return np.unique(np.append(self.anchor, -1), return_inverse=True)[1][:-1] - 1
+
+
+@dataclass(frozen=True)
 class Reference:
     """A partition. `anchor[j]` is the group in the core that leads group j's cluster."""
 
+    core: Core
     anchor: np.ndarray
     blocks: list[np.ndarray]
-    log_share: float
-    share_se: float
     agreeing: np.ndarray  # (draw, group): a few draws that agree with the core
 
     @property
@@ -58,10 +80,8 @@ def _complete(led_by: np.ndarray, leaders: np.ndarray) -> tuple[np.ndarray, np.n
     return leaders[place[best]], surprise[best]
 
 
-def choose_reference(
-    partitions: np.ndarray, summary: np.ndarray, rng: np.random.Generator
-) -> Reference:
-    """A core on which many of the `partitions` (chain, draw, group) agree, completed by one."""
+def choose_core(partitions: np.ndarray, summary: np.ndarray) -> Core:
+    """A core on which many of the `partitions` (chain, draw, group) agree."""
     draws = partitions.reshape(-1, len(summary))
     leader = np.full((len(draws), int(draws.max()) + 1), -1, np.int32)  # by draw and cluster
     agreeing, anchor = np.arange(len(draws)), np.full(len(summary), -1)
@@ -74,20 +94,28 @@ def choose_reference(
             if anchor[group] < 0:
                 anchor[group] = leader[agreeing, draws[agreeing, group]] = group
 
-    rest, blocks = np.flatnonzero(anchor < 0), []
-    if len(rest):
-        some = rng.permutation(agreeing)[:_COMPARED_DRAWS, None]
-        led_by = leader[some, draws[some, rest]]
-        anchor[rest], surprise = _complete(led_by, np.unique(anchor[anchor >= 0]))
-        # Every block gets its part of each cluster's sure and doubtful groups.
-        order = rest[np.lexsort((surprise, anchor[rest]))]
-        count = min(int(surprise.sum() / _BLOCK_SURPRISE) + 1, _MOST_BLOCKS, len(rest))
-        blocks = [np.sort(order[at::count]) for at in range(count)]
-
     hits = np.isin(np.arange(len(draws)), agreeing).reshape(len(partitions), -1)
     errors = [0.0]
     for n_batches in (len(hits), min(_BATCHES * len(hits), hits.size)):
         means = [batch.mean() for batch in np.array_split(hits.ravel(), n_batches)]
         errors += [float(np.std(means, ddof=1)) / n_batches**0.5] if n_batches > 1 else []
-    few = draws[rng.choice(agreeing, _STARTS)].astype(np.int64)
-    return Reference(anchor, blocks, float(np.log(hits.mean())), max(errors) / hits.mean(), few)
+    return Core(anchor, agreeing, float(np.log(hits.mean())), max(errors) / hits.mean())
+
+
+def choose_reference(partitions: np.ndarray, core: Core, rng: np.random.Generator) -> Reference:
+    """The core, completed by one of the draws that agree with it."""
+    draws, anchor = partitions.reshape(-1, len(core.anchor)), core.anchor.copy()
+    rest, blocks, leaders = core.free, [], np.unique(anchor[anchor >= 0])
+    if len(rest):
+        some = draws[rng.permutation(core.agreeing)[:_COMPARED_DRAWS]]
+        leader = np.full((len(some), int(some.max()) + 1), -1)
+        np.put_along_axis(leader, some[:, leaders], leaders, axis=1)
+        led_by = np.take_along_axis(leader, some[:, rest], axis=1)
+        anchor[rest], surprise = _complete(led_by, leaders)
+        # Every block gets its part of each cluster's sure and doubtful groups.
+        order = rest[np.lexsort((surprise, anchor[rest]))]
+        count = min(int(surprise.sum() / _BLOCK_SURPRISE) + 1, _MOST_BLOCKS, len(rest))
+        blocks = [np.sort(order[at::count]) for at in range(count)]
+
+    few = draws[rng.choice(core.agreeing, _STARTS)].astype(np.int64)
+    return Reference(core, anchor, blocks, few)

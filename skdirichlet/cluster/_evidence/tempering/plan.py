@@ -1,0 +1,158 @@
+"""Runs up from the prior and down from the chains' draws, and the bridge between their weights.
+
+    m(y) = prior(core) f(y | core) / posterior(core)
+
+A run up has a weight whose mean is f, and a run down one whose mean is 1 / f. Slow mixing or a
+missed mode pulls their logs apart, so it shows in the error of Bennett's (1976) estimate from both
+(Crooks 2000). The gap between their means falls as the runs lengthen.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from skdirichlet._core.particles import Estimate
+from skdirichlet._core.runner import Chains
+from skdirichlet._core.urn import Urn
+from skdirichlet.cluster._evidence.ordinates import bridge
+from skdirichlet.cluster._evidence.reference import Core
+from skdirichlet.cluster._evidence.runs import Runs
+from skdirichlet.cluster._evidence.tempering.parameters import Proposal, coordinates, point_at
+from skdirichlet.cluster._evidence.tempering.path import Path, log_weights, nodes_at
+from skdirichlet.cluster._evidence.tempering.starts import make_prior, mean_atoms, prior_snapshot
+from skdirichlet.cluster._model.model import NestedModel
+from skdirichlet.cluster._sampler.state import N_CLUSTERS, Snapshot
+
+GOAL, _TOLERATED = 0.3, 1.2  # the bridge's error, with chains of the usual length; times that
+PAIRS, _PILOT_PAIRS = 12, 4  # of a run up and a run down
+_PILOT_STEPS, _FEWEST_STEPS = (0.3, 1.3), 0.5  # for each of the chains' sweeps
+_CLOSE, _HOPELESS = 8.0, 25.0  # gaps: one that needs no longer pilot, and one that no bridge spans
+_WORK = 8e7  # the most, for each sweep: steps times nodes times (clusters times groups or moves)
+_MOVES = 200  # a cluster's moves cost as much as offering it to so many groups
+_MOST_NODES, _MOST_ATOMS = 256, 80
+_SURE = -0.1  # the log share of a core that is surely worth having
+_N_STAGES = 12
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """`draws` and `values` are the chains' snapshots and coordinates. `gap` is the last pilot's."""
+
+    model: NestedModel
+    draws: list[Snapshot]
+    values: np.ndarray
+    core: Core
+    path: Path
+    gap: float = math.inf
+
+    @property
+    def variance(self) -> float:
+        """That of an estimate from runs like the last pilot's."""
+        return self.gap / (2 * PAIRS) + self.core.share_se**2
+
+    def _log_prior(self, between: float) -> float:
+        sizes = np.bincount(self.core.cluster_of[self.core.anchor >= 0])
+        log_v = Urn(between, int(sizes.sum())).log_v(math.log(between), len(sizes))
+        return float(log_v + special.gammaln(sizes).sum())
+
+    def weigh(self, n_pairs: int, runs: Runs) -> np.ndarray:
+        """Log weights by (pair, direction, stage), whose sum estimates prior(core) f(y | core).
+
+        A run down takes its parameters from its draw, and a run up from a normal law. That law is
+        fitted to the other half of the draws, since it would flatter its own.
+        """
+        model, rng, halves = self.model, runs.generator(), np.array_split(self.core.agreeing, 2)
+        proposals = [Proposal.fit(self.values[half]) for half in halves[::-1]]
+        empty, tasks, extras = prior_snapshot(model, self.core.cluster_of), [], []
+        for place in (np.arange(n_pairs) + rng.random(n_pairs)) / n_pairs:
+            half, proposal = halves[int(2 * place)], proposals[int(2 * place)]
+            draw = half[int(2 * place % 1 * len(half))]
+            ends = (proposal.draw(rng), empty, True), (self.values[draw], self.draws[draw], False)
+            for values, start, is_rising in ends:
+                point, log_prior = point_at(model, values)
+                tasks.append((model, point, start, self.path, is_rising))
+                extras.append(
+                    log_prior + self._log_prior(point.between) - proposal.log_density(values)
+                )
+        found = np.column_stack([runs(log_weights, tasks), extras])
+        return found.reshape(n_pairs, 2, -1)
+
+    def after_pilot(self, n_steps: int, runs: Runs) -> _Plan:
+        """With the gap of runs that long, and with more of the steps where it opened."""
+        path = self.path._replace(n_steps=n_steps)
+        found = replace(self, path=path).weigh(_PILOT_PAIRS, runs)
+        if not np.isfinite(found).all():
+            return replace(self, path=path, gap=math.inf)
+        gaps = np.diff(found.mean(axis=0), axis=0)[0]
+        smooth = np.convolve(np.pad(gaps[:_N_STAGES], 1, "edge"), [0.25, 0.5, 0.25], "valid")
+        # A stage's gap is inverse to its steps, so the sum is least with steps as the gaps' roots.
+        need = np.sqrt(smooth.clip(0) + 0.1 * smooth.clip(0).mean() + 0.1)
+        done = np.append(0, np.cumsum(need)) / need.sum()
+        marks = np.interp(np.linspace(0, 1, _N_STAGES + 1), done, path.marks)
+        marks[-1] = 1.0
+        # Normal log weights have that gap for their variance, which is a second look at it.
+        gap = (2 * max(gaps.sum(), 0) + found.sum(axis=2).var(axis=0, ddof=1).mean()) / 3
+        return replace(self, path=path._replace(marks=marks), gap=float(gap))
+
+
+def _first_path(core: Core) -> Path:
+    """Free groups sort themselves only near the posterior, and that is the slow part."""
+    return Path(core.free, np.linspace(0, 1, _N_STAGES + 1) ** (0.6 if len(core.free) else 1.0), 0)
+
+
+def _bridge(found: np.ndarray) -> Estimate:
+    """From (pair, direction). The error is the bridge's own or the jackknife's, the larger."""
+    value, se = bridge(*found.T)
+    partial = [bridge(*found[used].T).value for used in ~np.eye(len(found), dtype=bool)]
+    if not np.isfinite(partial).all():
+        return Estimate(value, math.inf)
+    return Estimate(value, max(se, float(np.std(partial)) * math.sqrt(len(found) - 1)))
+
+
+def weigh_by_tempering(
+    model: NestedModel, chains: Chains, core: Core, runs: Runs
+) -> Estimate | None:
+    """The log marginal likelihood of the whitened rows, or None if this method does not suit.
+
+    A core spares the runs the finding of its clusters. But where clusters come and go it only
+    hinders them, so pilot runs choose between that core and none.
+    """
+    draws = [draw for chain in chains.snapshots for draw in chain]
+    trace = chains.trace[:, chains.kept].reshape(len(draws), -1)
+    values = coordinates(model, trace)
+    point = point_at(model, np.median(values, axis=0))[0]
+    n_nodes = len(nodes_at(model, model.first_coef)[1].values)
+    if n_nodes > _MOST_NODES or mean_atoms(make_prior(model, point)) > _MOST_ATOMS:
+        return None
+    if len(core.agreeing) < 8 * (values.shape[1] + 1):
+        return None
+    cost = n_nodes * (trace[:, N_CLUSTERS].mean() + 2) * (model.n_groups + _MOVES)
+    most = int(_WORK * runs.n_sweeps / cost / (2 * PAIRS))
+
+    none = [Core.trivial(model.n_groups, len(draws))] if core.log_share < _SURE else []
+    plans = [_Plan(model, draws, values, one, _first_path(one)) for one in (core, *none)]
+    for share in _PILOT_STEPS:
+        n_steps = min(int(share * runs.n_sweeps), most // 4) + 2 * _N_STAGES
+        plans = [plan.after_pilot(n_steps, runs) for plan in plans]
+        plans.sort(key=lambda plan: plan.variance)
+        plans = [plan for plan in plans if plan.variance <= 2 * plans[0].variance]
+        if plans[0].gap < _CLOSE:
+            break
+    plan, goal = plans[0], runs.goal(GOAL)
+    if not plan.gap * n_steps < _HOPELESS * most:
+        return None
+    # The bridge's variance is about the gap over the number of runs. The gap falls a little more
+    # slowly than the steps rise.
+    wanted = max(n_steps * (plan.gap / (2 * PAIRS * goal**2)) ** 1.1, _FEWEST_STEPS * runs.n_sweeps)
+    n_steps = max(min(int(wanted), most), n_steps)
+    plan = replace(plan, path=plan.path._replace(n_steps=n_steps))
+    found = plan.weigh(PAIRS, runs).sum(axis=2)
+    value, se = _bridge(found)
+    more = int(PAIRS * (min((se / goal) ** 2, most / n_steps, 4) - 1))
+    if se > _TOLERATED * goal and more > 1:
+        value, se = _bridge(np.vstack([found, plan.weigh(more, runs).sum(axis=2)]))
+    return Estimate(value - plan.core.log_share, math.hypot(se, plan.core.share_se))

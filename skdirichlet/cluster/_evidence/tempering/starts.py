@@ -1,0 +1,104 @@
+"""Where a run starts: mixtures drawn from the prior, or given the labels of a chain's draw."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy import special
+
+from skdirichlet.cluster._evidence.tempering.groups import N_SPARE
+from skdirichlet.cluster._evidence.tempering.mixtures import Mixtures, Prior, empty_mixtures
+from skdirichlet.cluster._evidence.tempering.nodes import Nodes
+from skdirichlet.cluster._evidence.tempering.parameters import Point
+from skdirichlet.cluster._model.components import (
+    COUNT,
+    WEIGHT,
+    Base,
+    atom_blocks,
+    draw_atoms,
+    empty_tables,
+)
+from skdirichlet.cluster._model.model import NestedModel
+from skdirichlet.cluster._sampler.state import Snapshot
+
+_LOST_ROWS, _MOST_LEAST = 0.02, 1e-4  # a share is left out if it is expected to serve so few rows
+
+
+def make_prior(model: NestedModel, point: Point) -> Prior:
+    """With a `least` share that loses next to nothing."""
+    law, n = (model.base.kappa, model.base.df, point.between), model.n_rows
+    if point.shared == math.inf:
+        return Prior(*law, point.within, math.inf, min(_LOST_ROWS / n, _MOST_LEAST))
+    n_clusters = 1 + 2 * point.between * math.log1p(model.n_groups / point.between)
+    n_draws = n_clusters * (1 + point.within * math.log1p(n / n_clusters / point.within))
+    return Prior(*law, point.shared, point.within, min(_LOST_ROWS / n_draws, _MOST_LEAST))
+
+
+def mean_atoms(prior: Prior) -> float:
+    """About how many a pool has, before any data."""
+    return 1 - prior.concentration * math.log(prior.least)
+
+
+def _draw_logs(shapes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The log of a Dirichlet draw along the last axis."""
+    logs = np.log(rng.standard_gamma(shapes + 1)) - rng.standard_exponential(shapes.shape) / shapes
+    return special.log_softmax(logs, axis=-1)
+
+
+def _draw_pool(
+    base: Base, prior: Prior, table: np.ndarray, shares: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Atoms and shares for a table's records. Record 0's share is broken into unused atoms."""
+    breaks = rng.standard_exponential(int(2 * mean_atoms(prior)) + 12) / prior.concentration
+    unused = -shares[0] * np.diff(np.exp(-np.cumsum(np.append(0.0, breaks))))
+    unused = unused[unused > prior.least]
+    records = np.concatenate([table[1:], np.repeat(table[:1], len(unused), axis=0)])
+    draw_atoms(base, records, rng)
+    root, shift = (part.ravel() for part in atom_blocks(1, records))
+    shares = np.append(np.maximum(shares[1:], 1.1 * prior.least), unused)
+    return np.column_stack([shift / root, root**-2]), shares / shares.sum()
+
+
+def prior_snapshot(model: NestedModel, core: np.ndarray) -> Snapshot:
+    """Clusters that have seen no rows. `core` is each group's cluster, or -1 if it has none yet."""
+    n_clusters = int(core.max()) + 1
+    records = empty_tables(model.base, n_clusters, 1, 1.0)[:, 0]
+    return Snapshot(core, records, np.ones(n_clusters, np.int64), None, np.ones(n_clusters))
+
+
+def draw_mixtures(
+    base: Base, prior: Prior, nodes: Nodes, start: Snapshot, rng: np.random.Generator
+) -> Mixtures:
+    """Weights and atoms, given the labels of a draw."""
+    tables, is_shared = (
+        np.split(start.records, np.cumsum(start.lengths)[:-1]),
+        prior.within < np.inf,
+    )
+    if is_shared:
+        assert start.shares is not None
+        pools = [_draw_pool(base, prior, tables[0], start.shares[: len(tables[0])], rng)]
+    else:
+        shapes = [np.append(prior.concentration, table[1:, COUNT]) for table in tables]
+        pools = [
+            _draw_pool(base, prior, table, np.exp(_draw_logs(shape, rng)), rng)
+            for table, shape in zip(tables, shapes, strict=True)
+        ]
+    n_groups, longest = len(start.cluster_of), max(len(shares) for _, shares in pools)
+    opened = prior.between * math.log1p(n_groups / prior.between)
+    n_clusters = min(2 * (len(tables) + int(opened)) + 16, n_groups + 1) + N_SPARE
+    mixtures = empty_mixtures(
+        nodes, n_clusters, longest + int(2 * mean_atoms(prior)) + 24, is_shared
+    )
+    for at, (atoms, shares) in enumerate(pools):
+        mixtures.n_atoms[at], mixtures.atoms[at, : len(atoms)] = len(atoms), atoms
+        mixtures.log_weights[-1 if is_shared else at, : len(atoms)] = np.log(shares)
+    if is_shared:
+        shapes = np.tile(prior.within * shares, (len(tables), 1))
+        shapes[:, : len(tables[0]) - 1] = [table[1:, WEIGHT] for table in tables]
+        mixtures.log_weights[: len(tables), : len(shares)] = _draw_logs(shapes, rng)
+    mixtures.weights[:], mixtures.cluster_of[:] = np.exp(mixtures.log_weights), start.cluster_of
+    seated = mixtures.cluster_of >= 0
+    np.add.at(mixtures.sizes, mixtures.cluster_of[seated], 1)
+    np.add.at(mixtures.counts, mixtures.cluster_of[seated], nodes.counts[seated])
+    return mixtures
