@@ -121,7 +121,7 @@ def draw_from_prior(n_centres, n_rows, name, rng):
     return pd.DataFrame({"centre": centres, "y": np.concatenate(outcomes)}), mixtures
 
 
-def calibration(n_tables=60):
+def calibration(n_tables=40):
     """Coverage where the model is true. Its distributions are close, so it often merges them."""
     rows = []
     for seed, name in ((seed, name) for seed in range(n_tables) for name in MODELS):

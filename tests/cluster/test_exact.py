@@ -114,7 +114,7 @@ def exact_answers(grouped, shared):
     ("grouped", "sampler", "shared"),
     [
         pytest.param(True, "auto", None, marks=pytest.mark.slow),
-        (True, "auto", 1.2),
+        pytest.param(True, "auto", 1.2, marks=pytest.mark.slow),
         (False, "auto", None),
         pytest.param(True, "blocked", None, marks=pytest.mark.slow),
         pytest.param(False, "blocked", None, marks=pytest.mark.slow),

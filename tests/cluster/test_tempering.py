@@ -84,7 +84,7 @@ def test_with_no_heat_the_moves_keep_the_prior(within):
         assert_mean(draws, mean)
 
 
-@pytest.mark.parametrize("name", [n if n == "shared/four sites" else slow(n) for n in STORED])
+@pytest.mark.parametrize("name", [n if "nested, fixed" in n else slow(n) for n in STORED])
 def test_stored_cases(name, always):
     case = CASES[name]
     model = estimator_for(case, n_draws=250, n_warmup=20, random_state=0)

@@ -33,7 +33,7 @@ def weigh_evidence(
     runs, core, found = Runs(run, seed), choose_core(partitions, summaries[0]), None
     if model.base.d == 1 and model.n_rows >= FEWEST_ROWS and n_particles is None:
         found = weigh_by_tempering(model, chains, core, runs)
-    if found is None or not found.se <= _ROUGH:
+    if found is None or not found.se <= max(_ROUGH, runs.goal(_ROUGH)):
         reference = choose_reference(partitions, core, runs.generator())
         other = weigh_at_a_partition(model, reference, summaries[1], n_particles, runs)
         found = found if found is not None and found.se < other.se else other
