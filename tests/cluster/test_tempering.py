@@ -21,7 +21,7 @@ from skdirichlet.priors import Gamma, Normal, NormalInverseWishart
 from tests.cluster.enumeration import enumerate_posterior
 from tests.cluster.tables import make, sites
 from tests.estimators import QUIET
-from tests.helpers import CASES, Z, assert_mean, estimator_for, slow
+from tests.helpers import CASES, Z, assert_mean, estimator_for
 
 pytestmark = pytest.mark.filterwarnings(QUIET[0])
 STORED = [
@@ -36,8 +36,8 @@ def always(monkeypatch):
     """Many runs on a table of any size, with no particles to fall back on."""
     monkeypatch.setattr(choice, "FEWEST_ROWS", 0)
     monkeypatch.setattr(choice, "weigh_at_a_partition", None)
-    monkeypatch.setattr(plan, "PAIRS", 80)
-    monkeypatch.setattr(plan, "_FEWEST_STEPS", 4)
+    monkeypatch.setattr(plan, "PAIRS", 130)
+    monkeypatch.setattr(plan, "_FEWEST_STEPS", 3)
 
 
 def assert_evidence(model, expected, reference_error):
@@ -84,7 +84,8 @@ def test_with_no_heat_the_moves_keep_the_prior(within):
         assert_mean(draws, mean)
 
 
-@pytest.mark.parametrize("name", [n if "nested, fixed" in n else slow(n) for n in STORED])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", STORED)
 def test_stored_cases(name, always):
     case = CASES[name]
     model = estimator_for(case, n_draws=250, n_warmup=20, random_state=0)
@@ -111,7 +112,7 @@ def test_a_rounded_outcome_with_a_covariate(step, shared, always):
 
 def test_runs_up_and_down_that_do_not_meet_are_left_for_the_particles(monkeypatch):
     weigh, model = plan._Plan.weigh, make(compute_marginal_likelihood=True, n_draws=60, n_warmup=20)
-    table = sites([0, 2], 250)
+    table = sites([0, 2], 400)
     tempered = model.fit(table).marginal_likelihood_, model.marginal_likelihood_se_
 
     def apart(self, n_pairs, runs):
@@ -127,7 +128,8 @@ def test_runs_up_and_down_that_do_not_meet_are_left_for_the_particles(monkeypatc
 
 @pytest.mark.slow
 @pytest.mark.parametrize("shared", [None, Gamma(2, 1)])
-def test_tempering_and_particles_agree(shared):
+def test_tempering_and_particles_agree(shared, monkeypatch):
+    monkeypatch.setattr(choice, "FEWEST_ROWS", 0)
     table, params = simulate(8, 70, seed=0)[0], {"group_column": "centre", "random_state": 0}
     one, other = (
         NestedDPClusterer(shared_concentration=shared, n_particles=n, **params).fit(table)

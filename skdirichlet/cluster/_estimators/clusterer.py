@@ -75,7 +75,7 @@ class NestedDPClusterer(ClusterMixin, DescribedClusters):
     compute_marginal_likelihood : bool, default=True
     n_particles : int, optional
         Particles in each run for the marginal likelihood. ``None`` chooses from the work that the
-        chains did. For one outcome and 500 rows or more it uses tempering instead, which is more
+        chains did. For one outcome and 800 rows or more it uses tempering instead, which is more
         accurate there.
     n_jobs : int, optional
         Processes for the chains and the marginal likelihood. The result does not depend on it.

@@ -12,7 +12,7 @@ from skdirichlet.cluster._evidence.runs import Runs
 from skdirichlet.cluster._evidence.tempering.plan import weigh_by_tempering
 from skdirichlet.cluster._model.model import NestedModel
 
-FEWEST_ROWS = 500  # for tempering. With fewer, particles are quick and sure.
+FEWEST_ROWS = 800  # for tempering. With fewer, particles are quick and sure.
 _ROUGH = 1.0  # an error from tempering that makes the particles worth a try
 
 

@@ -118,7 +118,7 @@ def _log_likelihood_of_rows(
 ) -> float:
     """The likelihood that the nodes stand in for, of rows in these clusters."""
     total = 0.0
-    for k in np.flatnonzero(mixtures.sizes):
+    for k in map(int, np.flatnonzero(mixtures.sizes)):
         pool, own = min(k, len(mixtures.n_atoms) - 1), values[cluster == k]
         found = np.full(len(own), -np.inf)
         for slot in np.flatnonzero(mixtures.weights[k, : mixtures.n_atoms[pool]] > NO_WEIGHT):

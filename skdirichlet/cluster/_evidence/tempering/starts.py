@@ -79,10 +79,10 @@ def draw_mixtures(
         assert start.shares is not None
         pools = [_draw_pool(base, prior, tables[0], start.shares[: len(tables[0])], rng)]
     else:
-        shapes = [np.append(prior.concentration, table[1:, COUNT]) for table in tables]
+        counts = [np.append(prior.concentration, table[1:, COUNT]) for table in tables]
         pools = [
-            _draw_pool(base, prior, table, np.exp(_draw_logs(shape, rng)), rng)
-            for table, shape in zip(tables, shapes, strict=True)
+            _draw_pool(base, prior, table, np.exp(_draw_logs(own, rng)), rng)
+            for table, own in zip(tables, counts, strict=True)
         ]
     n_groups, longest = len(start.cluster_of), max(len(shares) for _, shares in pools)
     opened = prior.between * math.log1p(n_groups / prior.between)
