@@ -113,6 +113,7 @@ def test_a_rounded_outcome_with_a_covariate(step, shared, always):
 def test_runs_up_and_down_that_do_not_meet_are_left_for_the_particles(monkeypatch):
     weigh, model = plan._Plan.weigh, make(compute_marginal_likelihood=True, n_draws=60, n_warmup=20)
     table = sites([0, 2], 400)
+    monkeypatch.setattr(plan, "_FEWEST_STEPS", 15)
     tempered = model.fit(table).marginal_likelihood_, model.marginal_likelihood_se_
 
     def apart(self, n_pairs, runs):
