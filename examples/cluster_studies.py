@@ -7,6 +7,7 @@
 Each takes minutes. Times are CPU seconds, without compiling.
 """
 
+import copy
 import sys
 import time
 import warnings
@@ -46,14 +47,16 @@ def true_statistics(mixture):
 
 
 def covered(model, mixtures):
-    """The share of the centres whose 90% interval holds the truth."""
-    found, truth = model.group_summary(), pd.DataFrame(map(true_statistics, mixtures))
+    """The share of the centres whose 90% interval holds the truth, widened and not."""
+    truth, plain = pd.DataFrame(map(true_statistics, mixtures)), copy.copy(model)
+    plain._departures = None
+    tables = {"covered": model.group_summary(), "unwidened": plain.group_summary()}
+    wide, narrow = (table["mean_upper"] - table["mean_lower"] for table in tables.values())
     return {
-        f"{name} covered": truth[name]
-        .between(found[f"{name}_lower"], found[f"{name}_upper"])
-        .mean()
+        f"{name} {kind}": truth[name].between(found[f"{name}_lower"], found[f"{name}_upper"]).mean()
+        for kind, found in tables.items()
         for name in truth
-    }
+    } | {"widening": (wide / narrow).mean()}
 
 
 def sharing(n_tables=10):

@@ -289,7 +289,7 @@ def _check_resolved(a: Any, b: Any, gap: float, se: float) -> bool:
     if abs(gap) + 2 * se < _CUTS[0]:
         advice = "Either way, the difference is not worth a mention."
     else:
-        advice = "Refit with a larger n_draws and n_particles to reduce it."
+        advice = "Refit with a larger n_draws to reduce it."
     warn(
         f"Models {a!r} and {b!r} are too close to call: their log Bayes factor is {gap:.2f}, and "
         f"its standard error of {se:.2f} is too large to name a winner. {advice}"

@@ -11,6 +11,7 @@ from scipy import stats
 from sklearn.datasets import make_blobs
 from sklearn.exceptions import NotFittedError
 
+from skdirichlet.cluster._posterior.departures import measure_departures, widen
 from skdirichlet.priors import Gamma, NormalInverseGamma
 from tests.cluster.tables import KINDS, make, sites
 from tests.estimators import QUIET, problem
@@ -51,6 +52,28 @@ def test_groups_are_described_and_the_odd_one_stands_alone(fitted):
     assert table["cluster"].tolist() == [*KINDS, 2] and (table["rows"] == 150).all()
     assert table["alone"].round().tolist() == [0] * 7 + [1]
     assert_near(table, TRUTH[table["cluster"]])
+
+
+@pytest.mark.parametrize("spread", [0.0, 0.3])
+def test_groups_that_one_cluster_hides_get_intervals_that_cover(spread):
+    rng, codes, labels = np.random.default_rng(0), np.arange(400).repeat(50), np.arange(400) % 2
+    scale = np.array([1.0, 100.0])[labels]
+    truth = scale * rng.normal(0, spread, 400)
+    values = truth[codes] + scale[codes] * rng.normal(size=len(codes))
+    point = np.zeros((400, 1, 5, 3))  # each cluster's mean, known exactly
+    departures = measure_departures(values[:, None], codes, labels)
+    _, lower, upper = widen(point, departures, 0.9)[:, 0, 0].T
+    assert np.mean((lower <= truth) & (truth <= upper)) > 0.9 - Z * np.sqrt(0.09 / 400)
+    on_its_own = 2 * 1.645 * scale / np.sqrt(50)
+    assert np.mean((upper - lower) / on_its_own) < (1.5 if spread else 0.6)
+
+
+def test_groups_that_are_forced_together_keep_their_own_means_in_their_intervals():
+    table = sites([0] * 6, n_rows=100)
+    table["y"] += (shifts := np.tile([-0.5, 0.5], 3)).repeat(100)
+    found = make(group_concentration=1e-200, init="together", n_draws=50).fit(table).group_summary()
+    assert (found["cluster"] == 0).all()
+    assert (np.where(shifts < 0, -found["mean_lower"], found["mean_upper"]) > 0.3).all()
 
 
 def test_components_are_the_humps(fitted):

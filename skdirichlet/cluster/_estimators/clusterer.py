@@ -23,6 +23,7 @@ from skdirichlet.cluster._model.columns import split_columns, usable_outcomes, w
 from skdirichlet.cluster._model.model import NestedModel, build_model
 from skdirichlet.cluster._model.rounding import resolve_resolution
 from skdirichlet.cluster._posterior import densities, membership, summaries
+from skdirichlet.cluster._posterior.departures import Departures, measure_departures
 from skdirichlet.cluster._sampler.blocked import BlockedSampler, truncation_error
 from skdirichlet.cluster._sampler.choice import INITS, SAMPLERS, make_sampler, snapshots_a_chain
 from skdirichlet.priors import Gamma, Normal, NormalInverseGamma, NormalInverseWishart
@@ -270,12 +271,13 @@ class NestedDPClusterer(ClusterMixin, DescribedClusters):
         check_choice(self.sampler, "sampler", SAMPLERS)
         check_choice(self.init, "init", INITS)
         chain_seed, evidence_seed = seed_sequence(self.random_state).spawn(2)
-        model = self._build(X, groups)
+        model, table = self._build(X, groups)
         sampler = make_sampler(model, run, self.sampler, self.init, self.truncation)
         check = partial(self._has_settled, model)
         chains = run_chains(sampler, run, chain_seed, snapshots_a_chain(model, run), check)
         run = replace(run, n_draws=chains.trace.shape[1], is_auto=False)
         partitions = self._summarise(model, chains)
+        self._departures = self._measure_departures(table)
 
         self.truncation_error_, advice = 0.0, ""
         if isinstance(sampler, BlockedSampler):
@@ -303,7 +305,7 @@ class NestedDPClusterer(ClusterMixin, DescribedClusters):
         self.posterior_ = summaries.named_draws(model, chains, self._layout["groups"] is not None)
         return diagnostics.is_settled(self._named_draws())
 
-    def _build(self, X: Any, groups: Any) -> NestedModel:
+    def _build(self, X: Any, groups: Any) -> tuple[NestedModel, Table]:
         """Read the table and settle the priors."""
         table, layout = read_training(X, group_column=self.group_column, groups=groups)
         self._keep_layout(layout)
@@ -331,7 +333,15 @@ class NestedDPClusterer(ClusterMixin, DescribedClusters):
         )
         self.priors_, self._group_sizes = model.priors, np.diff(model.starts)
         self._covariate_means = covariates.mean(axis=0)
-        return model
+        return model, table
+
+    def _measure_departures(self, table: Table) -> Departures | None:
+        if self._layout["groups"] is None:
+            return None
+        outcomes, covariates = self._split(table)
+        if covariates.size:
+            outcomes = outcomes - np.einsum("ij,dj->id", covariates, np.atleast_2d(self.coef_))
+        return measure_departures(outcomes, table.codes, self.group_labels_)
 
     def _summarise(self, model: NestedModel, chains: Chains) -> np.ndarray:
         """Set what the draws give, and return their partitions (chain, draw, group or row)."""

@@ -14,6 +14,7 @@ from skdirichlet._core.parallel import seed_sequence
 from skdirichlet._table import Table, read_new, warn
 from skdirichlet.cluster._posterior import descriptions, projection
 from skdirichlet.cluster._posterior.densities import Predictive, Voters
+from skdirichlet.cluster._posterior.departures import Departures, widen
 from skdirichlet.cluster._posterior.marginals import normal_scores
 
 
@@ -29,6 +30,7 @@ class DescribedClusters(BayesianEstimator):
     _voters: Voters
     _partitions: np.ndarray
     _group_sizes: np.ndarray | None
+    _departures: Departures | None
     _covariate_means: np.ndarray | None
 
     def cluster_summary(self, level: float = 0.9) -> pd.DataFrame:
@@ -75,12 +77,16 @@ class DescribedClusters(BayesianEstimator):
         else:
             labels, counts = self.group_labels_, {"groups": np.bincount(self.group_labels_)}
             draws = descriptions.cluster_statistics(self._predictive, labels, self._sizes(), at)
-        table = descriptions.tabulate_statistics(draws, self._names("outcomes"), level)
+        intervals = descriptions.intervals_of(draws, level)
+        table = descriptions.tabulate_statistics(intervals, self._names("outcomes"))
         sizes = pd.DataFrame(counts | {"rows": np.bincount(self.labels_)})
         return sizes.join(table).rename_axis("cluster")
 
     def group_summary(self, level: float = 0.9) -> pd.DataFrame:
         """What each group's distribution is like, and whether it stands alone.
+
+        The model takes the groups of a cluster to be exactly alike. Where their own rows differ by
+        more than chance, the intervals are widened to allow for that; the medians are the model's.
 
         Parameters
         ----------
@@ -104,10 +110,16 @@ class DescribedClusters(BayesianEstimator):
         rows: Any = self._group_sizes
         if rows is None:
             rows = np.nan
-            warn("This stored fit did not keep its groups' sizes. Fit again to fill in `rows`.")
+            warn(
+                "This stored fit did not keep its groups' sizes, or how they differ within "
+                "clusters. Fit again to fill in `rows`, and to widen intervals that need it."
+            )
         alone = descriptions.chance_alone(self._partitions)
         draws = descriptions.group_statistics(self._predictive, at)
-        table = descriptions.tabulate_statistics(draws, self._names("outcomes"), level)
+        intervals = descriptions.intervals_of(draws, level)
+        if self._departures is not None:
+            intervals = widen(intervals, self._departures, level)
+        table = descriptions.tabulate_statistics(intervals, self._names("outcomes"))
         table = pd.DataFrame({"cluster": self.group_labels_, "alone": alone, "rows": rows}).join(
             table
         )
@@ -190,6 +202,7 @@ class DescribedClusters(BayesianEstimator):
         if version < 2:
             # The default base prior applies at the covariates' means.
             origin, self._group_sizes = self._predictive["frame"]["origin"], None
+            self._departures = None
             self._covariate_means = origin if origin.any() or not origin.size else None
 
     def _names(self, role: str) -> list[str]:

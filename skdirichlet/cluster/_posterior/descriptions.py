@@ -17,7 +17,7 @@ from skdirichlet.cluster._model.components import WEIGHT, Base, draw_atoms, draw
 from skdirichlet.cluster._posterior.densities import Mixtures, Predictive, Voters, table_of
 from skdirichlet.cluster._posterior.marginals import marginals, shift_at, some_draws
 
-_QUANTILES = {"q05": 0.05, "q50": 0.5, "q95": 0.95}
+QUANTILES = {"q05": 0.05, "q50": 0.5, "q95": 0.95}
 _MOST_DRAWS, _VOTER_DRAWS = 500, 400
 _HALVINGS = 30
 
@@ -34,7 +34,7 @@ def _statistics(
     centre, scale, _ = marginals(mixtures["frame"], atoms)
     mean = weights @ centre
     variance = np.einsum("ma,mad->md", weights, (centre - mean[:, None]) ** 2 + scale**2)
-    levels, sd = np.array(list(_QUANTILES.values())), np.sqrt(variance)
+    levels, sd = np.array(list(QUANTILES.values())), np.sqrt(variance)
     # Bisection on the asinh scale, so that a wild atom's share of the sd costs few digits.
     unit = np.maximum(weights @ scale, 1e-300)[:, :, None]
     reach = np.arcsinh(5 * sd[:, :, None] / unit) + 0 * levels  # by Cantelli's inequality
@@ -105,17 +105,19 @@ def row_cluster_statistics(voters: Voters, at: np.ndarray) -> np.ndarray:
     return np.array(found)
 
 
-def tabulate_statistics(draws: np.ndarray, outcomes: list[str], level: float) -> pd.DataFrame:
-    """The posterior median and interval of each statistic."""
-    low, high = tail_probabilities(level)
-    found = np.moveaxis(np.quantile(draws, [0.5, low, high], axis=0), 0, -1)
+def intervals_of(draws: np.ndarray, level: float) -> np.ndarray:
+    """Each statistic's posterior median and the ends of its interval, along a new last axis."""
+    return np.moveaxis(np.quantile(draws, [0.5, *tail_probabilities(level)], axis=0), 0, -1)
+
+
+def tabulate_statistics(intervals: np.ndarray, outcomes: list[str]) -> pd.DataFrame:
     columns = [
         (f"{outcome}: " if len(outcomes) > 1 else "") + statistic + bound
         for outcome in outcomes
-        for statistic in ("mean", "sd", *_QUANTILES)
+        for statistic in ("mean", "sd", *QUANTILES)
         for bound in ("", "_lower", "_upper")
     ]
-    return pd.DataFrame(found.reshape(len(found), -1), columns=columns)
+    return pd.DataFrame(intervals.reshape(len(intervals), -1), columns=columns)
 
 
 def chance_alone(partitions: np.ndarray) -> np.ndarray:
