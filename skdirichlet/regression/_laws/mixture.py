@@ -40,7 +40,7 @@ from skdirichlet.regression._sampler.state import Intercepts, State, Step
 
 _FEWEST_SNAPSHOTS = 400
 _N_HALVINGS = 22
-_MANY_GROUPS, _FEW_ROWS = 200, 10
+_MANY_GROUPS, _FEW_ROWS = 150, 12
 _FEWEST_RUNS, _FEW_PARTICLES = 200, 64
 _EDGE = 1e-9  # a smoothness fixed at 0 or 1 is held this far inside
 _FIRST_LOG_ODDS = (-1.0, 1.0, -2.0, 0.0)  # by chain
