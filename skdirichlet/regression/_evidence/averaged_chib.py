@@ -34,7 +34,7 @@ from skdirichlet.regression._sampler.records import Draws
 _N_TASKS = 8
 # Between these standard errors there is a second round, of up to so many times the first.
 _GOOD_SE, _HOPELESS_SE, _MOST_MORE = 0.2, 1.0, 3.0
-_FAIR_SE = 0.4  # in place of the first, for a quick plan
+_FAIR_SE = 0.45  # in place of the first, for a quick plan
 _N_BATCHES = 100  # that a sampler's own weights are averaged in
 
 

@@ -16,6 +16,7 @@ from skdirichlet.regression._model.model import Model
 _MIN_RUNS = 16
 _MIN_PARTICLES = 4
 _PYTHON = 20_000  # the cost of getting into and out of the kernels, for a sweep
+_MAX_SWEEP = 3e6  # past some 300,000 rows, more work would add minutes and little accuracy
 _MAX_SLOTS = 4e6  # clusters held by all the particles of a run
 
 
@@ -63,7 +64,7 @@ class Budget:
         sweep = _PYTHON + rows + units * (50 + clusters)
         if not model.family.is_gaussian:
             sweep += len(model.factors) * (_PYTHON + rows)
-        return sweep * self.run.n_chains * (self.run.n_warmup + self.run.n_draws)
+        return min(sweep, _MAX_SWEEP) * self.run.n_chains * (self.run.n_warmup + self.run.n_draws)
 
     def _runs(self, total: float, cost: float) -> int:
         return int(

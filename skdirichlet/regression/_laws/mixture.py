@@ -171,7 +171,7 @@ class Mixture(Dirichlet):
             *steps[:2],
             screened_step,
             *always,
-            *(Sometimes(0.1, s) for s in stretches),
+            *(Sometimes(0.05, s) for s in stretches),
         ]
         return sweep_for(model, usual, blunt, sharp)
 
