@@ -83,7 +83,7 @@ def test_a_bayes_factor_favours_the_first_model_and_adds_the_errors():
 
 def test_a_gap_within_its_error_names_no_winner():
     a, b = with_evidence(-10, 0.6), with_evidence(-11.9, 0.8)
-    with pytest.warns(UserWarning, match="too close to call.*n_particles"):
+    with pytest.warns(UserWarning, match="too close to call.*larger n_draws"):
         assert list(compare_models([a, b])["strength"]) == ["best", "too close to call"]
     with pytest.warns(UserWarning, match="too close to call"):
         bayes_factor(b, a)

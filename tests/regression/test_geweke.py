@@ -173,8 +173,10 @@ def largest_z(design, n_sweeps, partition_step=None, swaps=None):
     if partition_step:
         others = [step for step in sampler.steps if step not in PARTITION_MOVES]
         sampler = dataclasses.replace(sampler, steps=(partition_step, *others))
-    steps = tuple((swaps or {}).get(step, step) for step in sampler.steps)
-    sampler = dataclasses.replace(sampler, steps=steps)
+    if swaps:
+        steps = tuple(swaps.get(step, step) for step in sampler.steps)
+        assert steps != sampler.steps
+        sampler = dataclasses.replace(sampler, steps=steps)
     whole = sampler.start(0, rng)
     state = getattr(whole, "regression", whole)
     chain, first = [], model.family
