@@ -31,6 +31,7 @@ from skdirichlet.regression._sampler.state import Point, State
 
 _FEWEST_MOVES, _MOST_MOVES, _MOVES_TIMES_GROUPS = 10, 30, 2000
 _MOVES_TIMES_CLUSTERS = 400
+_NUDGE, _LEAP = 0.3, 3.0  # in log W. It can leap where it is lost in the groups' own noise
 _RIDGE = 1e-10  # a share of a group's information that keeps it invertible
 
 
@@ -164,7 +165,9 @@ def _mean(shape: Shape, a: int) -> float:
 
 
 @inlined
-def _propose(now: Shape, offer: Shape, means: np.ndarray, stream: Stream) -> tuple[float, float]:
+def _propose(
+    now: Shape, offer: Shape, means: np.ndarray, leap: float, stream: Stream
+) -> tuple[float, float]:
     """Fill all of `offer` but t. Returns the log Jacobian, and the log growth of the centres."""
     (q, count), kind = now.centres.shape, uniform(stream)
     step = normal(stream) * math.exp(-2.5 * uniform(stream) ** 2)
@@ -180,7 +183,7 @@ def _propose(now: Shape, offer: Shape, means: np.ndarray, stream: Stream) -> tup
         offer.weights[chosen] *= math.exp(1.5 * step)
         shrink = total / (total + offer.weights[chosen] - now.weights[chosen])
     elif kind >= 0.9:
-        widening = 0.3 * step
+        widening = (_NUDGE if kind < 0.93 else leap) * step
     for k in range(count):
         offer.weights[k] *= shrink
     for a in range(q):
@@ -218,8 +221,8 @@ def _move(space: _Space, stream: Stream) -> int:
     Ratio: the target's, times exp(e q (K - 1)) for a spread of K centres with q terms, and
     exp(e q (q + 1) / 2) for a change of W alone. The other maps keep volume.
     """
-    groups, shapes, prior, scratch, _, labels, _ = space
-    at, height, volume = 0, 0.0, 0.0
+    groups, shapes, prior, scratch, _, labels, noises = space
+    at, height, volume, leap = 0, 0.0, 0.0, _LEAP if len(noises) else _NUDGE
     n_moves = min(
         max(_MOVES_TIMES_GROUPS // len(labels), _FEWEST_MOVES),
         _MOST_MOVES // min(len(scratch.vector), 3),
@@ -227,7 +230,9 @@ def _move(space: _Space, stream: Stream) -> int:
     n_moves = min(n_moves, max(_MOVES_TIMES_CLUSTERS // len(groups.anchors), 2))
     for move in range(n_moves + 1):
         now, offer = shapes[at], shapes[1 - at if move else at]
-        log_jacobian, growth = _propose(now, offer, scratch.vector, stream) if move else (0.0, 0.0)
+        log_jacobian = growth = 0.0
+        if move:
+            log_jacobian, growth = _propose(now, offer, scratch.vector, leap, stream)
         offered_volume = log_volume(offer.own, scratch.stack)
         offer.log_odds[0] = now.log_odds[0]
         if move and prior.a > 0.0:
