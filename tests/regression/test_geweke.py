@@ -19,7 +19,7 @@ from skdirichlet.regression._sampler.factors import FactorSampler
 from skdirichlet.regression._sampler.joint_partition import joint_partition_move
 from skdirichlet.regression._sampler.schemes import Scheme
 from skdirichlet.regression._sampler.screened import screened_step
-from skdirichlet.regression._sampler.smooth import marginal_law, position
+from skdirichlet.regression._sampler.smooth import births, marginal_law, position
 from skdirichlet.regression._sampler.smooth import partition as smooth
 from skdirichlet.regression._sampler.smooth.variances import stretch_own_parts
 from skdirichlet.regression._sampler.state import JointProposal
@@ -77,6 +77,15 @@ def reshape_law(model, state, rng):
         )
     for _ in range(3):
         marginal_law.marginal_law_step(model, state, rng)
+
+
+def open_and_close(model, state, rng):
+    """It moves only the heavy clusters, so it too has a reseating beside it now and then."""
+    if rng.random() < 0.3:
+        is_gaussian = model.family.is_gaussian
+        (smooth.collapsed_partition if is_gaussian else smooth.reseat_centres)(model, state, rng)
+    for _ in range(3):
+        births.births_and_deaths(model, state, rng)
 
 
 def jump_jointly(model, state, rng):
@@ -314,6 +323,27 @@ def test_the_moves_with_the_labels_summed_out_keep_it(design, n_sweeps):
 )
 def test_a_further_factor_keeps_it(design, n_sweeps):
     assert largest_z_with_a_factor(design, n_sweeps) < Z
+
+
+@LENGTHS
+@pytest.mark.parametrize(
+    "design",
+    [Design("linear", "mixture", slopes=True, discount=0.3), slow(Design("logit", "mixture"))],
+    ids=str,
+)
+def test_births_and_deaths_keep_it(design, n_sweeps, monkeypatch):
+    monkeypatch.setattr(births, "_HEAVY", 0.5)  # or five groups would seldom have a heavy cluster
+    assert largest_z(design, n_sweeps, open_and_close) < Z
+
+
+def test_births_with_a_wrong_weight_are_caught(monkeypatch):
+    move = births._move
+    monkeypatch.setattr(births, "_HEAVY", 0.5)
+    monkeypatch.setattr(
+        births, "_move", lambda given, *rest: move(given._replace(opening=2 * given.opening), *rest)
+    )
+    design = Design("linear", "mixture", slopes=True, discount=0.3)
+    assert largest_z(design, 2000, open_and_close) > Z
 
 
 @LENGTHS

@@ -7,6 +7,7 @@ from scipy import special, stats
 
 from skdirichlet import DirichletLogitClassifier
 from skdirichlet.regression._evidence import averaged_chib, whole_laws
+from skdirichlet.regression._laws import mixture
 from skdirichlet.regression._model.families import FAMILIES
 from skdirichlet.regression._model.rows import Rows
 from skdirichlet.regression._sampler import special as sweeps
@@ -80,6 +81,12 @@ def check_the_prior_returns():
 
 
 def test_with_no_data_whole_laws_give_the_prior(all_blunt):
+    check_the_prior_returns()
+
+
+@pytest.mark.slow
+def test_with_no_data_births_and_deaths_give_the_prior(monkeypatch):
+    monkeypatch.setattr(mixture, "_FEWEST_FOR_BIRTHS", 0)
     check_the_prior_returns()
 
 

@@ -34,6 +34,7 @@ from skdirichlet.regression._sampler.schemes import Scheme
 from skdirichlet.regression._sampler.screened import screened_step
 from skdirichlet.regression._sampler.smooth import partition, position
 from skdirichlet.regression._sampler.smooth import variances as shares
+from skdirichlet.regression._sampler.smooth.births import births_and_deaths
 from skdirichlet.regression._sampler.smooth.marginal_law import marginal_law_step
 from skdirichlet.regression._sampler.special import Sometimes, choose_sweep, may_be_sharp, sweep_for
 from skdirichlet.regression._sampler.state import Intercepts, State, Step
@@ -41,6 +42,7 @@ from skdirichlet.regression._sampler.state import Intercepts, State, Step
 _FEWEST_SNAPSHOTS = 400
 _N_HALVINGS = 22
 _MANY_GROUPS, _FEW_ROWS = 150, 12
+_FEWEST_FOR_BIRTHS = 1000  # groups. With fewer, reseating moves the cluster count as well
 _FEWEST_RUNS, _FEW_PARTICLES = 200, 64
 _EDGE = 1e-9  # a smoothness fixed at 0 or 1 is held this far inside
 _FIRST_LOG_ODDS = (-1.0, 1.0, -2.0, 0.0)  # by chain
@@ -143,8 +145,9 @@ class Mixture(Dirichlet):
 
     def steps(self, model: Model, scheme: Scheme) -> list[Step]:
         steps: list[Step]
+        births: list[Step] = [births_and_deaths] * (model.n_groups >= _FEWEST_FOR_BIRTHS)
         if model.family.is_gaussian:
-            steps = [partition.collapsed_partition, marginal_law_step]
+            steps = [partition.collapsed_partition, *births, marginal_law_step]
             if model.family.n_free and model.rows.weight.sum() < 3 * model.n_groups:
                 steps.append(shares.trade_noise)
             steps.append(position.conjugate_position)
@@ -157,6 +160,7 @@ class Mixture(Dirichlet):
             # Many blunt groups: their effects pin the law's shape, and it pins them.
             if _MANY_GROUPS <= model.n_groups > model.rows.weight.sum() / _FEW_ROWS:
                 steps += steps[1:]
+            steps[1:1] = births
         always = [*family_steps(model), shares.draw_covariances]
         stretches: list[Step] = []
         if not model.family.is_gaussian or model.n_terms > 1:  # other steps do much of its work
@@ -168,7 +172,9 @@ class Mixture(Dirichlet):
         blunt: list[Step] = [redraw_law, reseat, position.carry_own_parts, *always]
         blunt += variances.rescaling_steps(model, variances.LONE_ROWS)
         sharp: list[Step] = [
-            *steps[:2],
+            partition.interwoven_partition,
+            *(Sometimes(0.3, s) for s in births),
+            marginal_law_step,
             screened_step,
             *always,
             *(Sometimes(0.05, s) for s in stretches),

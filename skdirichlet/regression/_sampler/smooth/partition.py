@@ -20,10 +20,19 @@ from skdirichlet.regression._sampler.partition import (
 from skdirichlet.regression._sampler.state import State
 
 
+def sites_of_centres(model: Model, state: State) -> Sites:
+    """Each group's exact likelihood for its centre: given its whole effect, unless Gaussian."""
+    precision = state.own_precision()
+    if model.family.is_gaussian:
+        sites = sites_at(state.surrogate, state.point.coef, state.likelihood(model).scale)
+        return reduce_sites(sites, precision)[0]
+    information = np.repeat(precision[None], model.n_groups, axis=0)
+    return Sites(np.einsum("ag,ab->gb", state.effects(), precision, order="C"), information)
+
+
 def collapsed_partition(model: Model, state: State, rng: np.random.Generator) -> None:
     """The own parts are stale until `conjugate_position` draws them."""
-    sites = sites_at(state.surrogate, state.point.coef, state.likelihood(model).scale)
-    seating = seating_of(model, state, rng, reduce_sites(sites, state.own_precision())[0])
+    seating = seating_of(model, state, rng, sites_of_centres(model, state))
     move_groups(seating, state.tuning.n_split_merge, True, False)
 
 
@@ -49,7 +58,5 @@ def _interweave(model: Model, state: State, rng: np.random.Generator, attempts: 
         move_groups(seating._replace(cache=carried), attempts, True, attempts > 0)
     else:
         effects = state.effects()
-        information = np.repeat(precision[None], model.n_groups, axis=0)
-        sites = Sites(np.einsum("ag,ab->gb", effects, precision, order="C"), information)
-        move_on_sites(model, state, sites, attempts, rng)
+        move_on_sites(model, state, sites_of_centres(model, state), attempts, rng)
         state.own = effects - point.atoms[:, point.labels]
