@@ -29,6 +29,7 @@ class DieOnce(WorkerPlugin):
             os._exit(1)
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_local_results_even_when_it_loses_a_worker(tmp_path):
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     problems = [problem(name) for name in ("DirichletLogitClassifier", "NestedDPClusterer")]

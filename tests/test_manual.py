@@ -85,6 +85,7 @@ def test_the_provider_report_lists_flags_and_saves_its_files(tmp_path, monkeypat
     assert all((tmp_path / name).exists() for name in re.findall(r"\]\((.+?)\)", printed))
 
 
+@pytest.mark.slow
 def test_the_readme_picture_is_drawn(tmp_path, monkeypatch, capsys):
     run_example("draw_effects.py", tmp_path / "effects.png", monkeypatch=monkeypatch, capsys=capsys)
     assert (tmp_path / "effects.png").stat().st_size > 10_000

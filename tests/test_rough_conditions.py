@@ -90,7 +90,7 @@ def test_a_refit_leaves_nothing_of_the_earlier_one():
 
 
 @POSIX
-@pytest.mark.parametrize("n_jobs", [1, 2])
+@pytest.mark.parametrize("n_jobs", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_ctrl_c_stops_a_fit_that_would_take_hours(n_jobs):
     child = python(
         "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
@@ -154,6 +154,7 @@ SMALL_FIT = (
 )
 
 
+@pytest.mark.slow
 def test_two_processes_compile_at_once_and_a_third_reuses_their_work(tmp_path):
     first, second = (python(SMALL_FIT, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2))
     results = [first.communicate(), second.communicate()]

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numba
 import numpy as np
+import pytest
 
 from skdirichlet._numerics.compile import _OPTIONS
 from skdirichlet._numerics.vector_math import exp, log
@@ -41,6 +42,7 @@ def test_exp_and_log_are_right_to_rounding():
     assert np.isnan(logs[:48]).all()
 
 
+@pytest.mark.slow
 def test_a_processor_without_fused_multiply_add_gets_the_same_fit():
     script = GENERIC_FIT.format(module=__name__.removeprefix("tests."))
     root = next(path for path in Path(__file__).parents if path.name == "tests").parent
