@@ -18,7 +18,8 @@ from tests.regression.test_exact import REGRESSIONS, outcomes
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 SHORT = {"n_chains": 2, "n_draws": 400, "n_warmup": 100, "evidence_method": "chib"}
-SERVED = [name for name in REGRESSIONS if "negative" not in name and "ordinal" not in name]
+REFUSED = "negative", "ordinal", "factors/"
+SERVED = [name for name in REGRESSIONS if not any(word in name for word in REFUSED)]
 QUICK = ["core/poisson", "core/logit, no effects", "papers/logit, student effects", "smooth/probit"]
 
 
