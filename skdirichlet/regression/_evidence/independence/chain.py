@@ -21,6 +21,7 @@ from skdirichlet.regression._sampler.records import Snapshot, plain_traces
 
 _BLOCK = 700
 _N_FIRST = 20  # steps before the warm-up, so that no chain starts in the proposal's far tail
+_MOST_WARMUP = 50  # steps. Nothing is tuned, and one accepted draw forgets the start
 _LEAST_SHARE = 0.125  # of the draws that must be effective, for every entry of theta
 _FEWEST_JUDGED = 1000  # draws
 
@@ -109,6 +110,7 @@ def run_independence_chains(
     """The chains and their proposals' log weights; None where the general sweep would do better."""
     if (plan := plan_proposal(model, run, np.random.default_rng(seed.spawn(1)[0]))) is None:
         return None
+    run = replace(run, n_warmup=min(run.n_warmup, _MOST_WARMUP))
     length = run.n_warmup + run.first_draws
     most = max(min(largest_block(plan.integrator) // plan.n_tries, _BLOCK), 1)
     block = math.ceil(length / math.ceil(length / most))  # so that none is wasted

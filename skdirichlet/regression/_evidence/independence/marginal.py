@@ -62,8 +62,7 @@ def evaluate(integrator: Integrator, vectors: np.ndarray, rng: np.random.Generat
         thetas = Theta(**fields)
         integrals, drawn = integrator.integrate(thetas, rng)
         log_joint += integrals + model.n_groups / 2 * np.linalg.slogdet(thetas.precision)[1]
-        distinct = thetas.parameters if family.n_free else thetas.parameters[:1]
-        log_joint += [family.log_constant(each) for each in distinct]
+        log_joint += family.log_constants(thetas.parameters)
     return Evaluated(thetas, np.where(log_joint < np.inf, log_joint, -np.inf), drawn)
 
 

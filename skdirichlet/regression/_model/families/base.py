@@ -166,6 +166,11 @@ class Family:
         """What `row_terms` leaves out, summed over the fitted rows."""
         return self.constant
 
+    def log_constants(self, parameters: np.ndarray) -> np.ndarray:
+        """The same for each row of `parameters`; of length 1 if they cannot differ."""
+        distinct = parameters if self.n_free else parameters[:1]
+        return np.array([self.log_constant(each) for each in distinct])
+
     # Its own parameters
 
     def start(self) -> np.ndarray:

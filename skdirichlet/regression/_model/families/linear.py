@@ -56,6 +56,9 @@ class Linear(Gaussian):
     def log_constant(self, parameters: np.ndarray) -> float:
         return self.constant - self.n_observed * math.log(parameters[0]) / 2
 
+    def log_constants(self, parameters: np.ndarray) -> np.ndarray:
+        return self.constant - self.n_observed * np.log(parameters[:, 0]) / 2
+
     def start(self) -> np.ndarray:
         return np.ones(1)
 
