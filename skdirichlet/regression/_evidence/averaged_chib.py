@@ -34,7 +34,7 @@ from skdirichlet.regression._sampler.records import Draws
 _N_TASKS = 8
 # Between these standard errors there is a second round, of up to so many times the first.
 _GOOD_SE, _HOPELESS_SE, _MOST_MORE = 0.2, 1.0, 3.0
-_FAIR_SE = 0.45  # in place of the first, for a quick plan
+_FAIR_SE, _MANY_ROWS = 0.45, 100_000  # in place of the first, for a quick plan or so many rows
 _N_BATCHES = 100  # that a sampler's own weights are averaged in
 
 
@@ -61,7 +61,8 @@ def weigh_evidence(
         pooled = _pool_runs(quick[0], quick[1], factors, ordinate, run, seed, _FAIR_SE)
         if pooled.se < MAX_EVIDENCE_SE:
             return pooled
-    return _pool_runs(plan, n_runs, factors, ordinate, run, seed, _GOOD_SE)
+    good_se = _GOOD_SE if len(model.rows.y) < _MANY_ROWS else _FAIR_SE
+    return _pool_runs(plan, n_runs, factors, ordinate, run, seed, good_se)
 
 
 def _pool_runs(
