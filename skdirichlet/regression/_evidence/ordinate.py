@@ -22,6 +22,7 @@ class Ordinate:
     mean: np.ndarray
     root: np.ndarray
     funnel: np.ndarray
+    heavy_df: float = math.inf  # the most degrees of freedom for the leading block
 
     @classmethod
     def fit(cls, draws: np.ndarray, n_heavy: int) -> Ordinate:
@@ -44,9 +45,9 @@ class Ordinate:
         noise = rng.standard_normal((count, len(self.mean)))
         log_density = np.full(count, -np.log(np.diag(self.root[::-1])).sum())
         heavy, light = np.split(noise, [len(self.funnel)], axis=1)
-        for block in (heavy, light):
+        for block, most in ((heavy, self.heavy_df), (light, math.inf)):
             size = block.shape[1]
-            df = 5.0 + size
+            df = min(5.0 + size, most)
             block *= np.sqrt(df / rng.chisquare(df, (count, 1)))
             log_density += special.gammaln((df + size) / 2) - special.gammaln(df / 2)
             log_density -= size / 2 * math.log(df * math.pi)

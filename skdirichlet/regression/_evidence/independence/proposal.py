@@ -26,6 +26,7 @@ _STRIDES = np.array([0.0, 0.01, 0.03, 0.1, 0.25, 0.5, 1.0, 1.5, 2.5])
 _MAX_NOISE = 0.1  # the variance of the log of the estimated likelihood
 _FIRST_PILOT, _PILOT, _N_PILOTS = 400, 1000, 4  # draws that judge a density, and shape the next
 _WIDER = 1.5  # for the variances, in the draws that look for their tails
+_HEAVY_DF = 4.0  # with lighter tails, one fit in 25 sticks where a variance may be near 0
 _NORMAL_SHARE, _GOOD_SHARE, _LEAST_SHARE = 0.8, 0.4, 0.25  # of the draws, that are effective
 _SETTING_UP = 1500  # thetas, roughly
 
@@ -134,7 +135,7 @@ def _refine(
         return Proposal(integrator, laplace, 1)
     n_heavy, pooled = len(laplace.funnel), []
     widths = np.where(np.arange(len(laplace.mean)) < n_heavy, _WIDER, 1.1)
-    density = replace(laplace, root=laplace.root * widths)
+    density = replace(laplace, root=laplace.root * widths, heavy_df=_HEAVY_DF)
     for fitted in range(_N_PILOTS):
         vectors, log_weights = _weighted(integrator, density, _PILOT, rng)
         share = effective_share(log_weights)
@@ -145,7 +146,7 @@ def _refine(
         if not share * _PILOT > 4 * len(laplace.mean):
             break
         pooled.append(vectors[resample(log_weights, int(4 * share * _PILOT), rng)])
-        density = Ordinate.fit(np.concatenate(pooled), n_heavy)
+        density = replace(Ordinate.fit(np.concatenate(pooled), n_heavy), heavy_df=_HEAVY_DF)
     return None
 
 
