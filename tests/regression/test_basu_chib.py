@@ -37,7 +37,8 @@ def fit_design(family, effects, **options):
 
 
 def check_case(name):
-    model, expect = fit_case(name), CASES[name]["expect"]
+    longer = {} if name in QUICK else {"n_draws": 1600}
+    model, expect = fit_case(name, **longer), CASES[name]["expect"]
     error = np.hypot(model.marginal_likelihood_se_, expect["marginal_likelihood_error"])
     assert error < 0.1
     assert model.marginal_likelihood_ == pytest.approx(expect["marginal_likelihood"], abs=Z * error)

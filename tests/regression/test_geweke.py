@@ -369,7 +369,8 @@ def test_stretching_the_own_parts_keeps_it(n_sweeps):
 def test_redrawing_the_whole_law_keeps_it(design, monkeypatch):
     monkeypatch.setattr(blunt, "_HEAVY", 1.0)  # or five groups would seldom have a heavy cluster
     monkeypatch.setattr(sketch, "_N_ROUNDS", 2)
-    swaps = {position.hamiltonian_position: position.carry_own_parts}
+    is_smooth = design.effects == "mixture"
+    swaps = {position.hamiltonian_position: position.carry_own_parts} if is_smooth else None
     assert largest_z(design, 6000, redraw_whole_law, swaps) < Z
 
 
