@@ -62,4 +62,4 @@ def test_a_thousand_centres_are_clustered():
     model = fit(table, compute_marginal_likelihood=True)
     rand = adjusted_rand_score(kinds, model.group_labels_)
     print(f"\n1,000 centres: index {rand:.3f}, error {model.marginal_likelihood_se_:.2f}")
-    assert rand >= 0.95
+    assert rand >= 0.95 and model.marginal_likelihood_se_ < 0.2

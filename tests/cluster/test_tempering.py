@@ -8,6 +8,7 @@ import pytest
 from scipy import special
 
 from examples.papers.rodriguez_dunson_gelfand import simulate
+from skdirichlet._core.particles import Estimate
 from skdirichlet._numerics.stream import stream_of
 from skdirichlet.cluster import NestedDPClusterer
 from skdirichlet.cluster._evidence import choice
@@ -125,6 +126,20 @@ def test_runs_up_and_down_that_do_not_meet_are_left_for_the_particles(monkeypatc
     error = np.hypot(tempered[1], model.marginal_likelihood_se_)
     assert error < 0.5 and model.marginal_likelihood_ != tempered[0]
     assert model.marginal_likelihood_ == pytest.approx(tempered[0], abs=Z * error)
+
+
+@pytest.mark.parametrize(("error", "winner"), [(0.0, "particles"), (5.0, "tempering")])
+def test_many_groups_in_clear_clusters_try_the_particles_first(error, winner, monkeypatch):
+    asked = []
+
+    def method(name, se):
+        return lambda *_: asked.append(name) or Estimate(0.0, se)
+
+    monkeypatch.setattr(choice, "MANY_GROUPS", 2)
+    monkeypatch.setattr(choice, "weigh_at_a_partition", method("particles", error))
+    monkeypatch.setattr(choice, "weigh_by_tempering", method("tempering", 0.3))
+    make(compute_marginal_likelihood=True, n_draws=60, n_warmup=20).fit(sites([0, 2], 400))
+    assert (asked[0], asked[-1]) == ("particles", winner)
 
 
 @pytest.mark.slow

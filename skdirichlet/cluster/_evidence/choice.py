@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cache
+
 import numpy as np
 
 from skdirichlet._core.particles import Estimate
@@ -14,6 +16,8 @@ from skdirichlet.cluster._model.model import NestedModel
 
 FEWEST_ROWS = 800  # for tempering. With fewer, particles are quick and sure.
 _ROUGH = 1.0  # an error from tempering that makes the particles worth a try
+# Tempering is slow to sort so many groups. In clear clusters, particles may reach this error first.
+MANY_GROUPS, _FINE = 300, 0.2
 
 
 def weigh_evidence(
@@ -30,11 +34,17 @@ def weigh_evidence(
     counted from the chains' own, so a seed fixes the result.
     """
     partitions = np.array([[draw.cluster_of for draw in chain] for chain in chains.snapshots])
-    runs, core, found = Runs(run, seed), choose_core(partitions, summaries[0]), None
-    if model.base.d == 1 and model.n_rows >= FEWEST_ROWS and n_particles is None:
-        found = weigh_by_tempering(model, chains, core, runs)
-    if found is None or not found.se <= max(_ROUGH, runs.goal(_ROUGH)):
+    runs, core = Runs(run, seed), choose_core(partitions, summaries[0])
+
+    @cache
+    def by_particles() -> Estimate:
         reference = choose_reference(partitions, core, runs.generator())
-        other = weigh_at_a_partition(model, reference, summaries[1], n_particles, runs)
-        found = found if found is not None and found.se < other.se else other
+        return weigh_at_a_partition(model, reference, summaries[1], n_particles, runs)
+
+    may_temper = model.base.d == 1 and model.n_rows >= FEWEST_ROWS and n_particles is None
+    if may_temper and model.n_groups >= MANY_GROUPS and core.is_sure:
+        may_temper = not by_particles().se <= runs.goal(_FINE)
+    found = weigh_by_tempering(model, chains, core, runs) if may_temper else None
+    if found is None or not found.se <= max(_ROUGH, runs.goal(_ROUGH)):
+        found = found if found is not None and found.se < by_particles().se else by_particles()
     return Estimate(float(found.value + model.n_rows * model.frame["log_jacobian"]), found.se)

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 LEAST_SHARE = 0.25  # of the draws must agree with the core
+_SURE = -0.1  # the log share of a core that is hardly in doubt
 _CORE_CANDIDATES = 48
 _MOST_BLOCKS, _BLOCK_SURPRISE = 6, 4.0  # a block's groups have about this much doubt, in nats
 _COMPARED_DRAWS, _STARTS = 200, 16
@@ -30,6 +31,10 @@ class Core:
     def trivial(cls, n_groups: int, n_draws: int) -> Core:
         """The first group alone, on which all draws agree."""
         return cls(np.where(np.arange(n_groups), -1, 0), np.arange(n_draws), 0.0, 0.0)
+
+    @property
+    def is_sure(self) -> bool:
+        return self.log_share >= _SURE
 
     @property
     def free(self) -> np.ndarray:

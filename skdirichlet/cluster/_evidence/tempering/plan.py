@@ -34,7 +34,6 @@ _CLOSE, _HOPELESS = 8.0, 25.0  # gaps: one that needs no longer pilot, and one t
 _WORK = 2e8  # the most, for each sweep: steps times nodes times (clusters times groups or moves)
 _MOVES = 200  # a cluster's moves cost as much as offering it to so many groups
 _MOST_NODES, _MOST_ATOMS = 256, 80
-_SURE = -0.1  # the log share of a core that is surely worth having
 _N_STAGES = 12
 
 
@@ -133,7 +132,7 @@ def weigh_by_tempering(
     cost = n_nodes * (trace[:, N_CLUSTERS].mean() + 2) * (model.n_groups + _MOVES)
     most = int(_WORK * runs.n_sweeps / cost / (2 * PAIRS))
 
-    none = [Core.trivial(model.n_groups, len(draws))] if core.log_share < _SURE else []
+    none = [] if core.is_sure else [Core.trivial(model.n_groups, len(draws))]
     plans = [_Plan(model, draws, values, one, _first_path(one)) for one in (core, *none)]
     for share in _PILOT_STEPS:
         n_steps = min(int(share * runs.n_sweeps), most // 4) + 2 * _N_STAGES
