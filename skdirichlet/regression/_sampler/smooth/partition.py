@@ -26,8 +26,12 @@ def sites_of_centres(model: Model, state: State) -> Sites:
     if model.family.is_gaussian:
         sites = sites_at(state.surrogate, state.point.coef, state.likelihood(model).scale)
         return reduce_sites(sites, precision)[0]
-    information = np.repeat(precision[None], model.n_groups, axis=0)
-    return Sites(np.einsum("ag,ab->gb", state.effects(), precision, order="C"), information)
+    return _sites_given(state.effects(), precision)
+
+
+def _sites_given(effects: np.ndarray, own_precision: np.ndarray) -> Sites:
+    information = np.repeat(own_precision[None], effects.shape[1], axis=0)
+    return Sites(np.einsum("ag,ab->gb", effects, own_precision, order="C"), information)
 
 
 def collapsed_partition(model: Model, state: State, rng: np.random.Generator) -> None:
@@ -58,5 +62,5 @@ def _interweave(model: Model, state: State, rng: np.random.Generator, attempts: 
         move_groups(seating._replace(cache=carried), attempts, True, attempts > 0)
     else:
         effects = state.effects()
-        move_on_sites(model, state, sites_of_centres(model, state), attempts, rng)
+        move_on_sites(model, state, _sites_given(effects, precision), attempts, rng)
         state.own = effects - point.atoms[:, point.labels]
