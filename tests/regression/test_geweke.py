@@ -12,7 +12,7 @@ from skdirichlet.regression._model.families.base import Observations
 from skdirichlet.regression._model.rows import Rows
 from skdirichlet.regression._model.surrogate import expand
 from skdirichlet.regression._model.units import Units
-from skdirichlet.regression._sampler import hamiltonian, partition, warmup
+from skdirichlet.regression._sampler import hamiltonian, heavy, partition, warmup
 from skdirichlet.regression._sampler.blunt import sketch
 from skdirichlet.regression._sampler.blunt import step as blunt
 from skdirichlet.regression._sampler.factors import FactorSampler
@@ -332,13 +332,13 @@ def test_a_further_factor_keeps_it(design, n_sweeps):
     ids=str,
 )
 def test_births_and_deaths_keep_it(design, n_sweeps, monkeypatch):
-    monkeypatch.setattr(births, "_HEAVY", 0.5)  # or five groups would seldom have a heavy cluster
+    monkeypatch.setattr(heavy, "_HEAVY", 0.5)  # or five groups would seldom have a heavy cluster
     assert largest_z(design, n_sweeps, open_and_close) < Z
 
 
 def test_births_with_a_wrong_weight_are_caught(monkeypatch):
     move = births._move
-    monkeypatch.setattr(births, "_HEAVY", 0.5)
+    monkeypatch.setattr(heavy, "_HEAVY", 0.5)
     monkeypatch.setattr(
         births, "_move", lambda given, *rest: move(given._replace(opening=2 * given.opening), *rest)
     )
@@ -367,7 +367,7 @@ def test_stretching_the_own_parts_keeps_it(n_sweeps):
     ids=str,
 )
 def test_redrawing_the_whole_law_keeps_it(design, monkeypatch):
-    monkeypatch.setattr(blunt, "_HEAVY", 1.0)  # or five groups would seldom have a heavy cluster
+    monkeypatch.setattr(heavy, "_HEAVY", 1.0)  # or five groups would seldom have a heavy cluster
     monkeypatch.setattr(sketch, "_N_ROUNDS", 2)
     is_smooth = design.effects == "mixture"
     swaps = {position.hamiltonian_position: position.carry_own_parts} if is_smooth else None

@@ -10,6 +10,7 @@ from skdirichlet.regression._evidence import averaged_chib, whole_laws
 from skdirichlet.regression._laws import mixture
 from skdirichlet.regression._model.families import FAMILIES
 from skdirichlet.regression._model.rows import Rows
+from skdirichlet.regression._sampler import heavy
 from skdirichlet.regression._sampler import special as sweeps
 from skdirichlet.regression._sampler.blunt import lattice, sketch, step
 from tests.helpers import Z, mc_error, slow
@@ -46,7 +47,7 @@ def all_blunt(monkeypatch):
     "name", ["smooth/logit", *map(slow, ["core/probit", "outcomes/ordinal, probit, smooth"])]
 )
 def test_whole_laws_give_the_exact_answer(name, all_blunt, tunings, monkeypatch):
-    monkeypatch.setattr(step, "_HEAVY", 1.0)  # or so few groups would seldom have a heavy cluster
+    monkeypatch.setattr(heavy, "_HEAVY", 1.0)  # or so few groups would seldom have a heavy cluster
     test_exact.check_case(name, n_chains=2)
     assert min(tuning.n_accepted for tuning in tunings) > 100
 
@@ -58,7 +59,7 @@ def test_whole_laws_give_the_exact_answer(name, all_blunt, tunings, monkeypatch)
     ids=str,
 )
 def test_whole_laws_match_brute_force(design, all_blunt, tunings, monkeypatch):
-    monkeypatch.setattr(step, "_HEAVY", 1.5)
+    monkeypatch.setattr(heavy, "_HEAVY", 1.5)
     test_exact.test_a_fit_matches_brute_force_sampling_from_the_prior(design)
     assert min(tuning.n_accepted / tuning.n_proposed for tuning in tunings) > 0.2
 

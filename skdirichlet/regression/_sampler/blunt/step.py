@@ -26,10 +26,10 @@ from skdirichlet.regression._sampler.blunt.moves import (
     blank_space,
     move_atoms,
 )
+from skdirichlet.regression._sampler.heavy import Split, replace_heavy, split_by_weight
 from skdirichlet.regression._sampler.state import State
 
 RESEATINGS = 0.2  # in a sweep with this step, where only the light clusters need them
-_HEAVY = 2.5  # a cluster's weight, in groups. One this heavy is left empty once in 12 draws
 _MOST_ATOMS = 128
 _STEP_SIZE = 3.0  # over the root of the count of groups
 
@@ -40,9 +40,7 @@ def _mixing(atoms: Atoms, level: float) -> Mixing:
 
 
 def redraw_law(model: Model, state: State, rng: np.random.Generator) -> None:
-    """Give each cluster a weight ~ Gamma(size - discount), and hold the light ones as they are.
-
-    Each other group then picks among the heavy atoms on its own, so its effect can be summed out.
+    """Among the heavy clusters of `split_by_weight`, whose groups' effects can be summed out.
 
     Target: the law of the heavy atoms, their groups' effects, C and t, given the rest.
     Proposal: many moves under the sketch, accepted as one under the lattice; then every effect is
@@ -50,20 +48,17 @@ def redraw_law(model: Model, state: State, rng: np.random.Generator) -> None:
     allowed to be empty.
     Ratio: L(new) H(old) / (L(old) H(new)), for the real likelihood L; 0 if an atom is empty.
     """
-    point, tuning, count = state.point, state.tuning, state.n_clusters
-    masses = rng.standard_gamma(point.sizes[:count] - model.law.urn.discount)
-    is_heavy, values = masses > _HEAVY, point.atoms[0, :count]
-    n_heavy, total, light = int(is_heavy.sum()), masses[is_heavy].sum(), values[~is_heavy]
+    point, tuning = state.point, state.tuning
+    split = split_by_weight(point, model.law.urn.discount, rng)
+    n_heavy = len(split.heavy)
     tuning.n_proposed += 1
     if not 0 < n_heavy <= _MOST_ATOMS:
         return
     logs = np.array([-math.log(point.precision[0, 0]), state.log_odds])
     atoms = Atoms(np.empty(_MOST_ATOMS), np.empty(_MOST_ATOMS), np.array([n_heavy]), logs.copy())
-    atoms.weights[:n_heavy], atoms.centres[:n_heavy] = masses[is_heavy] / total, values[is_heavy]
-    is_free = is_heavy.take(point.labels)
-    free, bound = np.flatnonzero(is_free), np.flatnonzero(~is_free)
-    own = state.own[0][bound] if state.own.size else light[:0]
-    held = _held(model, state, total, light, own)
+    free, held = np.flatnonzero(split.is_free), _held(model, state, split)
+    atoms.weights[:n_heavy] = split.masses / split.masses.sum()
+    atoms.centres[:n_heavy] = point.atoms[0, split.heavy]
     old = _mixing(atoms, held.level)
     gain = move_atoms(held, atoms, blank_space(_MOST_ATOMS), stream_of(rng))
     new = _mixing(atoms, held.level)
@@ -86,12 +81,7 @@ def redraw_law(model: Model, state: State, rng: np.random.Generator) -> None:
         return
     tuning.n_accepted += is_moved
     state.keep_trial()
-    sizes = np.append(point.sizes[:count][~is_heavy], sizes)
-    point.labels[bound] = (np.cumsum(~is_heavy) - 1)[point.labels[bound]]
-    point.labels[free] = len(light) + deal.labels
-    point.sizes[:count], point.n_clusters[0] = 0, len(sizes)
-    point.sizes[: len(sizes)] = sizes
-    point.atoms[0, : len(sizes)] = np.append(light, law.centres - held.level)
+    replace_heavy(point, split, law.centres[None] - held.level, sizes, deal.labels)
     point.precision[0, 0], state.log_odds = math.exp(-logs[LOG_BASE]), logs[LOG_ODDS]
     if state.own.size:
         state.own[0][free] = deal.own
@@ -108,14 +98,16 @@ def _lattice_for(model: Model, state: State, level: float, *laws: Mixing) -> Lat
     return tabulate_bumps(model.rows, likelihood, centred, sketch.patterns, span, sketch.spacing)
 
 
-def _held(model: Model, state: State, total: float, light: np.ndarray, own: np.ndarray) -> Held:
+def _held(model: Model, state: State, split: Split) -> Held:
     sketch, prior, coef = state.tuning.sketch, model.prior, state.point.coef
     a, b = model.law.shapes or (0, 0)
+    total, light = split.masses.sum(), state.point.atoms[0, split.light]
+    own = state.own[0][~split.is_free] if state.own.size else light[:0]
     return Held(
         sketch.features,
         sketch.pull(coef, state.parameters),
         sketch.level(coef),
-        _HEAVY / total,
+        split.lightest / total,
         total,
         float(model.law.urn.discount),
         state.opening[len(light) :],

@@ -15,10 +15,10 @@ from skdirichlet._numerics.compile import inlined, lean_kernel
 from skdirichlet._numerics.stream import Stream, accept, normal, stream_of, uniform
 from skdirichlet._numerics.vector_math import exp, log
 from skdirichlet.regression._model.model import Model
+from skdirichlet.regression._sampler.heavy import replace_heavy, split_by_weight
 from skdirichlet.regression._sampler.smooth.partition import sites_of_centres
 from skdirichlet.regression._sampler.state import State
 
-_HEAVY = 2.5  # a cluster's weight, in groups. One this heavy is left empty once in 12 draws
 _MOST_WEIGHT = 5.0  # of a newborn, in roots of the count of groups. The data refuse heavier ones
 _MOST_ATOMS, _N_MOVES = 64, 20
 
@@ -45,47 +45,41 @@ class _Given(NamedTuple):
 
 
 def births_and_deaths(model: Model, state: State, rng: np.random.Generator) -> None:
-    """Give each cluster a weight ~ Gamma(size - discount), and hold the light ones as they are.
+    """Among the heavy clusters of `split_by_weight`.
 
-    Each other group then picks among the heavy atoms on its own. A Gaussian family has its own
-    parts integrated out, and leaves them stale. Any other holds each group's whole effect.
+    A Gaussian family has its own parts integrated out, and leaves them stale. Any other holds each
+    group's whole effect.
 
     Target: the law of the heavy atoms and their groups' labels, given the rest.
     Proposal: many births and deaths, and then fresh labels. That is reversible for the target,
     were atoms allowed to be empty.
     Ratio: 1; 0 if an atom is empty.
     """
-    point, count, discount = state.point, state.n_clusters, float(model.law.urn.discount)
-    masses = rng.standard_gamma(point.sizes[:count] - discount)
-    heavy, light = np.flatnonzero(masses > _HEAVY), np.flatnonzero(masses <= _HEAVY)
-    if not 0 < len(heavy) <= _MOST_ATOMS:
+    point, discount = state.point, float(model.law.urn.discount)
+    split = split_by_weight(point, discount, rng)
+    if not 0 < (n_heavy := len(split.heavy)) <= _MOST_ATOMS:
         return
-    is_free = (masses > _HEAVY).take(point.labels)
-    free, (pull, information) = np.flatnonzero(is_free), sites_of_centres(model, state)
+    free, (pull, information) = np.flatnonzero(split.is_free), sites_of_centres(model, state)
     given = _Given(
         np.ascontiguousarray(pull.take(free, axis=0).T),
         np.ascontiguousarray(information.take(free, axis=0).transpose(1, 2, 0)),
         np.ascontiguousarray(np.linalg.inv(np.linalg.cholesky(point.precision)).T),
-        state.opening[len(light) :],
+        state.opening[len(split.light) :],
         discount,
-        _HEAVY,
+        split.lightest,
         _MOST_WEIGHT * math.sqrt(model.n_groups),
         _N_MOVES,
     )
     centres, odds = np.empty((_MOST_ATOMS, model.n_terms)), np.empty((_MOST_ATOMS, len(free)))
     atoms = _Atoms(np.empty(_MOST_ATOMS), centres, odds, *np.empty((2, len(free))))
     labels = np.empty(len(free), np.intp)
-    atoms.weights[: len(heavy)], atoms.centres[: len(heavy)] = masses[heavy], point.atoms.T[heavy]
-    n_atoms = _move(given, atoms, len(heavy), labels, stream_of(rng))
-    sizes = np.append(point.sizes[light], np.bincount(labels, minlength=n_atoms))
+    atoms.weights[:n_heavy], atoms.centres[:n_heavy] = split.masses, point.atoms.T[split.heavy]
+    n_atoms = _move(given, atoms, n_heavy, labels, stream_of(rng))
+    sizes = np.bincount(labels, minlength=n_atoms)
     if not sizes.all():
         return
     effects = state.effects()
-    point.labels[~is_free] = np.searchsorted(light, point.labels[~is_free])
-    point.labels[free] = len(light) + labels
-    point.atoms[:, : len(sizes)] = np.hstack([point.atoms[:, light], atoms.centres[:n_atoms].T])
-    point.sizes[:count], point.n_clusters[0] = 0, len(sizes)
-    point.sizes[: len(sizes)] = sizes
+    replace_heavy(point, split, atoms.centres[:n_atoms].T, sizes, labels)
     state.own = effects - point.atoms.take(point.labels, axis=1)
 
 
