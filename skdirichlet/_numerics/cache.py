@@ -36,7 +36,9 @@ _UNKEYED = [
 
 def source_digest(package: Path) -> str | None:
     """A hash of every module's name and text; None if the source is not there to read."""
-    digest, modules = hashlib.sha256(numba.__version__.encode()), sorted(package.rglob("*.py"))
+    # Numba's own key leaves out the settings that change the code that it generates.
+    settings = numba.__version__, CONFIG.BOUNDSCHECK, CONFIG.DEBUGINFO_DEFAULT, int(CONFIG.OPT)
+    digest, modules = hashlib.sha256(repr(settings).encode()), sorted(package.rglob("*.py"))
     for module in modules:
         digest.update(module.relative_to(package).as_posix().encode() + b"\0")
         digest.update(hashlib.sha256(module.read_bytes()).digest())

@@ -11,7 +11,6 @@ import numba
 import numpy as np
 from numba.core import event
 
-from skdirichlet._numerics import shortcuts
 from skdirichlet._numerics.cache import CONFIG, cache_folder
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -48,7 +47,7 @@ def _cached(compiler: Callable[..., Any], function: Callable[..., Any], **option
 
 def kernel(function: Function) -> Function:
     """Compile `function` on its first call."""
-    return cast(Function, _cached(shortcuts.entry, function, **_KERNEL))
+    return cast(Function, _cached(numba.njit, function, **_KERNEL))
 
 
 def lean_kernel(function: Function) -> Function:
@@ -56,7 +55,7 @@ def lean_kernel(function: Function) -> Function:
 
     Those are atomic, and in a loop over groups they cost more than the arithmetic.
     """
-    return cast(Function, _cached(shortcuts.entry, function, **_LEAN))
+    return cast(Function, _cached(numba.njit, function, **_LEAN))
 
 
 def subroutine(function: Function) -> Function:
@@ -67,7 +66,8 @@ def subroutine(function: Function) -> Function:
 
 def inlined(function: Function) -> Function:
     """Compile a function into each kernel that calls it. It may not allocate."""
-    return cast(Function, shortcuts.body(function, forceinline=True, **_LEAN))
+    options: dict[str, Any] = _LEAN | {"no_cpython_wrapper": True, "forceinline": True}
+    return cast(Function, numba.njit(**options)(function))
 
 
 def c_function(function: Callable[..., Any], signature: Any) -> Any:
