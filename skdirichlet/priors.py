@@ -12,6 +12,8 @@ from scipy import optimize, special
 __all__ = [
     "Beta",
     "Gamma",
+    "HalfNormal",
+    "HalfStudentT",
     "InverseGamma",
     "InverseWishart",
     "Normal",
@@ -156,6 +158,58 @@ class InverseGamma:
     def __post_init__(self) -> None:
         _check(self, "shape", (0,), positive=True)
         _check(self, "scale", (0,), positive=True)
+
+
+@dataclass(frozen=True)
+class HalfNormal:
+    """A prior on a standard deviation: the absolute value of a normal with mean 0.
+
+    Unlike an inverse gamma, it allows that the groups do not differ at all (Gelman 2006).
+
+    Parameters
+    ----------
+    scale : float or sequence of float
+        The sd of that normal, above 0. With random slopes, one number for all the terms or one for
+        each; every correlation then has a uniform prior.
+
+    Examples
+    --------
+    >>> HalfNormal([1, 0.2])
+    HalfNormal(scale=(1.0, 0.2))
+    """
+
+    scale: ArrayLike
+
+    def __post_init__(self) -> None:
+        _check(self, "scale", (0, 1), positive=True)
+
+
+@dataclass(frozen=True)
+class HalfStudentT:
+    """A prior on a standard deviation: the absolute value of a Student's t about 0.
+
+    It reaches 0 as `HalfNormal` does, and its long tail forgives a `scale` that is too small.
+
+    Parameters
+    ----------
+    df : float
+        Degrees of freedom, above 0. At 1 it is the half-Cauchy.
+    scale : float or sequence of float
+        Above 0. With random slopes, one number for all the terms or one for each; every correlation
+        then has a uniform prior.
+
+    Examples
+    --------
+    >>> HalfStudentT(3, 2.5)
+    HalfStudentT(df=3.0, scale=2.5)
+    """
+
+    df: float
+    scale: ArrayLike
+
+    def __post_init__(self) -> None:
+        _check(self, "df", (0,), positive=True)
+        _check(self, "scale", (0, 1), positive=True)
 
 
 @dataclass(frozen=True)
