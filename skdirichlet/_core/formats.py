@@ -7,7 +7,7 @@ from typing import Any
 
 # To change what is stored, raise this once for a release, bring older states up to date in the
 # estimator's `_upgrade`, and add a sample of the new format beside the old ones in tests/stored.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def read_version(state: dict[str, Any], owner: str) -> int:
