@@ -28,7 +28,7 @@ from skdirichlet import (
     DirichletLogitClassifier,
     DirichletPoissonRegressor,
 )
-from skdirichlet.regression._sampler.sampler import RegressionSampler
+from skdirichlet.regression._inference.mcmc.sampler import RegressionSampler
 
 BARE = {"compute_marginal_likelihood": False, "n_chains": 1, "random_state": 0}
 

@@ -11,7 +11,7 @@ from examples import reference_data as papers
 from skdirichlet import DirichletLinearRegressor, DirichletLogitClassifier, DirichletProbitRegressor
 from skdirichlet.priors import Gamma
 from skdirichlet.regression._estimators.base import MixedModel
-from skdirichlet.regression._evidence import coefficient_ordinate
+from skdirichlet.regression._inference.papers import coefficient_ordinate
 from tests.helpers import CASES, Z, estimator_for, from_the_papers
 from tests.regression.simulation import Design
 from tests.regression.test_exact import REGRESSIONS, outcomes

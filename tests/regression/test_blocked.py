@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 from skdirichlet.priors import Gamma
-from skdirichlet.regression._sampler.papers import blocked
+from skdirichlet.regression._inference.papers import blocked
 from tests.helpers import Z, assert_mean
 from tests.regression.simulation import Design
 from tests.regression.test_exact import check_case, outcomes

@@ -5,24 +5,25 @@ import dataclasses
 import numpy as np
 import pytest
 
+from skdirichlet.regression._inference.mcmc import hamiltonian, heavy, partition, warmup
+from skdirichlet.regression._inference.mcmc.factors import FactorSampler
+from skdirichlet.regression._inference.mcmc.joint_partition import joint_partition_move
+from skdirichlet.regression._inference.mcmc.mixture import births, position
+from skdirichlet.regression._inference.mcmc.mixture import partition as smooth
+from skdirichlet.regression._inference.mcmc.mixture import shape as marginal_law
+from skdirichlet.regression._inference.mcmc.mixture.variances import stretch_own_parts
+from skdirichlet.regression._inference.mcmc.state import JointProposal
+from skdirichlet.regression._inference.mcmc.strong_groups import screened_step
+from skdirichlet.regression._inference.mcmc.weak_groups import step as blunt
+from skdirichlet.regression._inference.papers.schemes import Scheme
 from skdirichlet.regression._laws import LAWS, LawSettings
+from skdirichlet.regression._likelihood import low_rank as sketch
+from skdirichlet.regression._likelihood.quadratic import expand
 from skdirichlet.regression._model.build import Arranged, build_model
 from skdirichlet.regression._model.families import FAMILIES
 from skdirichlet.regression._model.families.base import Observations
 from skdirichlet.regression._model.rows import Rows
-from skdirichlet.regression._model.surrogate import expand
 from skdirichlet.regression._model.units import Units
-from skdirichlet.regression._sampler import hamiltonian, heavy, partition, warmup
-from skdirichlet.regression._sampler.blunt import sketch
-from skdirichlet.regression._sampler.blunt import step as blunt
-from skdirichlet.regression._sampler.factors import FactorSampler
-from skdirichlet.regression._sampler.joint_partition import joint_partition_move
-from skdirichlet.regression._sampler.schemes import Scheme
-from skdirichlet.regression._sampler.screened import screened_step
-from skdirichlet.regression._sampler.smooth import births, marginal_law, position
-from skdirichlet.regression._sampler.smooth import partition as smooth
-from skdirichlet.regression._sampler.smooth.variances import stretch_own_parts
-from skdirichlet.regression._sampler.state import JointProposal
 from tests.helpers import Z, geweke_z, slow
 from tests.regression.simulation import ORDINAL, PAIRINGS, PROBABILITY, Design
 

@@ -10,12 +10,13 @@ from sklearn.base import clone
 
 from skdirichlet import DirichletLinearRegressor, DirichletPoissonRegressor
 from skdirichlet.datasets import load_epilepsy, load_sleep_study
-from skdirichlet.regression._evidence.independence import chain, closed_form, on_lattice, proposal
-from skdirichlet.regression._evidence.independence.closed_form import ClosedForm
 from skdirichlet.regression._evidence.ordinate import Ordinate
-from skdirichlet.regression._evidence.parameters import covariance_entries
+from skdirichlet.regression._inference.mcmc.independence import chain, proposal
 from skdirichlet.regression._laws.normal import Normal
-from skdirichlet.regression._model.surrogate import expand, summarise
+from skdirichlet.regression._likelihood import closed_form, on_lattice
+from skdirichlet.regression._likelihood.closed_form import ClosedForm
+from skdirichlet.regression._likelihood.quadratic import expand, summarise
+from skdirichlet.regression._model.parameters import covariance_entries
 from tests.helpers import Z, mc_error
 from tests.regression.simulation import Design
 from tests.regression.test_geweke import model_of, statistics

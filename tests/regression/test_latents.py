@@ -5,7 +5,7 @@ import pytest
 from scipy import special, stats
 
 from skdirichlet._numerics.stream import stream_of
-from skdirichlet.regression._sampler.papers import latents
+from skdirichlet.regression._inference.papers import latents
 
 
 @pytest.mark.parametrize("variance", [0.3, 1.0, 2.99, 3.01, 8.0, 30.0])

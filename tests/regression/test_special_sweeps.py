@@ -6,13 +6,16 @@ import pytest
 from scipy import special, stats
 
 from skdirichlet import DirichletLogitClassifier
-from skdirichlet.regression._evidence import averaged_chib, whole_laws
+from skdirichlet.regression._evidence import averaged_chib
+from skdirichlet.regression._evidence import stick_breaking as whole_laws
+from skdirichlet.regression._inference.mcmc import heavy
+from skdirichlet.regression._inference.mcmc import special as sweeps
+from skdirichlet.regression._inference.mcmc.weak_groups import step
 from skdirichlet.regression._laws import mixture
+from skdirichlet.regression._likelihood import grid as lattice
+from skdirichlet.regression._likelihood import low_rank as sketch
 from skdirichlet.regression._model.families import FAMILIES
 from skdirichlet.regression._model.rows import Rows
-from skdirichlet.regression._sampler import heavy
-from skdirichlet.regression._sampler import special as sweeps
-from skdirichlet.regression._sampler.blunt import lattice, sketch, step
 from tests.helpers import Z, mc_error, slow
 from tests.regression import test_exact
 from tests.regression.simulation import Design

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from skdirichlet.regression._sampler import warmup
+from skdirichlet.regression._inference.mcmc import warmup
 from tests.estimators import QUIET, problem
 
 

@@ -21,17 +21,20 @@ from skdirichlet.regression._estimators.exported import Exported
 from skdirichlet.regression._estimators.questions import Questions
 from skdirichlet.regression._estimators.specification import Specification, Training
 from skdirichlet.regression._evidence.averaged_chib import weigh_evidence
-from skdirichlet.regression._evidence.basu_chib import check_served, weigh_at_one_point
-from skdirichlet.regression._evidence.concentration import estimate_concentration, exploring_prior
-from skdirichlet.regression._evidence.reduced_runs import Reduction
+from skdirichlet.regression._inference.mcmc.factors import FactorSampler
+from skdirichlet.regression._inference.mcmc.records import Draws, gather
+from skdirichlet.regression._inference.papers.basu_chib import check_served, weigh_at_one_point
+from skdirichlet.regression._inference.papers.concentration import (
+    estimate_concentration,
+    exploring_prior,
+)
+from skdirichlet.regression._inference.papers.reduced_runs import Reduction
 from skdirichlet.regression._laws import LAWS, Law
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.units import Units
 from skdirichlet.regression._posterior.dispersion import warn_if_overdispersed
 from skdirichlet.regression._posterior.report import report, snapshots_per_chain
 from skdirichlet.regression._posterior.sensitivity import warn_if_prior_decides
-from skdirichlet.regression._sampler.factors import FactorSampler
-from skdirichlet.regression._sampler.records import Draws, gather
 
 
 @dataclass(kw_only=True, repr=False, eq=False)

@@ -18,13 +18,13 @@ from skdirichlet._table import (
 from skdirichlet.priors import Beta, Gamma, InverseGamma, InverseWishart, Normal
 from skdirichlet.regression._estimators.fitted import FittedRegression
 from skdirichlet.regression._estimators.inputs import effect_names, read_inputs
+from skdirichlet.regression._inference.papers.schemes import Scheme
 from skdirichlet.regression._laws import LAWS, Law, LawSettings
 from skdirichlet.regression._model.build import arrange, build_model, repeat_rows
 from skdirichlet.regression._model.families import FAMILIES, Family
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.prior import PRIOR_KINDS, choose_other_priors, choose_priors
 from skdirichlet.regression._model.units import Units
-from skdirichlet.regression._sampler.schemes import Scheme
 
 _RANDOM_EFFECTS = ("dirichlet", "mixture", "normal", "student", None)
 

@@ -25,11 +25,11 @@ from skdirichlet._core.runner import Run
 from skdirichlet.regression._evidence.budget import Budget
 from skdirichlet.regression._evidence.factors import FactorProposal
 from skdirichlet.regression._evidence.ordinate import Ordinate
-from skdirichlet.regression._evidence.parameters import pack, unpack
 from skdirichlet.regression._evidence.plan import Plan, first_plan, mean_expansion
+from skdirichlet.regression._inference.mcmc.records import Draws
+from skdirichlet.regression._likelihood.quadratic import Working
 from skdirichlet.regression._model.model import Model
-from skdirichlet.regression._model.surrogate import Working
-from skdirichlet.regression._sampler.records import Draws
+from skdirichlet.regression._model.parameters import pack, unpack
 
 _N_TASKS = 8
 # Between these standard errors there is a second round, of up to so many times the first.

@@ -9,8 +9,8 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from skdirichlet._core.runner import Run
-from skdirichlet.regression._evidence.integrals import lattice
 from skdirichlet.regression._evidence.plan import Plan
+from skdirichlet.regression._likelihood.integrals import lattice
 from skdirichlet.regression._model.model import Model
 
 _MIN_RUNS = 16

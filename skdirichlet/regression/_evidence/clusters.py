@@ -12,7 +12,9 @@ import numpy as np
 from skdirichlet._numerics.compile import kernel, lean_kernel
 from skdirichlet._numerics.stream import Stream, uniform
 from skdirichlet._numerics.vector_math import exp, greater
-from skdirichlet.regression._evidence.integrals import (
+from skdirichlet.regression._evidence.sequential import BORN, EXTENT, STEP, Particles, seat_next
+from skdirichlet.regression._likelihood.cluster_posteriors import absorb, extend
+from skdirichlet.regression._likelihood.integrals import (
     Batch,
     Conditional,
     Quadrature,
@@ -21,9 +23,7 @@ from skdirichlet.regression._evidence.integrals import (
     blank_batch,
     weigh_nodes,
 )
-from skdirichlet.regression._evidence.sequential import BORN, EXTENT, STEP, Particles, seat_next
-from skdirichlet.regression._model.normal_laws import absorb, extend
-from skdirichlet.regression._model.surrogate import Sites
+from skdirichlet.regression._likelihood.quadratic import Sites
 
 LOW, HIGH = 0, 1
 _NEGLIGIBLE = 1e-9  # posterior mass at a grid point, below which a cluster's tails are trimmed

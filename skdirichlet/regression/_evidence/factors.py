@@ -21,12 +21,12 @@ from scipy.linalg import lapack
 
 from skdirichlet._numerics.compile import ZERO, lean_kernel
 from skdirichlet._numerics.triangular import solve_lower
-from skdirichlet.regression._evidence.parameters import Theta
 from skdirichlet.regression._evidence.plan import Plan
+from skdirichlet.regression._inference.mcmc.records import Draws
+from skdirichlet.regression._likelihood.deviations import OwnParts, eliminate
+from skdirichlet.regression._likelihood.quadratic import Working, net_of_offset
 from skdirichlet.regression._model.factors import linked_sets, sum_of_levels
-from skdirichlet.regression._model.own_parts import OwnParts, eliminate
-from skdirichlet.regression._model.surrogate import Working, net_of_offset
-from skdirichlet.regression._sampler.records import Draws
+from skdirichlet.regression._model.parameters import Theta
 
 _MOST_DENSE = 3500  # levels in a block
 _GATHERED = 100  # small blocks are factored together, up to about this many levels

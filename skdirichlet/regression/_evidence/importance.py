@@ -15,12 +15,12 @@ from scipy import special
 from skdirichlet._core.particles import log_mean
 from skdirichlet._numerics.stream import stream_of
 from skdirichlet.regression._evidence import clusters
-from skdirichlet.regression._evidence.integrals import integrate, lattice, quadrature
-from skdirichlet.regression._evidence.parameters import Theta
 from skdirichlet.regression._evidence.plan import MAX_GRID, Plan
 from skdirichlet.regression._evidence.sequential import Full, trace_back
-from skdirichlet.regression._model.normal_laws import empty_laws
-from skdirichlet.regression._model.surrogate import Sites
+from skdirichlet.regression._likelihood.cluster_posteriors import empty_laws
+from skdirichlet.regression._likelihood.integrals import integrate, lattice, quadrature
+from skdirichlet.regression._likelihood.quadratic import Sites
+from skdirichlet.regression._model.parameters import Theta
 
 _MAX_SLOTS = 1.6e7  # clusters that a run's particles may hold, when they outgrow the plan
 _N_CORRECTIONS = 4

@@ -8,12 +8,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from skdirichlet._numerics.even_points import even_points
-from skdirichlet.regression._evidence.integrals import Conditional
-from skdirichlet.regression._evidence.parameters import Theta
 from skdirichlet.regression._evidence.sequential import Particles, new_particles
-from skdirichlet.regression._model.factors import sum_of_levels
-from skdirichlet.regression._model.model import Model
-from skdirichlet.regression._model.surrogate import (
+from skdirichlet.regression._inference.mcmc.records import Draws
+from skdirichlet.regression._likelihood.integrals import Conditional
+from skdirichlet.regression._likelihood.low_rank import Sketch
+from skdirichlet.regression._likelihood.quadratic import (
     LARGEST_TERM,
     MeanExpansion,
     Surrogate,
@@ -21,8 +20,9 @@ from skdirichlet.regression._model.surrogate import (
     sites_at,
     summarise,
 )
-from skdirichlet.regression._sampler.blunt.sketch import Sketch
-from skdirichlet.regression._sampler.records import Draws
+from skdirichlet.regression._model.factors import sum_of_levels
+from skdirichlet.regression._model.model import Model
+from skdirichlet.regression._model.parameters import Theta
 
 MAX_GRID = 4096
 _MAX_TABLE = 4e8  # row evaluations for one grid

@@ -11,24 +11,31 @@ from skdirichlet._core.runner import Check, Run, Sampler
 from skdirichlet._core.urn import Urn
 from skdirichlet._numerics.stream import Stream
 from skdirichlet.regression._evidence.budget import Budget
-from skdirichlet.regression._evidence.coefficient_ordinate import coefficient_ordinate
 from skdirichlet.regression._evidence.importance import IMPORTANCE_SAMPLERS
-from skdirichlet.regression._evidence.known_ordinates import covariance_ordinate, noise_ordinate
-from skdirichlet.regression._evidence.parameters import Theta
 from skdirichlet.regression._evidence.plan import Plan
-from skdirichlet.regression._evidence.reduced_runs import Ordinate
+from skdirichlet.regression._inference.mcmc.conjugate import conjugate_step
+from skdirichlet.regression._inference.mcmc.family_step import update_family
+from skdirichlet.regression._inference.mcmc.hamiltonian import hamiltonian_step
+from skdirichlet.regression._inference.mcmc.records import Draws, Snapshot, snapshot_of, trace_of
+from skdirichlet.regression._inference.mcmc.sampler import RegressionSampler
+from skdirichlet.regression._inference.mcmc.state import Intercepts, State, Step
+from skdirichlet.regression._inference.mcmc.variances import rescaling_steps
+from skdirichlet.regression._inference.papers.coefficient_ordinate import coefficient_ordinate
+from skdirichlet.regression._inference.papers.known_ordinates import (
+    covariance_ordinate,
+    noise_ordinate,
+)
+from skdirichlet.regression._inference.papers.reduced_runs import Ordinate
+from skdirichlet.regression._inference.papers.schemes import (
+    PARTITION_STEPS,
+    Scheme,
+    parameter_steps,
+)
 from skdirichlet.regression._model.model import Model
+from skdirichlet.regression._model.parameters import Theta
 from skdirichlet.regression._model.rows import Rows
 from skdirichlet.regression._model.units import Units
 from skdirichlet.regression._posterior.population import Population
-from skdirichlet.regression._sampler.conjugate import conjugate_step
-from skdirichlet.regression._sampler.family_step import update_family
-from skdirichlet.regression._sampler.hamiltonian import hamiltonian_step
-from skdirichlet.regression._sampler.records import Draws, Snapshot, snapshot_of, trace_of
-from skdirichlet.regression._sampler.sampler import RegressionSampler
-from skdirichlet.regression._sampler.schemes import PARTITION_STEPS, Scheme, parameter_steps
-from skdirichlet.regression._sampler.state import Intercepts, State, Step
-from skdirichlet.regression._sampler.variances import rescaling_steps
 
 
 class LawSettings(NamedTuple):

@@ -9,11 +9,11 @@ import numpy as np
 
 from skdirichlet._core.urn import Urn, log_gamma_density, resolve_concentration
 from skdirichlet.priors import Gamma
-from skdirichlet.regression._evidence.known_ordinates import concentration_ordinate
-from skdirichlet.regression._evidence.reduced_runs import Ordinate
+from skdirichlet.regression._inference.mcmc.records import Draws
+from skdirichlet.regression._inference.papers.known_ordinates import concentration_ordinate
+from skdirichlet.regression._inference.papers.reduced_runs import Ordinate
 from skdirichlet.regression._laws.base import Law, LawSettings
 from skdirichlet.regression._model.rows import Rows
-from skdirichlet.regression._sampler.records import Draws
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,36 +11,36 @@ from skdirichlet._core.runner import Sampler
 from skdirichlet._numerics.stream import Stream
 from skdirichlet._table.messages import listing
 from skdirichlet.priors import Gamma
-from skdirichlet.regression._evidence import whole_laws
+from skdirichlet.regression._evidence import stick_breaking as whole_laws
 from skdirichlet.regression._evidence.budget import Budget
 from skdirichlet.regression._evidence.importance import IMPORTANCE_SAMPLERS, Estimator, uncapped
-from skdirichlet.regression._evidence.parameters import Theta
 from skdirichlet.regression._evidence.plan import Plan
-from skdirichlet.regression._laws.base import family_steps
-from skdirichlet.regression._laws.clustered import Clustered
-from skdirichlet.regression._model.model import Model
-from skdirichlet.regression._model.surrogate import Sites, expand
-from skdirichlet.regression._model.units import Units
-from skdirichlet.regression._posterior.ties import shortened_by_ties
-from skdirichlet.regression._posterior.urn_population import UrnPopulation, draw_mean_effect
-from skdirichlet.regression._sampler import variances, warmup
-from skdirichlet.regression._sampler.blunt.step import RESEATINGS, redraw_law
-from skdirichlet.regression._sampler.conjugate import conjugate_step
-from skdirichlet.regression._sampler.hamiltonian import hamiltonian_step
-from skdirichlet.regression._sampler.joint_partition import joint_partition_move
-from skdirichlet.regression._sampler.loglik_tables import tabulate_logliks
-from skdirichlet.regression._sampler.papers.blocked import truncation_doubts
-from skdirichlet.regression._sampler.papers.laplace_gamma import laplace_gamma_step
-from skdirichlet.regression._sampler.partition import (
+from skdirichlet.regression._inference.mcmc import variances, warmup
+from skdirichlet.regression._inference.mcmc.conjugate import conjugate_step
+from skdirichlet.regression._inference.mcmc.hamiltonian import hamiltonian_step
+from skdirichlet.regression._inference.mcmc.joint_partition import joint_partition_move
+from skdirichlet.regression._inference.mcmc.partition import (
     move_on_sites,
     restaurant,
     restaurant_with_split_merge,
 )
-from skdirichlet.regression._sampler.records import Draws, Snapshot, snapshot_of, trace_of
-from skdirichlet.regression._sampler.sampler import RegressionSampler
-from skdirichlet.regression._sampler.schemes import Scheme
-from skdirichlet.regression._sampler.special import Sometimes, choose_sweep, sweep_for
-from skdirichlet.regression._sampler.state import Intercepts, State, Step
+from skdirichlet.regression._inference.mcmc.records import Draws, Snapshot, snapshot_of, trace_of
+from skdirichlet.regression._inference.mcmc.sampler import RegressionSampler
+from skdirichlet.regression._inference.mcmc.special import Sometimes, choose_sweep, sweep_for
+from skdirichlet.regression._inference.mcmc.state import Intercepts, State, Step
+from skdirichlet.regression._inference.mcmc.weak_groups.step import RESEATINGS, redraw_law
+from skdirichlet.regression._inference.papers.blocked import truncation_doubts
+from skdirichlet.regression._inference.papers.laplace_gamma import laplace_gamma_step
+from skdirichlet.regression._inference.papers.schemes import Scheme
+from skdirichlet.regression._laws.base import family_steps
+from skdirichlet.regression._laws.clustered import Clustered
+from skdirichlet.regression._likelihood.quadratic import Sites, expand
+from skdirichlet.regression._likelihood.tables import tabulate_logliks
+from skdirichlet.regression._model.model import Model
+from skdirichlet.regression._model.parameters import Theta
+from skdirichlet.regression._model.units import Units
+from skdirichlet.regression._posterior.ties import shortened_by_ties
+from skdirichlet.regression._posterior.urn_population import UrnPopulation, draw_mean_effect
 
 _RESCUES = 0.03  # in a blunt sweep: the usual moves, for a law too far out for the sketch
 

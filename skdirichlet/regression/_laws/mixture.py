@@ -12,32 +12,37 @@ from scipy import special
 
 from skdirichlet._numerics.even_points import even_points
 from skdirichlet.priors import Beta
-from skdirichlet.regression._evidence import smooth
+from skdirichlet.regression._evidence import mixture as smooth
 from skdirichlet.regression._evidence.budget import Budget
 from skdirichlet.regression._evidence.importance import Estimator
-from skdirichlet.regression._evidence.known_ordinates import smoothness_ordinate
 from skdirichlet.regression._evidence.plan import Plan
-from skdirichlet.regression._evidence.reduced_runs import Ordinate
+from skdirichlet.regression._inference.mcmc import variances, warmup
+from skdirichlet.regression._inference.mcmc.mixture import partition, position
+from skdirichlet.regression._inference.mcmc.mixture import variances as shares
+from skdirichlet.regression._inference.mcmc.mixture.births import births_and_deaths
+from skdirichlet.regression._inference.mcmc.mixture.shape import marginal_law_step
+from skdirichlet.regression._inference.mcmc.records import Draws, Snapshot
+from skdirichlet.regression._inference.mcmc.special import (
+    Sometimes,
+    choose_sweep,
+    may_be_sharp,
+    sweep_for,
+)
+from skdirichlet.regression._inference.mcmc.state import Intercepts, State, Step
+from skdirichlet.regression._inference.mcmc.strong_groups import screened_step
+from skdirichlet.regression._inference.mcmc.weak_groups.step import RESEATINGS, redraw_law
+from skdirichlet.regression._inference.papers.known_ordinates import smoothness_ordinate
+from skdirichlet.regression._inference.papers.reduced_runs import Ordinate
+from skdirichlet.regression._inference.papers.schemes import Scheme
 from skdirichlet.regression._laws.base import LawSettings, family_steps
 from skdirichlet.regression._laws.dirichlet import Dirichlet
+from skdirichlet.regression._likelihood.quadratic import expand
+from skdirichlet.regression._likelihood.tables import WELL_OBSERVED, tabulate_logliks
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.rows import Rows
-from skdirichlet.regression._model.surrogate import expand
 from skdirichlet.regression._model.units import Units
 from skdirichlet.regression._posterior.population import Population
 from skdirichlet.regression._posterior.urn_population import UrnPopulation
-from skdirichlet.regression._sampler import variances, warmup
-from skdirichlet.regression._sampler.blunt.step import RESEATINGS, redraw_law
-from skdirichlet.regression._sampler.loglik_tables import WELL_OBSERVED, tabulate_logliks
-from skdirichlet.regression._sampler.records import Draws, Snapshot
-from skdirichlet.regression._sampler.schemes import Scheme
-from skdirichlet.regression._sampler.screened import screened_step
-from skdirichlet.regression._sampler.smooth import partition, position
-from skdirichlet.regression._sampler.smooth import variances as shares
-from skdirichlet.regression._sampler.smooth.births import births_and_deaths
-from skdirichlet.regression._sampler.smooth.marginal_law import marginal_law_step
-from skdirichlet.regression._sampler.special import Sometimes, choose_sweep, may_be_sharp, sweep_for
-from skdirichlet.regression._sampler.state import Intercepts, State, Step
 
 _FEWEST_SNAPSHOTS = 400
 _N_HALVINGS = 22

@@ -8,18 +8,18 @@ import numpy as np
 
 from skdirichlet._core.runner import Check, Run
 from skdirichlet._numerics.stream import stream_of
-from skdirichlet.regression._evidence.independence.chain import run_independence_chains
-from skdirichlet.regression._evidence.integrals import integrate
-from skdirichlet.regression._evidence.parameters import Theta
 from skdirichlet.regression._evidence.plan import Plan
+from skdirichlet.regression._inference.mcmc import variances
+from skdirichlet.regression._inference.mcmc.independence.chain import run_independence_chains
+from skdirichlet.regression._inference.mcmc.records import Draws, gather
+from skdirichlet.regression._inference.mcmc.special import Sometimes, choose_sweep, sweep_for
+from skdirichlet.regression._inference.mcmc.state import State, Step
+from skdirichlet.regression._inference.mcmc.strong_groups import screened_step
+from skdirichlet.regression._inference.papers.schemes import Scheme
 from skdirichlet.regression._laws.base import Law, family_steps
+from skdirichlet.regression._likelihood.integrals import integrate
 from skdirichlet.regression._model.model import Model
-from skdirichlet.regression._sampler import variances
-from skdirichlet.regression._sampler.records import Draws, gather
-from skdirichlet.regression._sampler.schemes import Scheme
-from skdirichlet.regression._sampler.screened import screened_step
-from skdirichlet.regression._sampler.special import Sometimes, choose_sweep, sweep_for
-from skdirichlet.regression._sampler.state import State, Step
+from skdirichlet.regression._model.parameters import Theta
 
 
 class Normal(Law):

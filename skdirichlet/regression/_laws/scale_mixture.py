@@ -7,18 +7,20 @@ from scipy import special
 
 from skdirichlet._core.runner import Sampler
 from skdirichlet.regression._evidence.budget import Budget
-from skdirichlet.regression._evidence.coefficient_ordinate import coefficient_ordinate_by_latents
 from skdirichlet.regression._evidence.importance import over_scales, uncapped
-from skdirichlet.regression._evidence.parameters import Theta
 from skdirichlet.regression._evidence.plan import Plan
-from skdirichlet.regression._evidence.reduced_runs import Ordinate
+from skdirichlet.regression._inference.mcmc.records import Draws
+from skdirichlet.regression._inference.papers.coefficient_ordinate import (
+    coefficient_ordinate_by_latents,
+)
+from skdirichlet.regression._inference.papers.reduced_runs import Ordinate
+from skdirichlet.regression._inference.papers.scale_mixture import ScaleMixtureSampler
+from skdirichlet.regression._inference.papers.schemes import Scheme
 from skdirichlet.regression._laws.clustered import Clustered
 from skdirichlet.regression._model.model import Model
+from skdirichlet.regression._model.parameters import Theta
 from skdirichlet.regression._model.rows import Rows
 from skdirichlet.regression._posterior.urn_population import UrnPopulation
-from skdirichlet.regression._sampler.papers.scale_mixture import ScaleMixtureSampler
-from skdirichlet.regression._sampler.records import Draws
-from skdirichlet.regression._sampler.schemes import Scheme
 
 _INFORMATION = 0.2  # no row says more of its log precision, on average
 

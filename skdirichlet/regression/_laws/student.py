@@ -6,14 +6,14 @@ import numpy as np
 from scipy import special
 
 from skdirichlet.regression._evidence.budget import Budget
-from skdirichlet.regression._evidence.parameters import Theta
 from skdirichlet.regression._evidence.plan import Plan
+from skdirichlet.regression._inference.mcmc.records import Draws
+from skdirichlet.regression._inference.mcmc.state import State, Step
 from skdirichlet.regression._laws.base import Law
 from skdirichlet.regression._laws.normal import Normal, integrate_groups
 from skdirichlet.regression._model.model import Model
+from skdirichlet.regression._model.parameters import Theta
 from skdirichlet.regression._posterior.population import Population
-from skdirichlet.regression._sampler.records import Draws
-from skdirichlet.regression._sampler.state import State, Step
 
 
 class _StudentPopulation(Population):

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
+from skdirichlet.regression._inference.mcmc.records import Draws
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.units import Units
 from skdirichlet.regression._posterior.factors import FactorDraws
 from skdirichlet.regression._posterior.predictive import Predictive, strata_for
-from skdirichlet.regression._sampler.records import Draws
 
 _MAX_STORED = 8_000_000  # effects kept over all the snapshots
 _SNAPSHOTS = 64, 4000  # the fewest and most, over all chains

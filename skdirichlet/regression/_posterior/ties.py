@@ -6,12 +6,12 @@ import numpy as np
 from scipy import special
 
 from skdirichlet.regression._evidence.plan import mean_expansion, spaced_snapshots
+from skdirichlet.regression._inference.mcmc.records import Draws
+from skdirichlet.regression._likelihood.deviations import eliminate
+from skdirichlet.regression._likelihood.quadratic import summarise
 from skdirichlet.regression._model.factors import sum_of_levels
 from skdirichlet.regression._model.model import Model
-from skdirichlet.regression._model.own_parts import eliminate
-from skdirichlet.regression._model.surrogate import summarise
 from skdirichlet.regression._model.units import Units
-from skdirichlet.regression._sampler.records import Draws
 
 _BETWEEN = 0.9  # of a feature's variance that must lie between groups
 _ENOUGH = 0.7  # overlap; a normal law half as wide as another has about this much

@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from skdirichlet.regression._inference.mcmc.records import Draws
 from skdirichlet.regression._posterior.population import Population
-from skdirichlet.regression._sampler.records import Draws
 
 _N_STICKS = 200
 _N_STICKS_FOR_MEAN = 24

@@ -16,13 +16,7 @@ import numpy as np
 
 from skdirichlet._numerics.compile import lean_kernel
 from skdirichlet._table import Table
-from skdirichlet.regression._model.rows import (
-    Likelihood,
-    Rows,
-    RowTerms,
-    compiled,
-    evaluate_rows,
-)
+from skdirichlet.regression._model.rows import Likelihood, Rows, RowTerms, compiled, evaluate_rows
 from skdirichlet.regression._model.units import Units
 
 NO_PARAMETERS = np.empty(0)

@@ -1,0 +1,1 @@
+"""The ways of fitting a model. `routes` chooses among them."""

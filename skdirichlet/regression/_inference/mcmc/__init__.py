@@ -1,0 +1,1 @@
+"""Markov chain Monte Carlo (MCMC): steps that leave the posterior invariant, and their sweeps."""

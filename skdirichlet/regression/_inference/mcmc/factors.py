@@ -1,0 +1,177 @@
+"""The sweep with further grouping factors.
+
+Each factor in turn is the grouping of a one-factor model, whose offset holds all the others. Its
+step moves every coefficient together with its levels, which keeps the number of sweeps bounded for
+crossed factors (Papaspiliopoulos, Roberts and Zanella 2020). Nested factors also trade effects
+along directions that leave every eta as it is. A sweep's cost is linear in the rows and levels.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skdirichlet._numerics.compile import lean_kernel
+from skdirichlet._numerics.stream import stream_of
+from skdirichlet.regression._inference.mcmc import variances, warmup
+from skdirichlet.regression._inference.mcmc.hamiltonian import hamiltonian_step
+from skdirichlet.regression._inference.mcmc.nesting import Nesting, trade_effects
+from skdirichlet.regression._inference.mcmc.records import Snapshot
+from skdirichlet.regression._inference.mcmc.sampler import RegressionSampler
+from skdirichlet.regression._inference.mcmc.state import State
+from skdirichlet.regression._likelihood.quadratic import net_of_offset
+from skdirichlet.regression._model.factors import linked_sets
+from skdirichlet.regression._model.model import Model
+from skdirichlet.regression._model.rows import Rows
+
+_STEPS = hamiltonian_step, variances.draw_covariance, variances.stretch_effects
+
+
+class _Neighbour(NamedTuple):
+    """Another block's effects, as the rows of this one meet them."""
+
+    block: int
+    codes: np.ndarray
+    z: np.ndarray  # (slope, row): its design without the intercept
+
+
+class _Block(NamedTuple):
+    sampler: RegressionSampler  # of a one-factor model, with the rows sorted by that factor
+    neighbours: list[_Neighbour]
+
+
+@dataclass
+class FactorState:
+    """For each block, the main one first: its sampler with an offset of its own, and its state."""
+
+    samplers: list[RegressionSampler]
+    states: list[State]
+    unoffset_pull: np.ndarray | None = None  # x'Wy, for a Gaussian family
+
+
+@dataclass(frozen=True)
+class FactorSampler:
+    blocks: list[_Block]
+    nestings: list[Nesting]
+
+    @classmethod
+    def around(cls, main: RegressionSampler, normal_law: Any) -> FactorSampler:
+        """Add the further factors of its model to a one-factor sampler."""
+        model, rows = main.model, main.model.rows
+        codes = [np.arange(model.n_groups).repeat(model.sizes), *(f.codes for f in model.factors)]
+        slopes = [rows.z[1:], *[rows.z[:0]] * len(model.factors)]
+        present = range(0 if model.n_terms else 1, len(codes))
+        blocks = []
+        for at, factor in enumerate([None, *model.factors]):
+            order, sampler = np.argsort(codes[at], kind="stable"), main
+            if factor is not None:
+                starts = np.append(0, np.cumsum(np.bincount(factor.codes)))
+                sorted_rows = Rows(
+                    rows.y[order],
+                    rows.weight[order],
+                    rows.offset[order],
+                    rows.x.take(order, axis=1),
+                    np.ones((1, len(order))),
+                    starts,
+                )
+                prior = model.prior._replace(
+                    effect_df=2 * factor.prior.shape,
+                    effect_scale=np.array([[2 * factor.prior.scale]]),
+                )
+                block = Model(sorted_rows, model.family, prior, normal_law)
+                sampler = RegressionSampler(block, _STEPS, np.empty(0))
+            neighbours = [
+                _Neighbour(
+                    other, codes[other][order].astype(np.uint32), slopes[other].take(order, axis=1)
+                )
+                for other in present
+                if other != at
+            ]
+            blocks.append(_Block(sampler, neighbours))
+        pairs = (
+            (pair, linked_sets([codes[at] for at in pair])) for pair in combinations(present, 2)
+        )
+        return cls(blocks, [Nesting(pair, *sets) for pair, sets in pairs if sets[0] > 1])
+
+    def with_own_offsets(self) -> list[RegressionSampler]:
+        """The blocks' samplers, each with a copy of its offset for one chain to overwrite."""
+        samplers = []
+        for sampler, _ in self.blocks:
+            rows = sampler.model.rows
+            model = replace(sampler.model, rows=rows._replace(offset=rows.offset.copy()))
+            samplers.append(replace(sampler, model=model))
+        return samplers
+
+    def start(self, chain: int, rng: np.random.Generator) -> FactorState:
+        """Each factor fits what the ones before it left, and the main one comes last."""
+        samplers = self.with_own_offsets()
+        states = [warmup.blank_state(sampler.model, sampler.opening) for sampler in samplers]
+        whole = FactorState(samplers, states)
+        if samplers[0].model.family.is_gaussian:
+            whole.unoffset_pull = states[0].surrogate.coef_pull.copy()
+        for at in reversed(range(len(states))):
+            self._fill_offset(whole, at, [state.effects() for state in states])
+            states[at] = samplers[at].start(chain, rng)
+        for state in states[1:]:
+            state.point = state.point._replace(coef=states[0].point.coef)
+            state.parameters = states[0].parameters
+        return whole
+
+    def sweep(self, whole: FactorState, rng: np.random.Generator) -> None:
+        effects = [state.effects() for state in whole.states]
+        for at, (sampler, state) in enumerate(zip(whole.samplers, whole.states, strict=True)):
+            self._fill_offset(whole, at, effects)
+            self._follow_offset(whole, at, effects)
+            sampler.sweep(state, rng)
+            effects[at] = state.effects()
+        for nesting in self.nestings:
+            models = [whole.samplers[at].model for at in nesting.blocks]
+            trade_effects(nesting, models, [whole.states[at] for at in nesting.blocks], rng)
+
+    def _fill_offset(self, whole: FactorState, at: int, effects: list[np.ndarray]) -> None:
+        offset, (sampler, neighbours) = whole.samplers[at].model.rows.offset, self.blocks[at]
+        offset[:] = sampler.model.rows.offset
+        for other, codes, z in neighbours:
+            _add_effects(effects[other], codes, z, offset)
+
+    def _follow_offset(self, whole: FactorState, at: int, effects: list[np.ndarray]) -> None:
+        """Bring up to date what the block's steps read before they evaluate anything."""
+        model, state = whole.samplers[at].model, whole.states[at]
+        if whole.unoffset_pull is not None:
+            coef_pull = whole.unoffset_pull.copy()
+            for other, _, _ in self.blocks[at].neighbours:
+                coef_pull -= np.einsum(
+                    "gaj,ag->j", whole.states[other].surrogate.cross, effects[other]
+                )
+            state.surrogate = net_of_offset(state.surrogate, model.rows, state.working, coef_pull)
+        elif model.law.urn is not None:
+            state.surrogate = net_of_offset(state.surrogate, model.rows, state.working)
+            state.refresh(model)
+
+    def adapt(self, whole: FactorState, done: int, n_warmup: int) -> None:
+        for sampler, state in zip(whole.samplers, whole.states, strict=True):
+            sampler.adapt(state, done, n_warmup)
+
+    def trace(self, whole: FactorState, rng: np.random.Generator) -> np.ndarray:
+        main = whole.samplers[0].model.law.trace(whole.states[0], stream_of(rng))
+        main[0] = min(state.tuning.acceptance for state in whole.states)
+        return np.append(main, [1 / state.point.precision[0, 0] for state in whole.states[1:]])
+
+    def snapshot(self, whole: FactorState, rng: np.random.Generator) -> Snapshot:
+        others = np.concatenate(
+            [state.effects()[0] for state in whole.states[1:]], dtype=np.float32
+        )
+        return whole.samplers[0].snapshot(whole.states[0], rng)._replace(others=others)
+
+
+@lean_kernel
+def _add_effects(effects: np.ndarray, codes: np.ndarray, z: np.ndarray, offset: np.ndarray) -> None:
+    intercepts = effects[0]
+    for i in range(len(offset)):
+        offset[i] += intercepts[codes[i]]
+    for a in range(len(z)):
+        for i in range(len(offset)):
+            offset[i] += effects[a + 1, codes[i]] * z[a, i]

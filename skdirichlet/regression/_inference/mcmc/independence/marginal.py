@@ -1,0 +1,73 @@
+"""The posterior density of theta, with normal effects integrated out."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from skdirichlet.regression._model.model import Model
+from skdirichlet.regression._model.parameters import Theta, unpack_columns
+
+_CHUNK = 5e7  # work between returns to Python, where Ctrl-C is heard
+_MAX_EFFECTS = 2e6  # held for the thetas in hand
+
+
+class Integrator(Protocol):
+    """Its `thetas` hold many points, along the first axis of each field."""
+
+    @property
+    def model(self) -> Model: ...
+
+    @property
+    def work(self) -> float:
+        """For one theta, in evaluations of a row's likelihood."""
+
+    def integrate(self, thetas: Theta, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """The log of an unbiased estimate of each f(y | theta), and whatever `effects` needs.
+
+        It leaves out `Family.log_constant`, and the determinant in the effects' density.
+        """
+
+    def effects(
+        self, thetas: Theta, picks: np.ndarray, drawn: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """The (pick, term, group) draws that go with some of those estimates."""
+
+    def refitted(self, theta: Theta, n_draws: int, rng: np.random.Generator) -> Integrator:
+        """One that is accurate and smooth near this lone theta. It may be biased."""
+
+    def finer(self) -> Sequence[Integrator]:
+        """Unbiased ones like it, from the cheapest to the most accurate."""
+
+
+class Evaluated(NamedTuple):
+    thetas: Theta
+    log_joint: np.ndarray  # of theta and y, with every constant
+    drawn: np.ndarray
+
+
+def largest_block(integrator: Integrator) -> int:
+    """How many thetas to take at once."""
+    n_effects = integrator.model.n_groups * integrator.model.n_terms
+    return max(int(min(_CHUNK / integrator.work, _MAX_EFFECTS / n_effects)), 1)
+
+
+def evaluate(integrator: Integrator, vectors: np.ndarray, rng: np.random.Generator) -> Evaluated:
+    """At each row of `vectors`. A point so far in the tails that it overflows has no density."""
+    model, family = integrator.model, integrator.model.family
+    with np.errstate(all="ignore"):
+        fields, log_joint = unpack_columns(model, vectors)
+        thetas = Theta(**fields)
+        integrals, drawn = integrator.integrate(thetas, rng)
+        log_joint += integrals + model.n_groups / 2 * np.linalg.slogdet(thetas.precision)[1]
+        log_joint += family.log_constants(thetas.parameters)
+    return Evaluated(thetas, np.where(log_joint < np.inf, log_joint, -np.inf), drawn)
+
+
+def log_joint(integrator: Integrator, vectors: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """For any number of vectors."""
+    step = largest_block(integrator)
+    blocks = (vectors[at : at + step] for at in range(0, len(vectors), step))
+    return np.concatenate([evaluate(integrator, block, rng).log_joint for block in blocks])

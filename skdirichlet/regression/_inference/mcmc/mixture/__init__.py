@@ -1,0 +1,1 @@
+"""The steps of mixture effects: b = centre + within-component deviation."""

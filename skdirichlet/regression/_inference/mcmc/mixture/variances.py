@@ -1,0 +1,252 @@
+"""Update D and the smoothness s, whose log odds are t.
+
+The centres have the covariance C = (1 - s) D, and the own parts W = s D = C exp(t). A state holds
+inverse(C) and t.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from skdirichlet._numerics.compile import inlined, lean_kernel
+from skdirichlet._numerics.stream import Stream, accept, normal, stream_of, uniform
+from skdirichlet.regression._inference.mcmc.family_step import parameter_gain
+from skdirichlet.regression._inference.mcmc.state import Point, Scratch, State
+from skdirichlet.regression._inference.mcmc.variances import draw_precision
+from skdirichlet.regression._likelihood.deviations import reduce_sites
+from skdirichlet.regression._likelihood.evaluation import Cache
+from skdirichlet.regression._likelihood.quadratic import sites_at
+from skdirichlet.regression._model.model import Model
+from skdirichlet.regression._model.rows import Likelihood, Rows, evaluate_rows
+
+MOST_LOG_ODDS = 100.0  # in size; beyond it, precisions would overflow
+_MOST_TRIES, _MANY_ROWS = 4, 5000
+
+
+class _Given(NamedTuple):
+    """The priors, the own parts, and a (term, term) scratch."""
+
+    df: float
+    prior_scale: np.ndarray
+    a: float  # the beta shapes; NaN if the smoothness is fixed
+    b: float
+    own: np.ndarray
+    scale: np.ndarray
+
+
+class _Walk(NamedTuple):
+    log_odds: float
+    step: float
+    n_tries: int
+
+
+class _Share(NamedTuple):
+    """The log density of the log odds v of a share h, given the other share's covariance V.
+
+    It is power log(h) + other_power log(1 - h) - h trace / 2 + n_values v / 2 - exp(v) square / 2,
+    where h is the share of D that V is, and that many normal values have the covariance V exp(-v).
+    """
+
+    power: float
+    other_power: float
+    trace: float
+    n_values: float
+    square: float
+
+
+@inlined
+def _log_density(share: _Share, v: float) -> float:
+    if not abs(v) < MOST_LOG_ODDS:
+        return -math.inf
+    log_h = -math.log1p(math.exp(-v))
+    prior = (share.power + share.other_power) * log_h - share.other_power * v
+    return prior + 0.5 * (
+        share.n_values * v - math.exp(log_h) * share.trace - math.exp(v) * share.square
+    )
+
+
+@lean_kernel
+def _slice_step(share: _Share, v: float, stream: Stream) -> float:
+    """Stepping out and shrinking (Neal 2003)."""
+    level, width = _log_density(share, v) + math.log(1.0 - uniform(stream)), 2.0
+    low = v - width * uniform(stream)
+    high = low + width
+    while _log_density(share, low) > level:
+        low -= width
+    while _log_density(share, high) > level:
+        high += width
+    while high - low > 1e-12:
+        offer = low + (high - low) * uniform(stream)
+        if _log_density(share, offer) > level:
+            return offer
+        low, high = (offer, high) if offer < v else (low, offer)
+    return v
+
+
+def draw_covariances(model: Model, state: State, rng: np.random.Generator) -> None:
+    """Gibbs steps: D given s; then s given C, and s given W."""
+    (a, b), scale = (
+        model.law.shapes or (math.nan, math.nan),
+        np.empty(model.prior.effect_scale.shape),
+    )
+    given = _Given(model.prior.effect_df, model.prior.effect_scale, a, b, state.own, scale)
+    state.log_odds = _draw_covariances(
+        given, state.point, state.log_odds, state.scratch, stream_of(rng)
+    )
+
+
+@inlined
+def _inner(first: np.ndarray, second: np.ndarray) -> float:
+    total = 0.0
+    for a in range(len(first)):
+        for b in range(len(first)):
+            total += first[a, b] * second[a, b]
+    return total
+
+
+@inlined
+def _squares(values: np.ndarray, count: int, precision: np.ndarray) -> float:
+    total = 0.0
+    for a in range(len(values)):
+        for b in range(len(values)):
+            for k in range(count):
+                total += precision[a, b] * values[a, k] * values[b, k]
+    return total
+
+
+@lean_kernel
+def _draw_covariances(
+    given: _Given, point: Point, t: float, scratch: Scratch, stream: Stream
+) -> float:
+    df, prior_scale, shape_a, shape_b, own, scale = given
+    (q, n), precision, count = own.shape, point.precision, point.n_clusters[0]
+    for a in range(q):
+        for b in range(q):
+            total = 0.0
+            for g in range(n):
+                total += own[a, g] * own[b, g]
+            scale[a, b] = prior_scale[a, b] / (1.0 + math.exp(t)) + math.exp(-t) * total
+    draw_precision(df + n, scale, point, scratch, stream)
+    if not shape_a > 0.0:
+        return t
+    trace, more = _inner(prior_scale, precision), 0.5 * q * df
+    share = _Share(shape_b + more, shape_a, trace, 1.0 * q * n, _squares(own, n, precision))
+    t = -_slice_step(share, -t, stream)
+    square = math.exp(-t) * _squares(point.atoms, count, precision)
+    share = _Share(shape_a + more, shape_b, math.exp(-t) * trace, 1.0 * q * count, square)
+    moved = _slice_step(share, t, stream)
+    for a in range(q):
+        for b in range(q):
+            precision[a, b] *= math.exp(moved - t)
+    return moved
+
+
+def _log_prior_gain(model: Model, state: State, log_odds: float) -> float:
+    """Of moving t there with C held."""
+    if not abs(log_odds) < MOST_LOG_ODDS:
+        return -math.inf
+    prior, (a, b) = model.prior, model.law.shapes
+    old, new = state.centres_share(), 1 / (1 + math.exp(log_odds))
+    gain = (a + b + model.n_terms * prior.effect_df / 2) * math.log(new / old)
+    trace = np.vdot(prior.effect_scale, state.point.precision)
+    return gain + a * (log_odds - state.log_odds) - (new - old) * trace / 2
+
+
+def stretch_own_parts(model: Model, state: State, rng: np.random.Generator) -> None:
+    """The non-centred step for W, which small own parts would otherwise pin.
+
+    Target: the law of t and the own parts, given C and the rest.
+    Proposal: the own parts times f, and t + 2 log(f), where their sd takes a normal step that is
+    reflected at 0. On that scale the data are equally sharp everywhere.
+    Ratio: the likelihood's, times that of t's prior given C, times 1 / f.
+    """
+    point, prior, (a, b) = state.point, model.prior, model.law.shapes
+    trace = np.vdot(prior.effect_scale, point.precision)
+    share = _Share(b + model.n_terms * prior.effect_df / 2, a, trace, 0.0, 0.0)
+    # The own sd is exp(t / 2) in units of the centres'.
+    information = model.n_groups * state.tuning.information / point.precision[0, 0]
+    n_tries = _MOST_TRIES if len(model.rows.y) < _MANY_ROWS else 1
+    walk = _Walk(state.log_odds, 2.4 / math.sqrt(information + 1), n_tries)
+    parts = model.random_part(state.own), state.eta(model)
+    factor = _walk_own_sd(
+        model.rows, state.likelihood(model), state.cache, parts, share, walk, stream_of(rng)
+    )
+    state.own *= factor
+    state.log_odds += 2 * math.log(factor)
+
+
+@lean_kernel
+def _walk_own_sd(
+    rows: Rows,
+    likelihood: Likelihood,
+    cache: Cache,
+    parts: tuple[np.ndarray, np.ndarray],
+    share: _Share,
+    walk: _Walk,
+    stream: Stream,
+) -> float:
+    """`parts` are what the own parts add to eta, and eta. Returns f, and keeps the cache."""
+    (own, eta), work, factor = parts, cache.work, 1.0
+    height = _log_density(share, -walk.log_odds)
+    for g in range(len(cache.loglik)):
+        height += cache.loglik[g]
+    for _ in range(walk.n_tries):
+        offer = abs(factor + walk.step * math.exp(-0.5 * walk.log_odds) * normal(stream))
+        for i in range(len(eta)):
+            work.eta[i] = eta[i] + (offer - 1.0) * own[i]
+        evaluate_rows(likelihood, rows.y, len(eta), work)
+        offered = _log_density(share, -walk.log_odds - 2.0 * math.log(offer)) - math.log(offer)
+        for i in range(len(eta)):
+            offered += rows.weight[i] * work.loglik[i]
+        if accept(stream, offered - height):
+            factor, height = offer, offered
+            for g in range(len(cache.loglik)):
+                cache.loglik[g] = 0.0
+                for i in range(rows.starts[g], rows.starts[g + 1]):
+                    cache.loglik[g] += rows.weight[i] * work.loglik[i]
+    return factor
+
+
+def trade_noise(model: Model, state: State, rng: np.random.Generator) -> None:
+    """Groups of one or two rows tell only the sum of the noise variance and their own.
+
+    Target: the law of those two, given the centres, with the own parts integrated out. They are
+    stale until `conjugate_position` draws them.
+    Proposal: with h = W[0, 0] / (W[0, 0] + noise), a normal step in the log odds of h that keeps
+    the sum. W moves through t, or through D if s is fixed.
+    Ratio: that of the posterior in the logs of the two, in which the Jacobian is 1.
+    """
+    point, family, prior = state.point, model.family, model.prior
+    precision, centres = state.own_precision(), point.atoms[:, point.labels]
+    own, noise = np.linalg.inv(precision)[0, 0], state.parameters[0]
+    odds = own / noise * math.exp(2 * rng.standard_normal() * math.exp(-2 * rng.random()))
+    parameters = np.array([(own + noise) / (1 + odds)])
+    growth = odds * parameters[0] / own
+
+    def log_marginal(parameters: np.ndarray, precision: np.ndarray) -> float:
+        scale = family.likelihood(parameters).scale
+        pull, information = sites = sites_at(state.surrogate, point.coef, scale)
+        pull -= np.einsum("gab,bg->ga", information, centres)
+        return (
+            state.weigh(model, point.coef, centres, parameters) + reduce_sites(sites, precision)[1]
+        )
+
+    log_ratio = log_marginal(parameters, precision / growth)
+    log_ratio -= log_marginal(state.parameters, precision)
+    log_ratio += parameter_gain(family, state.parameters, parameters)
+    if model.law.shapes is None:
+        atoms = point.atoms[:, : state.n_clusters]
+        scatter = state.centres_share() * prior.effect_scale + atoms @ atoms.T
+        log_ratio -= model.n_terms * (prior.effect_df + state.n_clusters) * math.log(growth) / 2
+        log_ratio -= np.vdot(scatter, point.precision) * (1 / growth - 1) / 2
+    else:
+        log_ratio += _log_prior_gain(model, state, state.log_odds + math.log(growth))
+    if log_ratio > -rng.standard_exponential():
+        state.parameters[:] = parameters
+        if model.law.shapes is None:
+            point.precision[:] /= growth
+        else:
+            state.log_odds += math.log(growth)

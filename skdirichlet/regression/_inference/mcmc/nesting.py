@@ -1,0 +1,106 @@
+"""Let nested factors trade effects, along directions that leave every eta as it is.
+
+Two factors' levels fall into sets that no row crosses, such as a school with its classes. Adding a
+number to one factor's intercepts in a set and taking it from the other's changes only the priors.
+This is the centred form of a nested model, and one factor at a time cannot travel that way.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from skdirichlet._numerics.compile import inlined, lean_kernel
+from skdirichlet._numerics.stream import Stream, accept, normal, stream_of, uniform
+from skdirichlet._numerics.vector_math import log
+from skdirichlet.regression._inference.mcmc.state import Intercepts, State
+from skdirichlet.regression._model.model import Model
+
+_N_TRIES = 6
+
+
+class Nesting(NamedTuple):
+    blocks: tuple[int, int]  # 0 is the main factor
+    n_sets: int
+    sets: list[np.ndarray]  # of each level, for either block
+
+
+class _Side(NamedTuple):
+    """One factor. Its precision's log prior is shape log(f) - rate f, once multiplied by f."""
+
+    intercepts: Intercepts
+    sets: np.ndarray
+    shape: float  # 0 holds the precision
+    rate: float
+    slope: np.ndarray  # by set: the sums of the intercepts'
+    precision: np.ndarray
+
+
+def trade_effects(
+    nesting: Nesting, models: list[Model], states: list[State], rng: np.random.Generator
+) -> None:
+    """`models` and `states` are those of the two blocks."""
+    model, state, count, sets = models[0], states[0], nesting.n_sets, nesting.sets
+    if model.law.ties_groups:
+        if count < model.n_groups:  # ties that cross the sets leave nothing to trade
+            return
+        parents, children = np.argsort(sets[0])[sets[1]], Intercepts.of(states[1].point)
+        model.law.reseat_with_children(model, state, children, parents, rng)
+        count, sets = state.n_clusters, [np.arange(state.n_clusters), state.point.labels[parents]]
+    sides = []
+    for model, state, own_sets in zip(models, states, sets, strict=True):
+        scalar = model.n_terms == 1 and not state.own.size
+        shape = scalar * model.prior.effect_df / 2
+        rate = model.prior.effect_scale[0, 0] * state.point.precision[0, 0] / 2
+        sums = np.zeros(count), np.zeros(count)
+        sides.append(_Side(model.law.intercepts(state), own_sets, shape, rate, *sums))
+    for state, factor in zip(states, _trade(sides[0], sides[1], stream_of(rng)), strict=True):
+        state.point.precision[:] *= factor
+
+
+@inlined
+def _gather(side: _Side) -> tuple[float, float]:
+    """Fill the side's sums. Returns the shape and rate that its intercepts raise the prior's to."""
+    (values, slope, precision), rate = side.intercepts, side.rate
+    for level in range(len(values)):
+        side.slope[side.sets[level]] += slope[level]
+        side.precision[side.sets[level]] += precision[level]
+        rate -= 0.5 * slope[level] * values[level]
+    return side.shape + 0.5 * len(values), rate
+
+
+@lean_kernel
+def _trade(own: _Side, other: _Side, stream: Stream) -> tuple[float, float]:
+    """Multiply the precisions by the two factors that are returned, and draw the trades.
+
+    Target: the law of the log precisions, with each set's trade integrated out.
+    Proposal: a normal step in both, of a random size.
+    Ratio: the target's. Each set gives exp(slope^2 / (2 precision)) / sqrt(precision).
+    """
+    (own_shape, own_rate), (other_shape, other_rate) = _gather(own), _gather(other)
+    first, second, height = 1.0, 1.0, 0.0
+    for attempt in range(_N_TRIES + 1):
+        size = 1.5 * math.exp(-3.0 * uniform(stream)) if attempt else 0.0
+        f = first * math.exp(size * normal(stream) * (own.shape > 0.0) * (attempt % 3 != 1))
+        g = second * math.exp(size * normal(stream) * (attempt % 3 != 2))
+        offered = (
+            own_shape * math.log(f) - own_rate * f + other_shape * math.log(g) - other_rate * g
+        )
+        for c in range(len(own.slope)):
+            slope = f * own.slope[c] - g * other.slope[c]
+            precision = f * own.precision[c] + g * other.precision[c]
+            offered += 0.5 * (slope * slope / precision - log(precision))
+        if not attempt or accept(stream, offered - height):
+            first, second, height = f, g, offered
+    steps = own.slope
+    for c in range(len(steps)):
+        precision = first * own.precision[c] + second * other.precision[c]
+        slope = first * own.slope[c] - second * other.slope[c]
+        steps[c] = (slope + math.sqrt(precision) * normal(stream)) / precision
+    for level in range(len(own.sets)):
+        own.intercepts.values[level] += steps[own.sets[level]]
+    for level in range(len(other.sets)):
+        other.intercepts.values[level] -= steps[other.sets[level]]
+    return first, second

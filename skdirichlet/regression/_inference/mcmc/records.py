@@ -1,0 +1,127 @@
+"""What a regression chain records."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from skdirichlet._core.runner import Chains
+from skdirichlet._numerics.compile import lean_kernel
+from skdirichlet._numerics.stream import Stream, gamma
+from skdirichlet.regression._inference.mcmc.state import Point, State
+from skdirichlet.regression._model.model import Model
+
+
+class Snapshot(NamedTuple):
+    """The units' values and clusters at one kept draw. Units are rows under the Dirichlet link."""
+
+    values: np.ndarray  # (term, unit)
+    labels: np.ndarray | None
+    centres: np.ndarray = np.empty((0, 0))  # (term, cluster), where they are not the values
+    others: np.ndarray = np.empty(0, np.float32)  # the levels of all the further factors
+
+
+def snapshot_of(values: np.ndarray, labels: np.ndarray | None) -> Snapshot:
+    """A compact copy."""
+    if labels is not None:
+        labels = labels.astype(np.int16 if len(labels) < 2**15 else np.int32)
+    return Snapshot(values.astype(np.float32), labels)
+
+
+def trace_of(point: Point, state: State, discount: float, stream: Stream) -> np.ndarray:
+    """The vector that `gather` reads.
+
+    Unless `discount` is NaN, it holds a draw of the weights that G gives the occupied clusters, as
+    their unnormalised sum and the weighted sum of the values.
+    """
+    q = len(point.atoms)
+    out = np.empty(1 + q + len(point.coef) + q * q)
+    _fill_trace(point, discount, stream, out)
+    head = state.tuning.acceptance, point.n_clusters[0], state.concentration, state.log_odds
+    return np.concatenate([head, out, state.parameters])
+
+
+def plain_traces(model: Model, acceptance: np.ndarray, *columns: np.ndarray) -> np.ndarray:
+    """Many such vectors, from coefficients, precisions and parameters, with every group alone."""
+    count, head = len(acceptance), [model.n_groups, np.nan, -np.inf, *[0.0] * (1 + model.n_terms)]
+    rest = (column.reshape(count, column[0].size) for column in columns)
+    return np.column_stack([acceptance, np.tile(head, (count, 1)), *rest])
+
+
+@lean_kernel
+def _fill_trace(point: Point, discount: float, stream: Stream, out: np.ndarray) -> None:
+    p, q, count = len(point.coef), len(point.atoms), point.n_clusters[0]
+    total, occupied_sum, coef, precision = 0.0, out[1:], out[1 + q :], out[1 + q + p :]
+    for a in range(q):
+        occupied_sum[a] = 0.0
+        for b in range(q):
+            precision[q * a + b] = point.precision[a, b]
+    for j in range(p):
+        coef[j] = point.coef[j]
+    for k in range(count if discount >= 0.0 else 0):
+        weight = gamma(stream, point.sizes[k] - discount)
+        total += weight
+        for a in range(q):
+            occupied_sum[a] += weight * point.atoms[a, k]
+    out[0] = total
+
+
+@dataclass(frozen=True)
+class Draws:
+    """A run in the model's units. The first axes are (chain, draw), except where noted."""
+
+    coef: np.ndarray  # these do not include the mean of G
+    covariance: np.ndarray  # of the base measure
+    parameters: np.ndarray  # the family's own
+    n_clusters: np.ndarray
+    concentration: np.ndarray
+    other_variance: np.ndarray
+    log_odds: np.ndarray  # of the smoothness
+    acceptance: np.ndarray  # the chance that the sweep's main step was taken; 1 if it is exact
+    occupied_weight: np.ndarray
+    occupied_sum: np.ndarray
+    kept: np.ndarray  # the draws of each chain that have a snapshot
+    values: np.ndarray  # (snapshot, term, unit), chain after chain
+    labels: np.ndarray | None  # (snapshot, unit)
+    centres: np.ndarray  # (cluster, term, snapshot), padded with zeros
+    others: np.ndarray  # (snapshot, level)
+    log_weights: np.ndarray | None = None  # unbiased for the evidence, if the sampler gives that
+
+    def at_snapshots(self, draws: np.ndarray) -> np.ndarray:
+        """The entries of a (chain, draw, ...) array that go with the snapshots."""
+        return draws[:, self.kept].reshape(len(self.values), *draws.shape[2:])
+
+
+def gather(model: Model, chains: Chains, rng: np.random.Generator) -> Draws:
+    """Unpack the chains, and draw the concentration if they had it integrated out."""
+    p, q = model.n_coef, model.n_terms
+    ends = np.cumsum([5, q, p, q * q, len(model.family.start())])
+    head, occupied_sum, coef, precision, parameters, other_variance = np.split(
+        chains.trace, ends, axis=2
+    )
+    acceptance, counts, concentration, log_odds, weight = np.moveaxis(head, 2, 0)
+    counts = counts.astype(int)
+    snapshots = [snapshot for chain in chains.snapshots for snapshot in chain]
+    shape = max(snapshot.centres.shape for snapshot in snapshots)[::-1]
+    centres = np.zeros((*shape, len(snapshots)), np.float32)
+    for at, snapshot in enumerate(snapshots if centres.size else ()):
+        centres[: snapshot.centres.shape[1], :, at] = snapshot.centres.T
+    return Draws(
+        coef=coef,
+        covariance=np.linalg.inv(precision.reshape(*counts.shape, q, q)),
+        parameters=parameters,
+        n_clusters=counts,
+        concentration=model.law.concentration_draws(concentration, counts, rng),
+        log_odds=log_odds,
+        acceptance=acceptance,
+        occupied_weight=weight,
+        occupied_sum=occupied_sum,
+        kept=chains.kept,
+        centres=centres,
+        other_variance=other_variance,
+        others=np.array([snapshot.others for snapshot in snapshots]),
+        values=np.array([snapshot.values for snapshot in snapshots]),
+        labels=None if snapshots[0].labels is None else np.array([s.labels for s in snapshots]),
+    )

@@ -1,0 +1,79 @@
+"""Which sweep a table gets: the usual one, or one for many blunt groups or for large sharp ones.
+
+The table's shape says which might serve. The warm-up then tries it, and goes back to the usual
+sweep for good if too few of its proposals are accepted.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skdirichlet.regression._inference.mcmc.state import State, Step
+from skdirichlet.regression._likelihood.low_rank import draw_up, may_be_blunt
+from skdirichlet.regression._model.model import Model
+
+MANY_ROWS = 50_000
+_FEWEST_ROWS = 25  # in a sharp group, on average
+_SHARP = 1.0  # a typical group's information, times the variance that only its rows can narrow
+_FIRST_SWEEPS = 15  # are the usual ones: the special proposals are poor far from the posterior
+_FEWEST_JUDGED, _LEAST_ACCEPTANCE = 20, 0.25
+_SETTLED = 240  # sweeps. Less is asked before then, in proportion, since the surrogate is rougher
+
+
+def may_be_sharp(model: Model) -> bool:
+    is_plain = model.n_terms > 0 and not (model.factors or model.family.is_gaussian)
+    return is_plain and len(model.rows.y) >= max(MANY_ROWS, _FEWEST_ROWS * model.n_groups)
+
+
+@dataclass(frozen=True)
+class Either:
+    """A step that runs one of two lists."""
+
+    special: tuple[Step, ...]
+    usual: tuple[Step, ...]
+
+    def __call__(self, model: Model, state: State, rng: np.random.Generator) -> None:
+        for step in self.special if state.tuning.is_special else self.usual:
+            step(model, state, rng)
+
+
+@dataclass(frozen=True)
+class Sometimes:
+    """A step that runs another with some chance."""
+
+    chance: float
+    step: Step
+
+    def __call__(self, model: Model, state: State, rng: np.random.Generator) -> None:
+        if rng.random() < self.chance:
+            self.step(model, state, rng)
+
+
+def sweep_for(model: Model, usual: list[Step], blunt: list[Step], sharp: list[Step]) -> list[Step]:
+    """Either special list may be empty."""
+    special = blunt if may_be_blunt(model) else sharp * may_be_sharp(model)
+    return [Either(tuple(special), tuple(usual))] if special else usual
+
+
+def choose_sweep(model: Model, state: State, expansion: np.ndarray) -> None:
+    """After the surrogate has been refitted to `expansion`."""
+    tuning, information = state.tuning, state.surrogate.information[:, 0, 0]
+    if tuning.is_special and tuning.n_proposed and not tuning.sketch:
+        tuning.step_size = 1.0  # it has been following the screened steps' acceptance
+    tuning.is_special, tuning.sketch = False, None
+    least = _LEAST_ACCEPTANCE * min(tuning.n_adapted / _SETTLED, 1.0)
+    has_failed = (
+        tuning.n_proposed >= _FEWEST_JUDGED and tuning.n_accepted < least * tuning.n_proposed
+    )
+    if has_failed or tuning.n_adapted < _FIRST_SWEEPS:
+        return
+    tuning.n_proposed = tuning.n_accepted = 0
+    if may_be_blunt(model) and model.law.urn:
+        about = expansion[2], state.point.coef, state.parameters
+        tuning.sketch = draw_up(model, information, *about, bool(state.own.size))
+        tuning.is_special = tuning.sketch is not None
+    elif may_be_sharp(model) and not model.law.ties_groups:
+        precision = state.own_precision() if state.own.size else state.point.precision
+        tuning.is_special = bool(np.median(information) > _SHARP * precision[0, 0])

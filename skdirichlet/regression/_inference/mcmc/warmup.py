@@ -1,0 +1,164 @@
+"""Where a regression chain starts, and how it learns its proposals."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from skdirichlet.regression._inference.mcmc.conjugate import conjugate_step
+from skdirichlet.regression._inference.mcmc.family_step import update_family
+from skdirichlet.regression._inference.mcmc.joint_partition import pinning, plan_joint_moves
+from skdirichlet.regression._inference.mcmc.partition import move_groups, seating_of
+from skdirichlet.regression._inference.mcmc.restaurant import SPARE
+from skdirichlet.regression._inference.mcmc.special import may_be_sharp
+from skdirichlet.regression._inference.mcmc.state import (
+    QUARTER_TURN,
+    Point,
+    State,
+    Tuning,
+    blank_scratch,
+)
+from skdirichlet.regression._inference.mcmc.variances import draw_covariance
+from skdirichlet.regression._likelihood.evaluation import blank_caches
+from skdirichlet.regression._likelihood.quadratic import (
+    MeanExpansion,
+    Sites,
+    Working,
+    expand,
+    summarise,
+)
+from skdirichlet.regression._likelihood.tables import no_tables
+from skdirichlet.regression._model.model import Model
+
+_N_ROUNDS = 10
+_TRUSTED_WARMUP = 100
+_ACCEPTANCE = 0.8
+# Where the partition holds a coefficient back by this variance ratio, trajectories go well past the
+# conditional mean. Elsewhere that would only slow the mixing of the tails.
+_HELD = 2.0
+_OVERSHOOT = 2.5
+_OVERSHOOT_ACCEPTANCE = 0.9  # a refusal there also halts the drift that earlier sweeps built up
+_STRETCH_ACCEPTANCE = 0.44
+_SPLIT_MERGES = 3  # attempts in a sweep for each cluster; twice that if none needs the rows
+
+
+def blank_state(model: Model, opening: np.ndarray) -> State:
+    """Every group alone with no effect, and the surrogate that the outcomes alone suggest."""
+    q, n_groups, (cache, trial) = model.n_terms, model.n_groups, blank_caches(model)
+    length, parameters = n_groups + SPARE, model.family.start().copy()
+    point = Point(
+        coef=np.zeros(model.n_coef),
+        atoms=np.zeros((q, length)),
+        labels=np.arange(n_groups),
+        sizes=(np.arange(length) < n_groups).astype(np.intp),
+        n_clusters=np.array([n_groups]),
+        precision=np.eye(q) / model.family.spread**2,
+        precision_weights=np.ones(length),
+    )
+    expansion = expand(model, model.family.rough_eta(model.rows.y), parameters)
+    return State(
+        point=point,
+        cache=cache,
+        trial=trial,
+        scratch=blank_scratch(q, length),
+        surrogate=summarise(model.rows, *expansion[:2]),
+        working=Working.of(expansion),
+        tables=no_tables(n_groups),
+        tuning=Tuning(
+            stretch=0.2 * np.tri(q),
+            family_step=model.family.first_step,
+        ),
+        opening=opening,
+        parameters=parameters,
+        alone=np.arange(n_groups),
+    )
+
+
+def start(model: Model, opening: np.ndarray, chain: int, rng: np.random.Generator) -> State:
+    """A random state in reach of the posterior.
+
+    A few rounds of reweighted least squares, with noise, fit normal effects. The law of the effects
+    takes it from there.
+    """
+    state = blank_state(model, opening)
+    reference = model.family.rough_eta(model.rows.y)
+    for _ in range(_N_ROUNDS):
+        conjugate_step(model, state, rng)
+        if model.n_terms:
+            draw_covariance(model, state, rng)
+        if not model.family.is_gaussian:
+            reference = reference + np.clip(state.eta(model) - reference, -1.0, 1.0)
+            state.surrogate = summarise(model.rows, *expand(model, reference, state.parameters)[:2])
+        elif model.family.n_free:
+            update_family(model, state, rng)
+    model.law.settle(model, state, reference, chain, rng)
+    return state
+
+
+def seat_afresh(
+    model: Model, state: State, chain: int, rng: np.random.Generator, sites: Sites | None = None
+) -> None:
+    """Partition the groups under the surrogate alone, into few clusters or many, by turns."""
+    point, opening = state.point, state.opening
+    point.labels[:], point.sizes[:], point.n_clusters[0] = 0, 0, 1
+    point.sizes[0] = model.n_groups
+    state.opening = opening * (4.0 if chain % 2 else 0.5)
+    for _ in range(3):
+        seating = seating_of(model, state, rng, sites)
+        uncorrected = seating._replace(likelihood=seating.likelihood._replace(exact=True))
+        move_groups(uncorrected, 0, True, False)
+    state.opening = opening
+
+
+def refit(model: Model, state: State, expansion: np.ndarray) -> None:
+    """Rebuild all that shapes the proposals, from an average of what `expand` gives."""
+    state.surrogate, state.working = summarise(model.rows, *expansion[:2]), Working.of(expansion)
+    model.law.refit(model, state, expansion)
+
+
+def free_pinned_coefficients(model: Model, state: State) -> None:
+    """Plan the moves for coefficients that ties between groups hold back."""
+    directions, ratios = pinning(model, state)
+    state.tuning.joint = plan_joint_moves(model, state, directions, ratios)
+    overshoot_if(state.tuning, bool((ratios > _HELD).any()))
+
+
+def overshoot_if(tuning: Tuning, is_held: bool) -> None:
+    """Set the length of a trajectory."""
+    tuning.angle = _OVERSHOOT if is_held else QUARTER_TURN
+
+
+def adapt(model: Model, state: State, done: int, n_warmup: int) -> None:
+    """Tune the step sizes, and refit the surrogate over windows that double in length."""
+    tuning = state.tuning
+    tuning.n_adapted = done
+    gain = 2 / (done + 10) ** 0.6
+    aim = _OVERSHOOT_ACCEPTANCE if tuning.angle == _OVERSHOOT else _ACCEPTANCE
+    size = tuning.step_size * math.exp(gain * (tuning.acceptance - aim))
+    tuning.step_size = min(max(size, 1e-4), tuning.angle)
+    for pair, accepted in tuning.stretch_accepted.items():
+        size = tuning.stretch[pair] * math.exp(gain * (accepted - _STRETCH_ACCEPTANCE))
+        tuning.stretch[pair] = min(size, 2.0)
+    tuning.stretch_accepted.clear()
+    if not math.isnan(tuning.family_acceptance):
+        size = tuning.family_step * math.exp(gain * (tuning.family_acceptance - model.family.aim))
+        tuning.family_step = min(size, model.family.longest_step)
+    attempts = _SPLIT_MERGES * state.n_clusters * (2 if model.family.is_gaussian else 1)
+    tuning.n_split_merge += round((attempts - tuning.n_split_merge) / min(done, 5))
+    if done == n_warmup >= _TRUSTED_WARMUP:  # Gibbs steps move a log sd by 0.7 / sqrt(groups)
+        tuning.stretches = bool((tuning.stretch * math.sqrt(model.n_groups) > 0.7).any())
+    last = int(0.8 * n_warmup)
+    if done > last:
+        return
+    window_end = last >> ((last // done).bit_length() - 1)
+    if model.family.is_gaussian:  # the surrogate is exact already
+        if done == window_end:
+            model.law.refit(model, state, np.empty((3, 0)))
+        return
+    # For a sharp table an expansion costs several sweeps, and the next sweep's is much the same.
+    if (window_end - done) % max(3 if may_be_sharp(model) else 1, window_end // 80) == 0:
+        tuning.expansions.add(expand(model, state.eta(model), state.parameters))
+    if done == window_end:
+        refit(model, state, tuning.expansions.mean())
+        tuning.expansions = MeanExpansion()

@@ -1,0 +1,1 @@
+"""Many weakly informative groups: their effects are summed out, and all of G moves at once."""

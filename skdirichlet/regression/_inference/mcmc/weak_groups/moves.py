@@ -1,0 +1,237 @@
+"""Move a law's heavy atoms under the sketch, with no group in sight.
+
+With K heavy atoms among K' in all, whose weights w are at least a floor and sum to 1, the target is
+
+    V(K') prod(T^-d w^(-1 - d) N(c; 0, C) / Gamma(1 - d)) prior(C, t) exp(pull.m - m.m / 2),
+
+for the urn's V and discount d, and the total T that the weights are shares of. The light atoms, and
+their groups' own parts, add their normal densities.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from skdirichlet._numerics.compile import inlined, lean_kernel, subroutine
+from skdirichlet._numerics.stream import Stream, accept, normal, uniform
+from skdirichlet._numerics.vector_math import exp, log
+from skdirichlet.regression._inference.mcmc.mixture.variances import MOST_LOG_ODDS
+from skdirichlet.regression._likelihood.low_rank import N_FEATURES, Features, look_up
+
+LOG_BASE, LOG_ODDS = 0, 1
+_N_MOVES, _N_TRAJECTORIES = 300, 2.0  # in a call; the second on average
+_LENGTH, _MOST_STEPS = 2.0, 200
+
+
+class Atoms(NamedTuple):
+    """Changed in place."""
+
+    weights: np.ndarray  # with spare entries
+    centres: np.ndarray
+    n_atoms: np.ndarray  # of length 1
+    logs: np.ndarray  # log C, and t
+
+
+class Held(NamedTuple):
+    """What the moves do not change."""
+
+    features: Features
+    pull: np.ndarray
+    level: float
+    floor: float
+    total: float
+    discount: float
+    opening: np.ndarray  # from the count of light atoms on
+    df: float
+    scale: float  # of the inverse-Wishart prior
+    a: float  # the beta shapes; 0 if t is fixed
+    b: float
+    light: tuple[float, float]  # the count of light atoms, and the sum of their squares
+    own: tuple[float, float]  # the same for their groups' own parts
+    step_size: float
+    stride: float  # of a centre, in steps
+
+
+class Space(NamedTuple):
+    """A path holds log C and t, and then each atom's centre and the log of its share."""
+
+    position: np.ndarray
+    momentum: np.ndarray
+    force: np.ndarray
+    shares: np.ndarray  # of the weight above the floors
+    looked_up: np.ndarray  # (atom, 3, feature)
+    means: np.ndarray
+
+
+def blank_space(room: int) -> Space:
+    position, momentum, force = np.empty((3, 2 + 2 * room))
+    return Space(
+        position,
+        momentum,
+        force,
+        np.empty(room),
+        np.empty((room, 3, N_FEATURES)),
+        np.empty(N_FEATURES),
+    )
+
+
+@inlined
+def _sketched(held: Held, means: np.ndarray) -> float:
+    total = 0.0
+    for f in range(N_FEATURES):
+        total += means[f] * (held.pull[f] - 0.5 * means[f])
+    return total
+
+
+@inlined
+def _own_sd(logs: np.ndarray) -> float:
+    return math.exp(0.5 * (logs[LOG_BASE] + logs[LOG_ODDS]))
+
+
+@subroutine
+def _take_stock(held: Held, atoms: Atoms, space: Space) -> float:
+    """Fill `looked_up` and `means`, and return the sketch's log-likelihood."""
+    sd = _own_sd(atoms.logs)
+    for f in range(N_FEATURES):
+        space.means[f] = 0.0
+    for k in range(atoms.n_atoms[0]):
+        look_up(held.features, held.level + atoms.centres[k], sd, space.looked_up[k])
+        for f in range(N_FEATURES):
+            space.means[f] += atoms.weights[k] * space.looked_up[k, 0, f]
+    return _sketched(held, space.means)
+
+
+@inlined
+def _height(held: Held, count: int, space: Space) -> float:
+    """The log density at the path's position. Fills its force and shares."""
+    position, _, force, shares, looked_up, means = space
+    sd, free, total = _own_sd(position), 1.0 - count * held.floor, 0.0
+    for k in range(count):
+        shares[k] = exp(position[3 + 2 * k])
+        total += shares[k]
+    height = 0.0
+    for k in range(count):
+        shares[k] /= total
+        height += log(shares[k] + 1e-300) - (1.0 + held.discount) * log(
+            held.floor + free * shares[k]
+        )
+    for f in range(N_FEATURES):
+        means[f] = 0.0
+    for k in range(count):
+        look_up(held.features, held.level + position[2 + 2 * k], sd, looked_up[k])
+        for f in range(N_FEATURES):
+            means[f] += (held.floor + free * shares[k]) * looked_up[k, 0, f]
+    precision, square, by_sd, mean_slope = math.exp(-position[LOG_BASE]), held.light[1], 0.0, 0.0
+    for k in range(count):
+        weight, centre = held.floor + free * shares[k], position[2 + 2 * k]
+        by_weight = by_centre = 0.0
+        for f in range(N_FEATURES):
+            rest = held.pull[f] - means[f]
+            by_weight += rest * looked_up[k, 0, f]
+            by_centre += rest * looked_up[k, 1, f]
+            by_sd += weight * rest * looked_up[k, 2, f]
+        force[2 + 2 * k] = weight * by_centre - precision * centre
+        force[3 + 2 * k] = free * (by_weight - (1.0 + held.discount) / weight)
+        mean_slope += shares[k] * force[3 + 2 * k]
+        square += centre * centre
+    for k in range(count):
+        force[3 + 2 * k] = 1.0 + shares[k] * (force[3 + 2 * k] - mean_slope - count)
+    t, n_values = position[LOG_ODDS], held.df + count + held.light[0] + held.own[0]
+    share, power = 1.0 / (1.0 + math.exp(t)), 0.5 * held.df + held.a + held.b
+    prior, own = 0.5 * precision * held.scale * share, 0.0
+    if held.own[0]:
+        own = 0.5 * held.own[1] / (sd * sd)
+    height += _sketched(held, means) + power * math.log(share) - prior - own
+    height -= 0.5 * (n_values * position[LOG_BASE] + precision * square)
+    by_own = 0.5 * sd * by_sd + own
+    force[LOG_BASE] = by_own + prior + 0.5 * (precision * square - n_values)
+    force[LOG_ODDS] = by_own + (prior - power) * (1.0 - share) + held.a - 0.5 * held.own[0]
+    if held.a:
+        height += (held.a - 0.5 * held.own[0]) * t if abs(t) < MOST_LOG_ODDS else math.nan
+    return height
+
+
+@inlined
+def _follow_trajectory(held: Held, atoms: Atoms, space: Space, stream: Stream) -> None:
+    """Hamiltonian Monte Carlo on all but the count, with steps of a random size."""
+    position, momentum, force, shares, _, _ = space
+    count, length = atoms.n_atoms[0], 2 + 2 * atoms.n_atoms[0]
+    size = held.step_size * math.exp(-1.5 * uniform(stream))
+    n_steps = min(1 + int((0.5 + uniform(stream)) * _LENGTH / size), _MOST_STEPS)
+    position[LOG_BASE], position[LOG_ODDS] = atoms.logs[LOG_BASE], atoms.logs[LOG_ODDS]
+    for k in range(count):
+        position[2 + 2 * k] = atoms.centres[k]
+        position[3 + 2 * k] = math.log(atoms.weights[k] - held.floor)
+    for j in range(length):
+        momentum[j] = normal(stream)
+    log_ratio = 0.0
+    for step in range(n_steps + 1):
+        height, is_end = _height(held, count, space), step == n_steps
+        if not height > -math.inf:
+            return
+        log_ratio += height * (is_end - (step == 0))
+        for j in range(length):
+            speed = size if j & 1 else size * held.stride
+            if j < 2:
+                speed = size * (j == LOG_BASE or held.a > 0.0)
+            pushed = momentum[j] + speed * force[j] * (0.5 if is_end or not step else 1.0)
+            log_ratio -= 0.5 * (pushed * pushed - momentum[j] * momentum[j])
+            momentum[j] = pushed
+            position[j] += 0.0 if is_end else speed * pushed
+    if accept(stream, log_ratio):
+        atoms.logs[LOG_BASE], atoms.logs[LOG_ODDS] = position[LOG_BASE], position[LOG_ODDS]
+        for k in range(count):
+            atoms.centres[k] = position[2 + 2 * k]
+            atoms.weights[k] = held.floor + (1.0 - count * held.floor) * shares[k]
+
+
+@inlined
+def _give_birth_or_kill(held: Held, atoms: Atoms, space: Space, stream: Stream) -> None:
+    """A new atom takes its centre from the base measure, and a log-uniform weight from a donor."""
+    (weights, centres, _, logs), looked_up, means = atoms, space.looked_up, space.means
+    count, is_birth, d = atoms.n_atoms[0], uniform(stream) < 0.5, held.discount
+    fewer, sign = (count, 1.0) if is_birth else (count - 1, -1.0)
+    if not 0 < fewer < min(len(weights), len(held.opening) - 1):
+        return
+    child, donor = count if is_birth else int(uniform(stream) * count), int(uniform(stream) * fewer)
+    donor += donor >= child
+    if is_birth:
+        weights[child] = held.floor ** uniform(stream)
+        if not weights[donor] - weights[child] > held.floor:
+            return
+        centres[child] = math.exp(0.5 * logs[LOG_BASE]) * normal(stream)
+        look_up(held.features, held.level + centres[child], _own_sd(logs), looked_up[child])
+    moved, log_ratio = sign * weights[child], 0.0
+    for f in range(N_FEATURES):
+        change = moved * (looked_up[child, 0, f] - looked_up[donor, 0, f])
+        log_ratio += change * (held.pull[f] - means[f] - 0.5 * change)
+    log_ratio -= (1.0 + d) * math.log(1.0 - moved / weights[donor])
+    odds = math.log(held.opening[fewer] * -math.log(held.floor) / (fewer + 1))
+    if d:
+        odds -= d * math.log(held.total * weights[child]) + math.lgamma(1.0 - d)
+    if not accept(stream, log_ratio + sign * odds):
+        return
+    for f in range(N_FEATURES):
+        means[f] += moved * (looked_up[child, 0, f] - looked_up[donor, 0, f])
+    weights[donor] -= moved
+    atoms.n_atoms[0] = fewer + is_birth
+    if not is_birth:  # the last atom fills the gap
+        weights[child], centres[child] = weights[fewer], centres[fewer]
+        for f in range(N_FEATURES):
+            looked_up[child, 0, f] = looked_up[fewer, 0, f]
+
+
+@lean_kernel
+def move_atoms(held: Held, atoms: Atoms, space: Space, stream: Stream) -> float:
+    """Moves in a random order, which makes the whole reversible. Returns the sketch's gain."""
+    before = _take_stock(held, atoms, space)
+    for _ in range(_N_MOVES):
+        if uniform(stream) * _N_MOVES < _N_TRAJECTORIES:
+            _follow_trajectory(held, atoms, space, stream)
+            _take_stock(held, atoms, space)
+        else:
+            _give_birth_or_kill(held, atoms, space, stream)
+    return _sketched(held, space.means) - before

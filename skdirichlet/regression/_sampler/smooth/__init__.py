@@ -1,1 +1,0 @@
-"""The steps of smooth effects: b = centre + own part."""
