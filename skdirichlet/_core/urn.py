@@ -47,7 +47,7 @@ def _log_rising(start: np.ndarray, count: np.ndarray | int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Urn:
-    """The law of a partition of `n_units` units."""
+    """The distribution of a partition of `n_units` units."""
 
     concentration: Gamma | float
     n_units: int
@@ -75,7 +75,7 @@ class Urn:
         blocks = np.array_split(k, -(-len(k) // _BLOCK))
         return np.concatenate([special.logsumexp(self._grid(b, 61)[1], axis=1) for b in blocks])
 
-    def opening_weights(self) -> np.ndarray:
+    def new_cluster_weights(self) -> np.ndarray:
         """Entry k is V(k + 1) / V(k): the weight of a new cluster when the others form k.
 
         A cluster of size m has weight m - discount. Entry 0 is never weighed against another.
@@ -86,7 +86,7 @@ class Urn:
         return np.concatenate([[1.0], np.exp(np.diff(self.log_marginal_v(counts))), [1.0]])
 
     def draw_concentration(self, k: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """One draw of the concentration for each cluster count in `k`, by inverting its law."""
+        """One draw of the concentration for each cluster count in `k`, by inversion."""
         if not isinstance(self.concentration, Gamma):
             return np.full(k.shape, self.concentration)
         draws, uniform = np.empty(k.shape), rng.random(k.shape)

@@ -56,7 +56,7 @@ class Design:
     options: dict = field(default_factory=dict)
     smoothness: object = Beta(2, 1.5)
     weighted: bool = False
-    other: str | None = None  # how a further factor lies: "crossed", "inside" or "around"
+    other: str | None = None  # how an additional factor lies: "crossed", "inside" or "around"
     df = 5.0
 
     def __post_init__(self):
@@ -215,8 +215,8 @@ class Design:
             return eta
         return eta + np.sum(values[..., self.group] * self.z.T, axis=-2)
 
-    def law_of_y(self, eta, own):
-        """A SciPy law with its arguments or, for classes, their chances along a last axis."""
+    def distribution_of_y(self, eta, own):
+        """A SciPy distribution with its arguments or, for classes, their chances."""
         if self.family in ORDINAL:
             cuts = np.cumsum(np.concatenate([0 * own[..., :1], own], axis=-1), axis=-1)
             cuts -= cuts.mean(axis=-1, keepdims=True)
@@ -236,13 +236,13 @@ class Design:
 
     def mean(self, eta, own):
         """For classes, the chance of the last."""
-        law = self.law_of_y(eta, own)
+        law = self.distribution_of_y(eta, own)
         if self.family in ("poisson", "negative binomial"):
             return np.exp(eta)
         return law[0].mean(*law[1:]) if isinstance(law, tuple) else law[..., -1]
 
     def draw_y(self, eta, own, rng):
-        law = self.law_of_y(eta, own)
+        law = self.distribution_of_y(eta, own)
         if not isinstance(law, tuple):
             return 1.0 * np.sum(
                 law.cumsum(axis=-1)[..., :-1] < rng.random((*eta.shape, 1)), axis=-1
@@ -251,7 +251,7 @@ class Design:
         return 1.0 * getattr(rng, names.get(law[0].name, law[0].name))(*law[1:])
 
     def log_likelihood(self, y, eta, own):
-        law = self.law_of_y(eta, own)
+        law = self.distribution_of_y(eta, own)
         if isinstance(law, tuple):
             density = getattr(law[0], "logpmf", None) or law[0].logpdf
             return self.weights * density(y, *law[1:])

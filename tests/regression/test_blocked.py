@@ -60,7 +60,7 @@ def test_the_sweep_keeps_the_joint_law(design, n_sweeps):
 
 
 def test_weights_from_the_wrong_stick_are_caught(monkeypatch):
-    seat = blocked._seat_on_stick
+    seat = blocked._assign_to_atoms
     monkeypatch.setattr(blocked, "_seat_on_stick", lambda s, a, blank: seat(s, 3 * a, blank))
     assert largest_z(Design("logit", options=BLOCKED), 2000) > Z
 
@@ -76,12 +76,12 @@ def test_with_no_data_a_short_stick_gives_the_truncated_law_and_warns(discount):
     assert any("truncation at 3 atoms is too small" in str(each.message) for each in caught)
     a = stats.gamma(3, scale=1 / 2).ppf((np.arange(2000) + 0.5) / 2000)
     law, b = np.zeros(4), a[:, None] + discount * np.array([1, 2])
-    for seats in itertools.product(range(3), repeat=4):
-        at = np.bincount(seats, minlength=3)[:2]
+    for choices in itertools.product(range(3), repeat=4):
+        at = np.bincount(choices, minlength=3)[:2]
         shares = special.beta(1 - discount + at, b + 4 - at.cumsum()) / special.beta(
             1 - discount, b
         )
-        law[len(set(seats)) - 1] += shares.prod(axis=1).mean()
+        law[len(set(choices)) - 1] += shares.prod(axis=1).mean()
     for count, probability in enumerate(law, start=1):
         assert_mean(model.posterior_["n_clusters"] == count, probability)
     assert_mean(model.posterior_["concentration"], 1.5)

@@ -90,7 +90,8 @@ def test_the_evidence_varies_between_seeds_as_its_standard_error_says(name, n_dr
 
 
 def test_the_evidence_stays_accurate_with_thirty_coefficients():
-    # With a tiny concentration all groups share one effect, and the marginal law of y is normal.
+    # With a tiny concentration all groups share one effect, and the marginal distribution of y is
+    # normal.
     rng = np.random.default_rng(0)
     groups = np.repeat(np.arange(40), 5)
     X = np.hstack([rng.normal(size=(200, 15)), rng.normal(size=(40, 15))[groups]])
@@ -149,7 +150,8 @@ def test_a_bad_parameter_is_named_before_any_sampling(params, message, monkeypat
 
 @pytest.mark.parametrize("effects", ["dirichlet", "normal"])
 def test_the_intercept_includes_the_mean_of_the_effects_law(effects):
-    # With no data, the mean of G has variance E[D] / (1 + concentration); a normal law's is 0.
+    # With no data, the mean of G has variance E[D] / (1 + concentration); a normal distribution's
+    # is 0.
     design = Design("poisson", effects, concentration=1.5, shift=-40.0)
     with pytest.warns(UserWarning, match="Every count"):
         model = design.estimator(random_state=0).fit(design.table(), np.zeros(12))

@@ -1,4 +1,4 @@
-"""Further grouping factors. Their exact cases are in test_exact.py, and Geweke's beside it."""
+"""Additional grouping factors. Their exact cases are in test_exact.py, and Geweke's beside it."""
 
 import functools
 

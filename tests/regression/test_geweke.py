@@ -10,14 +10,14 @@ from skdirichlet.regression._inference.mcmc.factors import FactorSampler
 from skdirichlet.regression._inference.mcmc.joint_partition import joint_partition_move
 from skdirichlet.regression._inference.mcmc.mixture import births, position
 from skdirichlet.regression._inference.mcmc.mixture import partition as smooth
-from skdirichlet.regression._inference.mcmc.mixture import shape as marginal_law
-from skdirichlet.regression._inference.mcmc.mixture.variances import stretch_own_parts
+from skdirichlet.regression._inference.mcmc.mixture import shape as shape
+from skdirichlet.regression._inference.mcmc.mixture.variances import rescale_deviations
 from skdirichlet.regression._inference.mcmc.state import JointProposal
-from skdirichlet.regression._inference.mcmc.strong_groups import screened_step
-from skdirichlet.regression._inference.mcmc.weak_groups import step as blunt
+from skdirichlet.regression._inference.mcmc.strong_groups import quadratic_proposal_step
+from skdirichlet.regression._inference.mcmc.weak_groups import step as weak
 from skdirichlet.regression._inference.papers.schemes import Scheme
 from skdirichlet.regression._laws import LAWS, LawSettings
-from skdirichlet.regression._likelihood import low_rank as sketch
+from skdirichlet.regression._likelihood import low_rank as low_rank
 from skdirichlet.regression._likelihood.quadratic import expand
 from skdirichlet.regression._model.build import Arranged, build_model
 from skdirichlet.regression._model.families import FAMILIES
@@ -65,26 +65,26 @@ PARTITION_MOVES = (
     partition.restaurant_with_split_merge,
     smooth.collapsed_partition,
     smooth.interwoven_partition,
-    marginal_law.marginal_law_step,
+    shape.shape_step,
 )
 
 
-def reshape_law(model, state, rng):
-    """It keeps the cluster count, so it has a plain reseating beside it, but only now and then."""
+def reshape(model, state, rng):
+    """It keeps the cluster count, so it has a plain reassignment beside it now and then."""
     if rng.random() < 0.3:
         is_gaussian = model.family.is_gaussian
         (smooth.collapsed_partition if is_gaussian else smooth.interwoven_partition)(
             model, state, rng
         )
     for _ in range(3):
-        marginal_law.marginal_law_step(model, state, rng)
+        shape.shape_step(model, state, rng)
 
 
 def open_and_close(model, state, rng):
-    """It moves only the heavy clusters, so it too has a reseating beside it now and then."""
+    """It moves only the heavy clusters, so it too has a reassignment beside it now and then."""
     if rng.random() < 0.3:
         is_gaussian = model.family.is_gaussian
-        (smooth.collapsed_partition if is_gaussian else smooth.reseat_centres)(model, state, rng)
+        (smooth.collapsed_partition if is_gaussian else smooth.reassign_centres)(model, state, rng)
     for _ in range(3):
         births.births_and_deaths(model, state, rng)
 
@@ -95,22 +95,24 @@ def jump_jointly(model, state, rng):
 
 
 def split_and_merge(model, state, rng):
-    partition.move_groups(partition.seating_of(model, state, rng), 10, False, False)
+    partition.move_groups(partition.assignment_of(model, state, rng), 10, False, False)
 
 
-def reseat_and_walk(model, state, rng):
-    partition.move_groups(partition.seating_of(model, state, rng), 0, True, True)
+def reassign_and_walk(model, state, rng):
+    partition.move_groups(partition.assignment_of(model, state, rng), 0, True, True)
 
 
-def redraw_whole_law(model, state, rng):
-    """It moves only the heavy clusters, so it too has a reseating beside it now and then."""
+def redraw_whole(model, state, rng):
+    """It moves only the heavy clusters, so it too has a reassignment beside it now and then."""
     if rng.random() < 0.3:
-        (smooth.reseat_centres if state.own.size else partition.restaurant)(model, state, rng)
+        (smooth.reassign_centres if state.deviations.size else partition.restaurant)(
+            model, state, rng
+        )
     information, eta = np.ones(model.n_groups), np.zeros(len(model.rows.y))
-    about = state.point.coef, state.parameters, bool(state.own.size)
-    state.tuning.sketch = sketch.draw_up(model, information, eta, *about)
+    about = state.point.coef, state.parameters, bool(state.deviations.size)
+    state.tuning.low_rank = low_rank.draw_up(model, information, eta, *about)
     for _ in range(3):
-        blunt.redraw_law(model, state, rng)
+        weak.redraw_distribution(model, state, rng)
 
 
 def statistics(design, intercept, coef, covariance, own, values, labels, smoothness, y):
@@ -179,7 +181,7 @@ def largest_z(design, n_sweeps, partition_step=None, swaps=None):
 
     y = outcomes[0]
     model = model_of(design, y)
-    sampler = model.law.sampler(model, Scheme(design.family, **design.options))
+    sampler = model.effects.sampler(model, Scheme(design.family, **design.options))
     if partition_step:
         others = [step for step in sampler.steps if step not in PARTITION_MOVES]
         sampler = dataclasses.replace(sampler, steps=(partition_step, *others))
@@ -233,7 +235,7 @@ def largest_z_with_a_factor(design, n_sweeps):
     def sampler_for(y):
         model = model_of(design, y)
         return FactorSampler.around(
-            model.law.sampler(model, Scheme(design.family)), LAWS["normal"]()
+            model.effects.sampler(model, Scheme(design.family)), LAWS["normal"]()
         )
 
     prior = design.draw_prior(20_000, rng)
@@ -249,8 +251,8 @@ def largest_z_with_a_factor(design, n_sweeps):
             expansion = expand(block.model, family.rough_eta(block.model.rows.y), family.start())
             warmup.refit(block.model, state, expansion)
             state.tuning.joint = None
-        if whole.unoffset_pull is not None:  # the design has an offset, which a fit takes from y
-            whole.unoffset_pull = main.surrogate.coef_pull.copy()
+        if whole.unoffset_linear is not None:  # the design has an offset, which a fit takes from y
+            whole.unoffset_linear = main.quadratic.coef_linear.copy()
         sampler.sweep(whole, rng)
         point, share = main.point, main.centres_share()
         draw = {
@@ -281,7 +283,7 @@ def test_the_sweep_keeps_the_joint_law(design, n_sweeps):
 
 
 @LENGTHS
-@pytest.mark.parametrize("step", [jump_jointly, split_and_merge, reseat_and_walk])
+@pytest.mark.parametrize("step", [jump_jointly, split_and_merge, reassign_and_walk])
 @pytest.mark.parametrize(
     "design", [slow(Design("logit")), Design("poisson", discount=0.4)], ids=str
 )
@@ -305,7 +307,7 @@ def test_the_joint_move_keeps_it_with_slopes(n_sweeps):
     ids=str,
 )
 def test_the_moves_with_the_labels_summed_out_keep_it(design, n_sweeps):
-    assert largest_z(design, 2 * n_sweeps, reshape_law) < Z
+    assert largest_z(design, 2 * n_sweeps, reshape) < Z
 
 
 @LENGTHS
@@ -341,7 +343,9 @@ def test_births_with_a_wrong_weight_are_caught(monkeypatch):
     move = births._move
     monkeypatch.setattr(heavy, "_HEAVY", 0.5)
     monkeypatch.setattr(
-        births, "_move", lambda given, *rest: move(given._replace(opening=2 * given.opening), *rest)
+        births,
+        "_move",
+        lambda given, *rest: move(given._replace(new_cluster=2 * given.new_cluster), *rest),
     )
     design = Design("linear", "mixture", slopes=True, discount=0.3)
     assert largest_z(design, 2000, open_and_close) > Z
@@ -349,12 +353,12 @@ def test_births_with_a_wrong_weight_are_caught(monkeypatch):
 
 @LENGTHS
 def test_stretching_the_own_parts_keeps_it(n_sweeps):
-    def mostly_stretch(model, state, rng):
+    def mostly_rescale(model, state, rng):
         smooth.interwoven_partition(model, state, rng)
         for _ in range(3):
-            stretch_own_parts(model, state, rng)
+            rescale_deviations(model, state, rng)
 
-    assert largest_z(Design("poisson", "mixture", slopes=True), n_sweeps, mostly_stretch) < Z
+    assert largest_z(Design("poisson", "mixture", slopes=True), n_sweeps, mostly_rescale) < Z
 
 
 @pytest.mark.slow
@@ -369,10 +373,10 @@ def test_stretching_the_own_parts_keeps_it(n_sweeps):
 )
 def test_redrawing_the_whole_law_keeps_it(design, monkeypatch):
     monkeypatch.setattr(heavy, "_HEAVY", 1.0)  # or five groups would seldom have a heavy cluster
-    monkeypatch.setattr(sketch, "_N_ROUNDS", 2)
+    monkeypatch.setattr(low_rank, "_N_ROUNDS", 2)
     is_smooth = design.effects == "mixture"
-    swaps = {position.hamiltonian_position: position.carry_own_parts} if is_smooth else None
-    assert largest_z(design, 6000, redraw_whole_law, swaps) < Z
+    swaps = {position.hamiltonian_position: position.carry_deviations} if is_smooth else None
+    assert largest_z(design, 6000, redraw_whole, swaps) < Z
 
 
 @LENGTHS
@@ -381,17 +385,17 @@ def test_redrawing_the_whole_law_keeps_it(design, monkeypatch):
 )
 def test_the_screened_moves_keep_it(design, n_sweeps):
     swaps = dict.fromkeys(
-        [position.hamiltonian_position, hamiltonian.hamiltonian_step], screened_step
+        [position.hamiltonian_position, hamiltonian.hamiltonian_step], quadratic_proposal_step
     )
     assert largest_z(design, 2 * n_sweeps, swaps=swaps) < Z
 
 
 def test_an_inflated_weight_for_new_clusters_is_caught(monkeypatch):
-    seating_of = partition.seating_of
+    assignment_of = partition.assignment_of
 
     def inflated(*arguments):
-        seating = seating_of(*arguments)
-        return seating._replace(opening=1.5 * seating.opening)
+        assignment = assignment_of(*arguments)
+        return assignment._replace(new_cluster=1.5 * assignment.new_cluster)
 
     monkeypatch.setattr(partition, "seating_of", inflated)
     assert largest_z(Design("logit"), 2000) > Z

@@ -40,11 +40,11 @@ def largest_z(design, n_tables):
     for y in outcomes[:n_tables]:
         model = model_of(design, y, model)
         rough = expand(model, first.rough_eta(model.rows.y), first.start())
-        surrogate = summarise(model.rows, *rough[:2])
+        quadratic = summarise(model.rows, *rough[:2])
         integrator = (
-            ClosedForm.build(model, surrogate)
+            ClosedForm.build(model, quadratic)
             if first.is_gaussian
-            else on_lattice.OnLattice(model, surrogate, 4**q)  # so few that their noise matters
+            else on_lattice.OnLattice(model, quadratic, 4**q)  # so few that their noise matters
         )
         sampler, queue = chain.IndependenceSampler(integrator, density, 3, 50), chain.Queue()
         sampler._extend(queue, rng)
@@ -81,10 +81,10 @@ def test_effects_that_are_too_spread_are_caught(monkeypatch):
 def test_a_coarse_lattice_is_unbiased_in_one_group():
     design = Design("poisson", "normal", sizes=(3,))
     model, y = model_of(design, np.array([0.0, 4, 1])), np.array([0, 4, 1])
-    surrogate = summarise(model.rows, *expand(model, np.zeros(3), np.empty(0))[:2])
+    quadratic = summarise(model.rows, *expand(model, np.zeros(3), np.empty(0))[:2])
     vectors, rng = np.zeros((20_000, 4)), np.random.default_rng(0)
-    thetas = proposal.evaluate(on_lattice.OnLattice(model, surrogate, 4), vectors, rng).thetas
-    found = np.exp(on_lattice.OnLattice(model, surrogate, 4).integrate(thetas, rng)[0])
+    thetas = proposal.evaluate(on_lattice.OnLattice(model, quadratic, 4), vectors, rng).thetas
+    found = np.exp(on_lattice.OnLattice(model, quadratic, 4).integrate(thetas, rng)[0])
     found *= np.exp(model.family.constant)
     exact = stats.norm.expect(
         lambda b: stats.poisson.pmf(y, np.exp(design.offset + b)).prod(), lb=-9, ub=9

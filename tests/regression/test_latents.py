@@ -1,4 +1,4 @@
-"""Latent variables against SciPy's laws. A chain can hide a small error in one of them."""
+"""Latent variables against SciPy's distributions. A chain can hide a small error in one of them."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""Smooth effects. Their exact cases are in test_exact.py, and Geweke's beside it."""
+"""Mixture effects. Their exact cases are in test_exact.py, and Geweke's beside it."""
 
 import warnings
 

@@ -1,4 +1,4 @@
-"""The sweeps for many blunt groups and for large sharp ones, forced on small tables."""
+"""The sweeps for weakly and for strongly informative groups, forced on small tables."""
 
 import numpy as np
 import pandas as pd
@@ -7,13 +7,13 @@ from scipy import special, stats
 
 from skdirichlet import DirichletLogitClassifier
 from skdirichlet.regression._evidence import averaged_chib
-from skdirichlet.regression._evidence import stick_breaking as whole_laws
+from skdirichlet.regression._evidence import stick_breaking as stick_breaking
 from skdirichlet.regression._inference.mcmc import heavy
 from skdirichlet.regression._inference.mcmc import special as sweeps
 from skdirichlet.regression._inference.mcmc.weak_groups import step
 from skdirichlet.regression._laws import mixture
 from skdirichlet.regression._likelihood import grid as lattice
-from skdirichlet.regression._likelihood import low_rank as sketch
+from skdirichlet.regression._likelihood import low_rank as low_rank
 from skdirichlet.regression._model.families import FAMILIES
 from skdirichlet.regression._model.rows import Rows
 from tests.helpers import Z, mc_error, slow
@@ -37,19 +37,21 @@ def tunings(monkeypatch):
 
 
 @pytest.fixture
-def all_blunt(monkeypatch):
-    for module in (sweeps, whole_laws):
+def all_weak(monkeypatch):
+    for module in (sweeps, stick_breaking):
         monkeypatch.setattr(module, "may_be_blunt", lambda model: True)
     monkeypatch.setattr(sweeps, "_LEAST_ACCEPTANCE", 0.0)
-    monkeypatch.setattr(whole_laws, "_FEWEST_GROUPS", 0)
-    monkeypatch.setattr(whole_laws, "_FEWEST_RUNS", 3000)  # a few groups fit the sketch badly
+    monkeypatch.setattr(stick_breaking, "_FEWEST_GROUPS", 0)
+    monkeypatch.setattr(
+        stick_breaking, "_FEWEST_RUNS", 3000
+    )  # a few groups fit the low-rank approximation badly
     monkeypatch.setattr(averaged_chib, "MAX_EVIDENCE_SE", np.inf)
 
 
 @pytest.mark.parametrize(
     "name", ["smooth/logit", *map(slow, ["core/probit", "outcomes/ordinal, probit, smooth"])]
 )
-def test_whole_laws_give_the_exact_answer(name, all_blunt, tunings, monkeypatch):
+def test_whole_laws_give_the_exact_answer(name, all_weak, tunings, monkeypatch):
     monkeypatch.setattr(heavy, "_HEAVY", 1.0)  # or so few groups would seldom have a heavy cluster
     test_exact.check_case(name, n_chains=2)
     assert min(tuning.n_accepted for tuning in tunings) > 100
@@ -61,7 +63,7 @@ def test_whole_laws_give_the_exact_answer(name, all_blunt, tunings, monkeypatch)
     [Design("logit", "mixture", sizes=(1, 2) * 6), Design("probit", sizes=(1, 2) * 6)],
     ids=str,
 )
-def test_whole_laws_match_brute_force(design, all_blunt, tunings, monkeypatch):
+def test_whole_laws_match_brute_force(design, all_weak, tunings, monkeypatch):
     monkeypatch.setattr(heavy, "_HEAVY", 1.5)
     test_exact.test_a_fit_matches_brute_force_sampling_from_the_prior(design)
     assert min(tuning.n_accepted / tuning.n_proposed for tuning in tunings) > 0.2
@@ -84,7 +86,7 @@ def check_the_prior_returns():
         assert draws.mean() == pytest.approx(values.mean(), abs=Z * error), name
 
 
-def test_with_no_data_whole_laws_give_the_prior(all_blunt):
+def test_with_no_data_whole_laws_give_the_prior(all_weak):
     check_the_prior_returns()
 
 
@@ -95,11 +97,11 @@ def test_with_no_data_births_and_deaths_give_the_prior(monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_wrong_weight_for_new_atoms_is_caught(all_blunt, monkeypatch):
+def test_a_wrong_weight_for_new_atoms_is_caught(all_weak, monkeypatch):
     held = step._held
 
     def inflated(*arguments):
-        return (found := held(*arguments))._replace(opening=1.5 * found.opening)
+        return (found := held(*arguments))._replace(new_cluster=1.5 * found.new_cluster)
 
     monkeypatch.setattr(step, "_held", inflated)
     with pytest.raises(AssertionError, match="n_clusters"):
@@ -162,7 +164,7 @@ def test_a_table_that_earns_one_gets_the_usual_sweeps_answer(shape, effects, tun
     assert tunings
     assert all(tuning.is_special for tuning in tunings)
     monkeypatch.setattr(sweeps, "MANY_ROWS", np.inf)
-    monkeypatch.setattr(sketch, "_FEWEST_GROUPS", np.inf)
+    monkeypatch.setattr(low_rank, "_FEWEST_GROUPS", np.inf)
     usual, usual_evidence, usual_error = fit()
     assert evidence == pytest.approx(usual_evidence, abs=Z * np.hypot(error, usual_error))
     for key in draws:

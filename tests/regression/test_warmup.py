@@ -11,7 +11,7 @@ def test_the_stretch_is_tuned_only_on_sweeps_that_try_it(law, tuned, monkeypatch
     adapt, sizes = warmup.adapt, []
 
     def recording(model, state, *progress):
-        sizes.append(state.tuning.stretch[0, 0])
+        sizes.append(state.tuning.scale_steps[0, 0])
         adapt(model, state, *progress)
 
     monkeypatch.setattr(warmup, "adapt", recording)

@@ -20,10 +20,10 @@ from skdirichlet._table import (
 from skdirichlet.regression._estimators.exported import Exported
 from skdirichlet.regression._estimators.questions import Questions
 from skdirichlet.regression._estimators.specification import Specification, Training
-from skdirichlet.regression._evidence.averaged_chib import weigh_evidence
+from skdirichlet.regression._evidence.averaged_chib import estimate_log_marginal
 from skdirichlet.regression._inference.mcmc.factors import FactorSampler
 from skdirichlet.regression._inference.mcmc.records import Draws, gather
-from skdirichlet.regression._inference.papers.basu_chib import check_served, weigh_at_one_point
+from skdirichlet.regression._inference.papers.basu_chib import check_served, estimate_at_one_point
 from skdirichlet.regression._inference.papers.concentration import (
     estimate_concentration,
     exploring_prior,
@@ -52,7 +52,7 @@ class MixedModel(Questions, Exported, Specification):
         """Set the attributes for the family's own parameters, from `posterior_`."""
 
     def fit(self, X: Any, y: Any = None, groups: Any = None, sample_weight: Any = None) -> Self:
-        """Draw from the posterior, and weigh the evidence.
+        """Draw from the posterior, and weigh the marginal likelihood.
 
         Parameters
         ----------
@@ -88,23 +88,25 @@ class MixedModel(Questions, Exported, Specification):
             f"Keeping {run.n_chains:,} chains of {run.n_draws:,} draws",
             "Lower n_draws or n_chains.",
         )
-        if model.law.urn is not None and self.concentration_method != "sample":
+        if model.effects.urn is not None and self.concentration_method != "sample":
             model = self._fix_concentration(model, run, pilot_seed)
         draws = self._sample(model, run, chain_seed, partial(self._has_settled, model, units))
         run = replace(run, n_draws=draws.coef.shape[1], is_auto=False)
         self._summarise(model, units, draws, np.random.default_rng(report_seed))
         self._check_results(model, units, draws, training, run)
         if self.compute_marginal_likelihood and self.evidence_method == "chib":
-            self._weigh_at_one_point(Reduction(model, units, draws, run, evidence_seed))
+            self._estimate_at_one_point(Reduction(model, units, draws, run, evidence_seed))
         elif self.compute_marginal_likelihood:
             method = self.importance_sampler
-            value, se = weigh_evidence(model, draws, run, method, self.n_particles, evidence_seed)
+            value, se = estimate_log_marginal(
+                model, draws, run, method, self.n_particles, evidence_seed
+            )
             self.marginal_likelihood_, self.marginal_likelihood_se_ = value, se
-            remedy = "Raise n_draws" + (" or n_particles" if model.law.urn else "")
+            remedy = "Raise n_draws" + (" or n_particles" if model.effects.urn else "")
             diagnostics.warn_if_evidence_is_rough(se, remedy)
 
-    def _weigh_at_one_point(self, start: Reduction) -> None:
-        (value, se), terms = weigh_at_one_point(start, self.importance_sampler, self.n_particles)
+    def _estimate_at_one_point(self, start: Reduction) -> None:
+        (value, se), terms = estimate_at_one_point(start, self.importance_sampler, self.n_particles)
         self.marginal_likelihood_, self.marginal_likelihood_se_ = value, se
         self.evidence_terms_ = terms
         # A rough mean is mostly too small, and the ordinate divides.
@@ -116,14 +118,14 @@ class MixedModel(Questions, Exported, Specification):
         self, model: Model, units: Units, draws: Draws, training: Training, run: Run
     ) -> None:
         """Warn of whatever in this fit cannot be trusted."""
-        names, law = list(self.coef_names_), model.law
+        names, law = list(self.coef_names_), model.effects
         warn_if_prior_decides(model, names, draws.coef, self.coef_prior is None)
         summary = diagnostics.diagnose(self._checked_draws(law, draws))
         advice = "" if self.sampler == "auto" else ", or sampler='auto', which mixes faster"
         diagnostics.warn_if_unconverged(summary, run, advice)
         warn_if_overdispersed(self._restore(), training.table, training.y, training.weights)
-        if doubts := law.doubts(model, units, draws, names):
-            warn(doubts)
+        if warning := law.warning(model, units, draws, names):
+            warn(warning)
 
     def _checked_draws(self, law: Law, draws: Draws) -> list[tuple[str, np.ndarray]]:
         named = [row for row in self._named_draws() if not self._is_unidentified(row[0], law)]
@@ -135,7 +137,7 @@ class MixedModel(Questions, Exported, Specification):
         draws = gather(model, chains, rng)
         self.posterior_, predictive = report(model, units, self._family_name(), draws, rng)
         self._predictive = predictive.stored()
-        return diagnostics.is_settled(self._checked_draws(model.law, draws))
+        return diagnostics.is_settled(self._checked_draws(model.effects, draws))
 
     def _is_unidentified(self, row: str, law: Law) -> bool:
         return (
@@ -146,23 +148,25 @@ class MixedModel(Questions, Exported, Specification):
         self, model: Model, run: Run, seed: np.random.SeedSequence, check: Check | None = None
     ) -> Draws:
         scheme, n_kept = self._scheme(), snapshots_per_chain(model, run.n_chains)
-        if scheme.is_default and (draws := model.law.shortcut(model, run, seed, n_kept, check)):
+        if scheme.is_default and (draws := model.effects.shortcut(model, run, seed, n_kept, check)):
             return draws
-        sampler = model.law.sampler(model, scheme)
+        sampler = model.effects.sampler(model, scheme)
         if model.factors:
             sampler = FactorSampler.around(sampler, LAWS["normal"]())
         chains = run_chains(sampler, run, seed, n_kept, check)
         draws = gather(model, chains, np.random.default_rng(seed))
-        if doubts := model.law.scheme_doubts(self._scheme(), draws):
-            warn(doubts)
+        if warning := model.effects.scheme_warning(self._scheme(), draws):
+            warn(warning)
         return draws
 
     def _fix_concentration(self, model: Model, run: Run, seed: np.random.SeedSequence) -> Model:
         """The model with its concentration held at the estimate from a first run."""
-        urn, mode = model.law.urn, self.concentration_method == "mode"
+        urn, mode = model.effects.urn, self.concentration_method == "mode"
         if not mode:
             urn = replace(urn, concentration=exploring_prior(urn.n_units))
-        counts = self._sample(replace(model, law=replace(model.law, urn=urn)), run, seed).n_clusters
+        counts = self._sample(
+            replace(model, effects=replace(model.effects, urn=urn)), run, seed
+        ).n_clusters
         self._pilot = {"concentration": urn.concentration, "n_clusters": counts}
         value, self._concentration_se, peak_at = estimate_concentration(urn, counts, mode)
         if peak_at:
@@ -171,7 +175,7 @@ class MixedModel(Questions, Exported, Specification):
                 f"so it is held at the bound {value:g}. Use concentration_method='sample', which "
                 "needs no estimate."
             )
-        return replace(model, law=replace(model.law, urn=replace(urn, concentration=value)))
+        return replace(model, effects=replace(model.effects, urn=replace(urn, concentration=value)))
 
     def _summarise(
         self, model: Model, units: Units, draws: Draws, rng: np.random.Generator
@@ -182,17 +186,17 @@ class MixedModel(Questions, Exported, Specification):
             self.posterior_["coef"].mean(axis=(0, 1)), float(self.posterior_["intercept"].mean())
         )
         self._name_parameters()
-        if model.law.urn is not None:
-            fixed = model.law.urn.concentration
+        if model.effects.urn is not None:
+            fixed = model.effects.urn.concentration
             self.concentration_ = (
                 fixed if isinstance(fixed, float) else float(draws.concentration.mean())
             )
         if self._layout["groups"] is not None:
             self.groups_ = self._layout["groups"]
-        elif model.law.has_effects:
+        elif model.effects.has_effects:
             self.groups_ = np.arange(model.n_groups)
-        if model.law.has_effects:
+        if model.effects.has_effects:
             self.group_effects_ = predictive.averaged().group_effects()[..., 0]
-        if model.law.has_effects and draws.labels is not None:
+        if model.effects.has_effects and draws.labels is not None:
             self._partitions = draws.labels
             self.group_labels_ = summary_partition(draws.labels)

@@ -45,7 +45,8 @@ class _Classifier(ClassifierMixin, MixedModel):
         Parameters
         ----------
         X : DataFrame or array-like of shape (n_rows, n_columns)
-            A seen group uses its own effect; an unseen or missing one, the population's law.
+            A seen group uses its own effect; an unseen or missing one, the population's
+            distribution.
         groups : array-like of shape (n_rows,), optional
             Group labels, in place of ``group_column``.
 
@@ -81,7 +82,7 @@ class _Classifier(ClassifierMixin, MixedModel):
 @with_shared_sections
 @dataclass(kw_only=True, repr=False, eq=False)
 class DirichletLogitClassifier(_Classifier):
-    """Logistic regression with group effects whose law is learned from the data.
+    """Logistic regression with group effects whose distribution is learned from the data.
 
     Parameters
     ----------
@@ -113,7 +114,7 @@ class DirichletLogitClassifier(_Classifier):
 @with_shared_sections
 @dataclass(kw_only=True, repr=False, eq=False)
 class DirichletProbitRegressor(_Classifier):
-    """Probit regression with group effects whose law is learned from the data.
+    """Probit regression with group effects whose distribution is learned from the data.
 
     To scikit-learn it is a classifier, as ``LogisticRegression`` is.
 

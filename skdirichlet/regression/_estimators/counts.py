@@ -41,7 +41,7 @@ class _Counts(Regressor):
 @with_shared_sections
 @dataclass(kw_only=True, repr=False, eq=False)
 class DirichletPoissonRegressor(_Counts):
-    """Poisson regression with group effects whose law is learned from the data.
+    """Poisson regression with group effects whose distribution is learned from the data.
 
     Parameters
     ----------
@@ -73,7 +73,7 @@ class DirichletPoissonRegressor(_Counts):
 @with_shared_sections
 @dataclass(kw_only=True, repr=False, eq=False)
 class DirichletNegativeBinomialRegressor(_Counts):
-    """Regression for overdispersed counts, with group effects whose law is learned from the data.
+    """Regression for overdispersed counts, with group effects of a learned distribution.
 
     The link is the log, and the variance is mean + dispersion * mean**2. The marginal likelihood
     compares directly with that of `DirichletPoissonRegressor`.

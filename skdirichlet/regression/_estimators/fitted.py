@@ -25,7 +25,7 @@ from skdirichlet.regression._posterior.concentration_curve import concentration_
 from skdirichlet.regression._posterior.predictive import Predictive, upgrade_from_first_format
 from skdirichlet.regression._posterior.report import name_draws
 
-_N_LAWS = 400  # draws of G that a plot is made from
+_N_MEASURES = 400  # draws of G that a plot is made from
 
 
 class FittedRegression(BayesianEstimator):
@@ -110,7 +110,7 @@ class FittedRegression(BayesianEstimator):
         return predictive
 
     def _find_factor(self, factor: Any) -> int | None:
-        """Its position among the further factors, or None for the main one."""
+        """Its position among the additional factors, or None for the main one."""
         check_is_fitted(self)
         main, others = self._layout["group_name"], self._entries().get("other_variance", [])
         name = ":".join(map(str, factor)) if isinstance(factor, list | tuple) else str(factor)
@@ -147,7 +147,7 @@ class FittedRegression(BayesianEstimator):
         -------
         DataFrame
             A row per group (per group and term, with random slopes), with ``mean``, ``sd``,
-            ``lower``, ``upper``, ``size`` and, under Dirichlet and smooth effects, ``cluster``.
+            ``lower``, ``upper``, ``size`` and, under Dirichlet and mixture effects, ``cluster``.
         """
         other, labels, sizes, effects = self._effects_of(factor, "group_summary")
         n_terms = effects.shape[1]
@@ -204,22 +204,22 @@ class FittedRegression(BayesianEstimator):
     def _effect_law(
         self, term: int = 0, factor: Any = None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Draws of one term's law about its mean.
+        """Draws of one term's distribution about its mean.
 
         They are (draw, atom) values and weights, and the sd of the normal curve about each atom.
         """
         if (other := self._find_factor(factor)) is not None:
-            predictive = self._restore().thinned(_N_LAWS)
+            predictive = self._restore().thinned(_N_MEASURES)
             sds = predictive.factors[other].sd * predictive.units.y_scale
             return np.zeros((len(sds), 1)), np.ones((len(sds), 1)), sds
         predictive, rng = self._fitted_effects("This plot"), np.random.default_rng(0)
-        picks = np.unique(np.linspace(0, predictive.coef.shape[1] - 1, _N_LAWS).astype(int))
+        picks = np.unique(np.linspace(0, predictive.coef.shape[1] - 1, _N_MEASURES).astype(int))
         population, to_user = predictive.population, predictive.units.effect_map()[term]
         atoms, weights = map(
             np.array, zip(*(population.law(s, 400, rng) for s in picks), strict=True)
         )
         values = atoms @ to_user
-        sds = np.array([np.linalg.norm(to_user @ population.own_root(s)) for s in picks])
+        sds = np.array([np.linalg.norm(to_user @ population.within_root(s)) for s in picks])
         return values - np.sum(values * weights, axis=1, keepdims=True), weights, sds
 
     def _read(self, X: Any, groups: Any, noisy: bool = False) -> tuple[Predictive, Table]:
@@ -242,7 +242,7 @@ class FittedRegression(BayesianEstimator):
     def predict_interval(
         self, X: Any, level: float = 0.9, kind: str = "mean", groups: Any = None
     ) -> np.ndarray:
-        """A central interval for each row, from the full predictive law.
+        """A central interval for each row, from the full predictive distribution.
 
         Parameters
         ----------
@@ -269,7 +269,7 @@ class FittedRegression(BayesianEstimator):
     def sample_y(
         self, X: Any, n_samples: int = 1, random_state: Any = 0, groups: Any = None
     ) -> np.ndarray:
-        """Draw outcomes from the posterior predictive law.
+        """Draw outcomes from the posterior predictive distribution.
 
         Parameters
         ----------

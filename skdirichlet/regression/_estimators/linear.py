@@ -21,7 +21,7 @@ from skdirichlet.regression._estimators.regressor import Regressor
 @with_shared_sections
 @dataclass(kw_only=True, repr=False, eq=False)
 class DirichletLinearRegressor(Regressor):
-    """Linear regression with group effects whose law is learned from the data.
+    """Linear regression with group effects whose distribution is learned from the data.
 
     Parameters
     ----------

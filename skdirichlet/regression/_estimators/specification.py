@@ -85,7 +85,7 @@ class Specification(FittedRegression):
         return LAWS[self.random_effects or "none"]
 
     def _switch_law(self, law: str | None) -> None:
-        """Prepare to weigh this law. A method that it lacks gives way to the default one."""
+        """Prepare to compare these effects. A method that they lack gives way to the default."""
         self.set_params(random_effects=law, compute_marginal_likelihood=True)
         family = self._family_name()
         for parameter, choices in self._law().choices(family).items():

@@ -38,7 +38,7 @@ _FAIR_SE, _MANY_ROWS = 0.45, 100_000  # in place of the first, for a quick plan 
 _N_BATCHES = 100  # that a sampler's own weights are averaged in
 
 
-def weigh_evidence(
+def estimate_log_marginal(
     model: Model,
     draws: Draws,
     run: Run,
@@ -54,10 +54,10 @@ def weigh_evidence(
     if model.factors:
         factors = FactorProposal.build(plan, Working.of(mean_expansion(model, draws)), draws)
     budget = Budget(run, n_particles, factors.cost() if factors else 0.0)
-    plan, n_runs = model.law.allot(plan, draws, budget)
+    plan, n_runs = model.effects.allot(plan, draws, budget)
     ordinate = Ordinate.fit(thetas := pack(model, draws), thetas.shape[1] - model.n_coef)
     is_default = method == "collapsed" and n_particles is None
-    if is_default and (quick := model.law.quick_plan(plan, draws)):
+    if is_default and (quick := model.effects.quick_plan(plan, draws)):
         pooled = _pool_runs(quick[0], quick[1], factors, ordinate, run, seed, _FAIR_SE)
         if pooled.se < MAX_EVIDENCE_SE:
             return pooled
@@ -97,7 +97,7 @@ def _estimates(
     """Chib's identity at `count` independent points."""
     rng, integral, family = (
         np.random.default_rng(seed),
-        factors or plan.model.law,
+        factors or plan.model.effects,
         plan.model.family,
     )
     vectors, log_ordinate = ordinate.draw(count, rng)

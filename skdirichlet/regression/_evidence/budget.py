@@ -1,4 +1,4 @@
-"""How much work the evidence gets: about as much as the chains did.
+"""How much work the marginal likelihood gets: about as much as the chains did.
 
 Work is counted, never timed, so that a seed gives the same answer on every machine. The unit is
 roughly one vectorised evaluation of a row's likelihood, and the costs were fitted to tables.
@@ -26,7 +26,7 @@ class Budget:
 
     run: Run
     n_particles: int | None
-    per_run: float = 0.0  # the cost of the further factors
+    per_run: float = 0.0  # the cost of the additional factors
 
     def for_integrals(self, plan: Plan, conjugate: bool) -> tuple[Plan, int]:
         """When each group is integrated on its own."""

@@ -1,6 +1,6 @@
-"""What a particle's node holds: a cluster's posterior on a grid, as a normal law, or a value.
+"""What a particle's node holds: a cluster's posterior on a grid or as a normal, or a value.
 
-Each kernel seats the given units in turn, and returns the sum of their log predictive densities.
+Each kernel assigns the given units in turn, and returns the sum of their log predictive densities.
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ import numpy as np
 from skdirichlet._numerics.compile import kernel, lean_kernel
 from skdirichlet._numerics.stream import Stream, uniform
 from skdirichlet._numerics.vector_math import exp, greater
-from skdirichlet.regression._evidence.sequential import BORN, EXTENT, STEP, Particles, seat_next
+from skdirichlet.regression._evidence.sequential import BORN, EXTENT, STEP, Particles, assign_next
 from skdirichlet.regression._likelihood.cluster_posteriors import absorb, extend
 from skdirichlet.regression._likelihood.integrals import (
     Batch,
@@ -21,7 +21,7 @@ from skdirichlet.regression._likelihood.integrals import (
     add_loglik,
     approximate,
     blank_batch,
-    weigh_nodes,
+    integrate_nodes,
 )
 from skdirichlet.regression._likelihood.quadratic import Sites
 
@@ -45,7 +45,7 @@ def _fill_table(
 
 
 @kernel
-def seat_on_grid(
+def assign_on_grid(
     particles: Particles, table: np.ndarray, mass: np.ndarray, spans: np.ndarray, stream: Stream
 ) -> float:
     """Collapsed, for a scalar effect. `mass[node]` is a posterior, zero outside `spans[node]`."""
@@ -63,7 +63,7 @@ def seat_on_grid(
                 for m in range(spans[node, LOW], spans[node, HIGH]):
                     weight += mass[node, m] * likelihood[m]
             weights[node] = weight
-        total += top + seat_next(particles, weights, True, stream)
+        total += top + assign_next(particles, weights, True, stream)
         if not total > -math.inf:
             return total
         for birth in range(particles.clock[BORN]):
@@ -89,31 +89,31 @@ def seat_on_grid(
 
 
 @kernel
-def seat_normal(
-    particles: Particles, sites: Sites, groups: np.ndarray, laws: np.ndarray, stream: Stream
+def assign_normal(
+    particles: Particles, sites: Sites, groups: np.ndarray, posteriors: np.ndarray, stream: Stream
 ) -> float:
-    """Collapsed, under the surrogate. See `normal_laws` for the layout of `laws`."""
-    q, total = len(laws) - 1, 0.0
-    weights, joined = np.empty(laws.shape[2]), np.empty(laws.shape)
+    """Collapsed, under the quadratic. See `cluster_posteriors` for the layout of `posteriors`."""
+    q, total = len(posteriors) - 1, 0.0
+    weights, joined = np.empty(posteriors.shape[2]), np.empty(posteriors.shape)
     for g in groups:
         count, top = particles.clock[EXTENT], -math.inf
-        absorb(sites, g, laws, count, joined)
+        absorb(sites, g, posteriors, count, joined)
         for node in range(count):
-            gain = weights[node] = joined[q, q, node] - laws[q, q, node]
+            gain = weights[node] = joined[q, q, node] - posteriors[q, q, node]
             top = greater(top, gain)
         for node in range(count):
-            weights[node] = exp(weights[node] - top) * laws[0, q, node] / joined[0, q, node]
-        total += top + seat_next(particles, weights, True, stream)
+            weights[node] = exp(weights[node] - top) * posteriors[0, q, node] / joined[0, q, node]
+        total += top + assign_next(particles, weights, True, stream)
         if not total > -math.inf:
             return total
         for birth in range(particles.clock[BORN]):
             parent, child = particles.parents[birth], particles.newborn[birth]
-            extend(sites, g, laws, joined, parent, child)
+            extend(sites, g, posteriors, joined, parent, child)
     return total
 
 
 @kernel
-def seat_values(
+def assign_values(
     particles: Particles,
     given: Conditional,
     groups: np.ndarray,
@@ -130,13 +130,13 @@ def seat_values(
             weights[node] = 0.0
         add_loglik(given, groups[at], atoms, weights[:count], rule.batch)
         approximate(given, group, rule)
-        weights[0] = weigh_nodes(given, group, rule, stream)
+        weights[0] = integrate_nodes(given, group, rule, stream)
         top = -math.inf
         for node in range(count):
             top = greater(top, weights[node])
         for node in range(count):
             weights[node] = exp(weights[node] - top)
-        total += top + seat_next(particles, weights, False, stream)
+        total += top + assign_next(particles, weights, False, stream)
         if not total > -math.inf:
             return total
         for birth in range(particles.clock[BORN]):

@@ -1,9 +1,9 @@
-"""Integrate the further factors out, by importance sampling inside each run.
+"""Integrate the additional factors out, by importance sampling inside each run.
 
-Their effects a are drawn from a normal law: the surrogate posterior given theta, with the main
-effects integrated out as if they were normal. The main law then does its own integral, given a.
-Under normal effects and a Gaussian family every draw has the same weight. For other families each
-level is also bent to the skewness that the chains found.
+Their effects a are drawn from a normal distribution: the approximate posterior given theta, with
+the main effects integrated out as if they were normal. The main distribution then does its own
+integral, given a. Under normal effects and a Gaussian family every draw has the same weight. For
+other families each level is also bent to the skewness that the chains found.
 
 The precision of a is block diagonal, since two levels meet only through a chain of shared rows or
 groups. A block too large to hold keeps its diagonal alone, and the estimate is then rough.
@@ -23,7 +23,7 @@ from skdirichlet._numerics.compile import ZERO, lean_kernel
 from skdirichlet._numerics.triangular import solve_lower
 from skdirichlet.regression._evidence.plan import Plan
 from skdirichlet.regression._inference.mcmc.records import Draws
-from skdirichlet.regression._likelihood.deviations import OwnParts, eliminate
+from skdirichlet.regression._likelihood.deviations import Deviations, eliminate
 from skdirichlet.regression._likelihood.quadratic import Working, net_of_offset
 from skdirichlet.regression._model.factors import linked_sets, sum_of_levels
 from skdirichlet.regression._model.parameters import Theta
@@ -44,12 +44,12 @@ class _Meetings(NamedTuple):
 
 
 class _System(NamedTuple):
-    """The normal law of a, given the main effects' mean m: its pull is `pull - coupling m`."""
+    """The normal density of a. Given the main effects' mean m, take `coupling m` from `linear`."""
 
     precision: np.ndarray  # flat: entry (i, j) is at rows[i] + j, if j is from firsts[i] to i
     rows: np.ndarray
     firsts: np.ndarray
-    pull: np.ndarray
+    linear: np.ndarray
     coupling: np.ndarray  # (level, term)
 
 
@@ -126,35 +126,35 @@ class FactorProposal:
         effects = np.empty(len(drawn))
         effects[self.order] = drawn
         rows = model.rows._replace(offset=model.rows.offset + sum_of_levels(model.factors, effects))
-        coef_pull = plan.surrogate.coef_pull - np.einsum("lj,l->j", self.by_coef, drawn)
-        surrogate = net_of_offset(plan.surrogate, rows, self.working, coef_pull)
-        given = replace(plan, model=replace(model, rows=rows), surrogate=surrogate)
+        coef_linear = plan.quadratic.coef_linear - np.einsum("lj,l->j", self.by_coef, drawn)
+        quadratic = net_of_offset(plan.quadratic, rows, self.working, coef_linear)
+        given = replace(plan, model=replace(model, rows=rows), quadratic=quadratic)
         if not math.isfinite(log_prior - log_proposal):
             return math.nan
-        return log_prior - log_proposal + model.law.log_likelihood(given, theta, rng)
+        return log_prior - log_proposal + model.effects.log_likelihood(given, theta, rng)
 
     def _draw(
         self, plan: Plan, theta: Theta, variances: np.ndarray, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray, float]:
-        """The normal law's mean, a draw about it, and its log density but for powers of 2 pi."""
+        """The proposal's mean, a draw about it, and its log density but for powers of 2 pi."""
         model, base = plan.model, self.system
         scale = model.family.likelihood(theta.parameters).scale
         system = base._replace(
             precision=scale * base.precision,
-            pull=scale * (base.pull - np.einsum("lj,j->l", self.by_coef, theta.coef)),
+            linear=scale * (base.linear - np.einsum("lj,j->l", self.by_coef, theta.coef)),
             coupling=scale * base.coupling,
         )
         system.precision[base.rows + np.arange(len(variances))] += 1 / variances
         of_mean = None
         if model.n_terms:
-            about_mean, of_mean = model.law.as_normal(theta, self.spread)
-            own, reduced, _ = eliminate(plan.surrogate, scale, about_mean)
-            own.pull[:] -= np.einsum("gaj,j->ga", own.by_coef, theta.coef)
+            about_mean, of_mean = model.effects.as_normal(theta, self.spread)
+            own, reduced, _ = eliminate(plan.quadratic, scale, about_mean)
+            own.linear[:] -= np.einsum("gaj,j->ga", own.by_coef, theta.coef)
             _absorb_groups(own, self.meetings._replace(sums=scale * self.meetings.sums), system)
         if not all(dense for _, _, dense in self.blocks):
             of_mean = None
         columns = np.column_stack(
-            [system.pull, system.coupling[:, : 0 if of_mean is None else None]]
+            [system.linear, system.coupling[:, : 0 if of_mean is None else None]]
         )
         roots = []
         log_density: Any = 0.0
@@ -175,8 +175,8 @@ class FactorProposal:
         if of_mean is not None:
             given_a = of_mean + reduced.information.sum(axis=0)
             covariance = np.linalg.inv(given_a - coupling.T @ coupling)
-            pull = np.sum(reduced.pull - reduced.cross @ theta.coef, axis=0) - mean @ coupling
-            mean = mean - coupling @ covariance @ pull
+            linear = np.sum(reduced.linear - reduced.cross @ theta.coef, axis=0) - mean @ coupling
+            mean = mean - coupling @ covariance @ linear
             values, vectors = np.linalg.eigh(covariance)
             noise -= coupling @ vectors @ (np.sqrt(values) * rng.standard_normal(len(values)))
             along = noise @ coupling
@@ -218,7 +218,7 @@ def _lay_out(sizes: np.ndarray) -> tuple[list[tuple[slice, slice, bool]], np.nda
 
 
 @lean_kernel
-def _absorb_groups(own: OwnParts, meetings: _Meetings, system: _System) -> None:
+def _absorb_groups(own: Deviations, meetings: _Meetings, system: _System) -> None:
     """Integrate each group's effect out of the system. It overwrites `meetings.sums`."""
     starts, levels, sums = meetings
     q = sums.shape[1]
@@ -229,7 +229,7 @@ def _absorb_groups(own: OwnParts, meetings: _Meetings, system: _System) -> None:
             lowest = starts[g] if system.firsts[i] <= levels[starts[g]] else at
             for a in range(q):
                 value = sums[at, a]
-                system.pull[i] -= value * own.pull[g, a]
+                system.linear[i] -= value * own.linear[g, a]
                 for b in range(q):
                     system.coupling[i, b] -= value * own.by_centre[g, a, b]
                 for other in range(lowest, at + 1):

@@ -17,7 +17,7 @@ from skdirichlet._numerics.stream import stream_of
 from skdirichlet.regression._evidence import clusters
 from skdirichlet.regression._evidence.plan import MAX_GRID, Plan
 from skdirichlet.regression._evidence.sequential import Full, trace_back
-from skdirichlet.regression._likelihood.cluster_posteriors import empty_laws
+from skdirichlet.regression._likelihood.cluster_posteriors import empty_posteriors
 from skdirichlet.regression._likelihood.integrals import integrate, lattice, quadrature
 from skdirichlet.regression._likelihood.quadratic import Sites
 from skdirichlet.regression._model.parameters import Theta
@@ -46,12 +46,12 @@ def uncapped(estimate: Estimator, plan: Plan, theta: Theta, rng: np.random.Gener
 
 def reach(sites: Sites, precision: float) -> float:
     """How far from 0 a grid must go, to cover a normal base measure and every group's posterior."""
-    farthest = np.max(np.abs(sites.pull[:, 0]) / (sites.information[:, 0, 0] + precision))
+    farthest = np.max(np.abs(sites.linear[:, 0]) / (sites.information[:, 0, 0] + precision))
     return max(5.5 / math.sqrt(precision), farthest + 2.5 / math.sqrt(precision))
 
 
 def _collapsed(plan: Plan, theta: Theta, rng: np.random.Generator) -> float:
-    """Cluster values integrated out: on a grid where one will serve, else under the surrogate."""
+    """Cluster values integrated out: on a grid where one will serve, else under the quadratic."""
     given = plan.conditional(theta)
     precision, sites = theta.precision[0, 0], given.sites
     half = reach(sites, precision)
@@ -61,7 +61,7 @@ def _collapsed(plan: Plan, theta: Theta, rng: np.random.Generator) -> float:
         def errors(partitions: np.ndarray) -> np.ndarray:
             return np.subtract(*integrate(given, partitions, stream_of(rng)))
 
-        return under_surrogate(plan, theta, sites, errors, rng)
+        return under_quadratic(plan, theta, sites, errors, rng)
     grid = np.linspace(-half, half, max(size, 8 * math.ceil(half * math.sqrt(precision) / 2)))[None]
     return on_grid(
         plan, theta, -precision * grid[0] ** 2 / 2, lambda g: clusters.tabulate(given, g, grid), rng
@@ -70,7 +70,7 @@ def _collapsed(plan: Plan, theta: Theta, rng: np.random.Generator) -> float:
 
 def over_scales(plan: Plan, theta: Theta, rng: np.random.Generator) -> float:
     """The Dirichlet link: the grid is of the log precision that a cluster of rows shares."""
-    model, shape, eta = plan.model, plan.model.law.df / 2, plan.model.fixed_part(theta.coef)
+    model, shape, eta = plan.model, plan.model.effects.df / 2, plan.model.fixed_part(theta.coef)
     low, high = np.log(np.maximum(special.gammaincinv(shape, [1e-9, 1 - 1e-9]) / shape, 1e-60))
     grid = np.linspace(low, high, min(8 * math.ceil((high - low) / plan.spacing / 8), MAX_GRID))
 
@@ -97,32 +97,34 @@ def on_grid(
     base = np.exp(log_base - log_base.max())
     mass[0], spans[0] = base / base.sum(), (0, size)
     return sum(
-        clusters.seat_on_grid(particles, tabulate(units), mass, spans, stream_of(rng))
+        clusters.assign_on_grid(particles, tabulate(units), mass, spans, stream_of(rng))
         for units in plan.chunks(plan.order(rng), 8 * size)
     )
 
 
-def under_surrogate(
+def under_quadratic(
     plan: Plan,
     theta: Theta,
     sites: Sites,
     errors: Callable[[np.ndarray], np.ndarray],
     rng: np.random.Generator,
 ) -> float:
-    """Exact for a Gaussian family. Otherwise a few final particles weigh the surrogate's error.
+    """Exact for a Gaussian family. Otherwise a few final particles weigh the quadratic's error.
 
-    `errors` gives the log of the real likelihood over the surrogate's, for each partition.
+    `errors` gives the log of the real likelihood over the quadratic's, for each partition.
     """
     exact, order = plan.model.family.is_gaussian, plan.order(rng)
     particles, stream = plan.particles(theta, traced=not exact), stream_of(rng)
-    laws = empty_laws(theta.precision, len(particles.sizes))
+    posteriors = empty_posteriors(theta.precision, len(particles.sizes))
     chunks = plan.chunks(order, 0)
-    total = sum(clusters.seat_normal(particles, sites, units, laws, stream) for units in chunks)
+    total = sum(
+        clusters.assign_normal(particles, sites, units, posteriors, stream) for units in chunks
+    )
     if not math.isfinite(total):
         return total
     if exact:
         return total + plan.without_effects(theta)
-    count = 1 if plan.trusts_surrogate else _N_CORRECTIONS
+    count = 1 if plan.trusts_quadratic else _N_CORRECTIONS
     picks = (np.arange(count) + rng.random()) / count * plan.n_particles
     labels = np.empty((count, len(order)), np.intp)
     labels[:, order] = [trace_back(particles, int(pick)) for pick in picks]
@@ -135,14 +137,14 @@ def _basic(plan: Plan, theta: Theta, rng: np.random.Generator) -> float:
     rule = quadrature(lattice(plan.model.n_terms), len(particles.sizes))
     atoms = np.zeros((plan.model.n_terms, len(particles.sizes)))
     return sum(
-        clusters.seat_values(particles, given, units, atoms, rule, stream_of(rng))
+        clusters.assign_values(particles, given, units, atoms, rule, stream_of(rng))
         for units in plan.chunks(plan.order(rng), len(particles.sizes))
     )
 
 
 def _from_prior(plan: Plan, theta: Theta, rng: np.random.Generator) -> float:
     """Partitions drawn from the urn, blind to the data (Basu and Chib 2003, section 6.1)."""
-    urn, count = plan.model.law.urn, plan.n_particles
+    urn, count = plan.model.effects.urn, plan.n_particles
     labels = np.empty((count, urn.n_units), np.intp)
     sizes, opened, each = np.zeros((count, urn.n_units)), np.zeros(count, np.intp), np.arange(count)
     for unit in range(urn.n_units):

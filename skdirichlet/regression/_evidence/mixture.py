@@ -1,7 +1,7 @@
-"""f(y | theta) under smooth effects: the collapsed sampler, on likelihoods of the centres.
+"""f(y | theta) under mixture effects: the collapsed sampler, on likelihoods of the centres.
 
-Each group's own part is integrated out first. That is exact for a Gaussian family; for the others
-it is a convolution on a grid or, where a grid will not serve, is done on the surrogate and
+Each group's deviation is integrated out first. That is exact for a Gaussian family; for the others
+it is a convolution on a grid or, where a grid will not serve, is done on the quadratic and
 corrected.
 """
 
@@ -15,24 +15,24 @@ from skdirichlet._numerics.compile import lean_kernel
 from skdirichlet._numerics.stream import stream_of
 from skdirichlet._numerics.vector_math import exp, greater, log
 from skdirichlet.regression._evidence.clusters import tabulate
-from skdirichlet.regression._evidence.importance import on_grid, reach, under_surrogate
+from skdirichlet.regression._evidence.importance import on_grid, reach, under_quadratic
 from skdirichlet.regression._evidence.plan import Plan
 from skdirichlet.regression._likelihood.deviations import reduce_sites
 from skdirichlet.regression._likelihood.integrals import Conditional, integrate
 from skdirichlet.regression._likelihood.quadratic import Sites
 from skdirichlet.regression._model.parameters import Theta
 
-_NARROW = 0.05  # own variance times information, below which three Gauss-Hermite points suffice
+_NARROW = 0.05  # within variance times information, below which 3 Gauss-Hermite points suffice
 _MOST_EFFECTS = 1024  # grid points; groups that need more are nearly normal
 _LEAST_INFORMATION = 4.0  # no likelihood is taken as flatter than this
 
 
 def log_likelihood(plan: Plan, theta: Theta, rng: np.random.Generator) -> float:
     """The log of an unbiased estimate, without `Family.log_constant`."""
-    own_precision = theta.precision * math.exp(-theta.log_odds)
-    given = plan.conditional(theta._replace(precision=own_precision))
-    sites, height = reduce_sites(given.sites, own_precision)
-    precision, own = theta.precision[0, 0], 1 / own_precision[0, 0]
+    within_precision = theta.precision * math.exp(-theta.log_odds)
+    given = plan.conditional(theta._replace(precision=within_precision))
+    sites, height = reduce_sites(given.sites, within_precision)
+    precision, own = theta.precision[0, 0], 1 / within_precision[0, 0]
     half = reach(sites, precision)
     size = plan.grid_size(2 * half, centre_spacing(plan, own))
     information = max(given.sites.information.max(), _LEAST_INFORMATION)
@@ -43,7 +43,7 @@ def log_likelihood(plan: Plan, theta: Theta, rng: np.random.Generator) -> float:
         def errors(partitions: np.ndarray) -> np.ndarray:
             return np.array([_error(plan, theta, given, sites, each, rng) for each in partitions])
 
-        total = under_surrogate(plan, theta, sites, errors, rng)
+        total = under_quadratic(plan, theta, sites, errors, rng)
         return total + height if plan.model.family.is_gaussian else total
     grid = np.linspace(-half, half, max(size, 8 * math.ceil(half * math.sqrt(precision) / 2)))
     if is_narrow:
@@ -68,7 +68,7 @@ def log_likelihood(plan: Plan, theta: Theta, rng: np.random.Generator) -> float:
 
 
 def centre_spacing(plan: Plan, own: float) -> float:
-    """An own variance blunts a cluster's likelihood, so that a coarser grid resolves it."""
+    """Deviations flatten a cluster's likelihood, so that a coarser grid resolves it."""
     return math.sqrt(plan.spacing**2 + 1.44 * own / len(plan.ranks))
 
 
@@ -100,16 +100,16 @@ def _error(
 ) -> float:
     """The real likelihood over the centres' `sites`, at centres drawn from their posterior."""
     count, q = labels.max() + 1, len(theta.precision)
-    precision, pull = np.tile(theta.precision, (count, 1, 1)), np.zeros((count, q, 1))
+    precision, linear = np.tile(theta.precision, (count, 1, 1)), np.zeros((count, q, 1))
     np.add.at(precision, labels, sites.information)
-    np.add.at(pull, labels, sites.pull[..., None])
-    pull += np.linalg.cholesky(precision) @ rng.standard_normal(pull.shape)
-    centres = np.linalg.solve(precision, pull)[labels, :, 0]
-    shifted = given.sites.pull - np.einsum("gab,gb->ga", given.sites.information, centres)
+    np.add.at(linear, labels, sites.linear[..., None])
+    linear += np.linalg.cholesky(precision) @ rng.standard_normal(linear.shape)
+    centres = np.linalg.solve(precision, linear)[labels, :, 0]
+    shifted = given.sites.linear - np.einsum("gab,gb->ga", given.sites.information, centres)
     about = given._replace(
         fixed=given.fixed + plan.model.random_part(centres.T),
-        sites=given.sites._replace(pull=shifted),
+        sites=given.sites._replace(linear=shifted),
     )
     real = integrate(about, np.arange(len(labels))[None], stream_of(rng))[0, 0]
-    slope = sites.pull - np.einsum("gab,gb->ga", sites.information, centres) / 2
+    slope = sites.linear - np.einsum("gab,gb->ga", sites.information, centres) / 2
     return real - np.sum(slope * centres)

@@ -11,7 +11,7 @@ from scipy import special
 
 @dataclass(frozen=True)
 class Ordinate:
-    """The chains' mean and covariance, with student tails in two independent blocks.
+    """The chains' mean and covariance, with Student tails in two independent blocks.
 
     The leading block holds the few entries with long tails (the variances and the concentration).
     The other holds the coefficients given those, and is nearer normal the more there are, since one

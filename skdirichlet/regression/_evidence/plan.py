@@ -11,11 +11,11 @@ from skdirichlet._numerics.even_points import even_points
 from skdirichlet.regression._evidence.sequential import Particles, new_particles
 from skdirichlet.regression._inference.mcmc.records import Draws
 from skdirichlet.regression._likelihood.integrals import Conditional
-from skdirichlet.regression._likelihood.low_rank import Sketch
+from skdirichlet.regression._likelihood.low_rank import LowRank
 from skdirichlet.regression._likelihood.quadratic import (
     LARGEST_TERM,
     MeanExpansion,
-    Surrogate,
+    Quadratic,
     expand,
     sites_at,
     summarise,
@@ -36,21 +36,21 @@ class Plan:
     """The model, with what the chains say about how to integrate it."""
 
     model: Model
-    surrogate: Surrogate
+    quadratic: Quadratic
     method: str
     ranks: np.ndarray = field(default_factory=lambda: np.empty(0))  # of the units' posterior means
     max_clusters: int = 0  # slots in a particle, at first
     spacing: float = np.nan  # of a grid that resolves the sharpest cluster
     n_particles: int = 0
-    trusts_surrogate: bool = False  # then no grid is worth its cost, and one correction will do
-    sketch: Sketch | None = None  # for drawing whole laws in place of particles
+    trusts_quadratic: bool = False  # then no grid is worth its cost, and one correction will do
+    low_rank: LowRank | None = None  # for drawing whole distributions in place of particles
 
     def order(self, rng: np.random.Generator) -> np.ndarray:
         """The units, interleaved so that every first part of them is typical of the whole."""
         return np.argsort(even_points(self.ranks, rng.random()))
 
     def particles(self, theta: Theta, traced: bool = False) -> Particles:
-        urn, n_traced = self.model.law.urn, len(self.ranks) * traced
+        urn, n_traced = self.model.effects.urn, len(self.ranks) * traced
         return new_particles(
             self.n_particles, self.max_clusters, theta.concentration, urn.discount, n_traced
         )
@@ -67,11 +67,11 @@ class Plan:
         model, size = self.model, 8 * math.ceil(min(width / (spacing or self.spacing), 1e9) / 8)
         affordable = size <= MAX_GRID and size * len(model.rows.y) <= _MAX_TABLE
         affordable &= size * self.n_particles * self.max_clusters <= _MAX_MASS
-        affordable &= not self.trusts_surrogate
+        affordable &= not self.trusts_quadratic
         return size if affordable and model.n_terms == 1 and not model.family.is_gaussian else 0
 
     def conditional(self, theta: Theta, df: float = 0.0) -> Conditional:
-        """The model at theta, with a normal base measure or, given `df`, a student one."""
+        """The model at theta, with a normal base measure or, given `df`, a Student one."""
         model, q = self.model, self.model.n_terms
         log_peak = (np.linalg.slogdet(theta.precision)[1] - q * math.log(2 * math.pi)) / 2
         if df:
@@ -79,16 +79,16 @@ class Plan:
         likelihood = model.family.likelihood(theta.parameters)
         reads_rows = df or not likelihood.exact or self.method == "basic"
         fixed = model.fixed_part(theta.coef) if reads_rows else np.empty(0)
-        sites = sites_at(self.surrogate, theta.coef, likelihood.scale)
+        sites = sites_at(self.quadratic, theta.coef, likelihood.scale)
         return Conditional(model.rows, likelihood, fixed, sites, theta.precision, log_peak, df)
 
     def without_effects(self, theta: Theta) -> float:
         """The log-likelihood at zero effects."""
-        model, surrogate, coef = self.model, self.surrogate, theta.coef
+        model, quadratic, coef = self.model, self.quadratic, theta.coef
         likelihood = model.family.likelihood(theta.parameters)
-        if likelihood.exact and likelihood.scale * surrogate.square < LARGEST_TERM:
-            slope = surrogate.coef_pull - np.einsum("ij,j->i", surrogate.gram, coef) / 2
-            return likelihood.scale * (np.einsum("i,i", slope, coef) - surrogate.square / 2)
+        if likelihood.exact and likelihood.scale * quadratic.square < LARGEST_TERM:
+            slope = quadratic.coef_linear - np.einsum("ij,j->i", quadratic.gram, coef) / 2
+            return likelihood.scale * (np.einsum("i,i", slope, coef) - quadratic.square / 2)
         terms = model.family.terms(model.rows.y, model.fixed_part(coef), theta.parameters)
         return float(np.einsum("i,i", model.rows.weight, terms[0]))
 
@@ -96,13 +96,15 @@ class Plan:
         """Size up the partitions, given each unit's information and the base measure's."""
         assert draws.labels is not None
         keys, partitions = draws.values[:, 0].mean(axis=0), draws.labels[spaced_snapshots(draws)]
-        sharpest = least + max(np.bincount(labels, information).max() for labels in partitions)
+        most_informative = least + max(
+            np.bincount(labels, information).max() for labels in partitions
+        )
         return replace(
             self,
             ranks=np.argsort(np.argsort(keys)),
             max_clusters=min(len(keys), int(1.5 * draws.n_clusters.max()) + 16),
             # On a normal curve, the trapezoid rule errs by 2 exp(-2 pi^2 sd^2 / spacing^2).
-            spacing=min(0.5, 1.2 / math.sqrt(sharpest)),
+            spacing=min(0.5, 1.2 / math.sqrt(most_informative)),
         )
 
 
@@ -124,5 +126,5 @@ def mean_expansion(model: Model, draws: Draws) -> np.ndarray:
 
 
 def first_plan(model: Model, draws: Draws, method: str) -> Plan:
-    """With the surrogate that fits best over the posterior. The law does the rest."""
+    """With the quadratic that fits best over the posterior. The distribution does the rest."""
     return Plan(model, summarise(model.rows, *mean_expansion(model, draws)[:2]), method)

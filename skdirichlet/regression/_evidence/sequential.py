@@ -1,4 +1,4 @@
-"""The sequential importance sampler: particles that seat one unit after another.
+"""The sequential importance sampler: particles that assign one unit after another.
 
 A particle is a partition of the units so far, held as a list of cluster nodes. Particles share the
 nodes that they have in common, so a predictive density is worked out once for all of them. What a
@@ -37,7 +37,7 @@ class Particles(NamedTuple):
     parents: np.ndarray  # of the nodes born at this step
     newborn: np.ndarray  # those nodes
     lineage: np.ndarray  # (step, particle): its ancestor; no steps if not wanted
-    seats: np.ndarray  # likewise: the slot that it chose
+    choices: np.ndarray  # likewise: the slot that it chose
     clock: np.ndarray  # at STEP, EXTENT (nodes in use lie below it) and BORN
     concentration: float
     discount: float
@@ -59,7 +59,7 @@ def new_particles(
         parents=np.empty(n_particles, np.intp),
         newborn=np.empty(n_particles, np.intp),
         lineage=np.empty((n_traced, n_particles), np.int32),
-        seats=np.empty((n_traced, n_particles), np.int32),
+        choices=np.empty((n_traced, n_particles), np.int32),
         clock=np.array([0, 1, 0]),
         concentration=concentration,
         discount=discount,
@@ -67,10 +67,10 @@ def new_particles(
 
 
 @inlined
-def seat_next(particles: Particles, weights: np.ndarray, share: bool, stream: Stream) -> float:
-    """Seat a unit, given each node's predictive density in `weights`; return its log predictive.
+def assign_next(particles: Particles, weights: np.ndarray, share: bool, stream: Stream) -> float:
+    """Assign a unit, given each node's predictive density in `weights`; return its log predictive.
 
-    The particles are resampled systematically by their predictive densities, and each then seats
+    The particles are resampled systematically by their predictive densities, and each then assigns
     the unit (Basu and Chib 2003, eq. 24 and 25). The product of the predictives is unbiased.
     Unless `share`, each particle that opens a cluster gets a node of its own.
     """
@@ -120,8 +120,8 @@ def seat_next(particles: Particles, weights: np.ndarray, share: bool, stream: St
             particles.parents[born], particles.newborn[born] = parent, free
             born += 1
         held[then, new, chosen], counts[then, new] = child[parent], max(count, chosen + 1)
-        if particles.seats.shape[0]:
-            particles.lineage[step, new], particles.seats[step, new] = i, chosen
+        if particles.choices.shape[0]:
+            particles.lineage[step, new], particles.choices[step, new] = i, chosen
     for birth in range(born):
         child[particles.parents[birth]] = 0
     particles.clock[STEP], particles.clock[BORN] = step + 1, born
@@ -132,8 +132,8 @@ def seat_next(particles: Particles, weights: np.ndarray, share: bool, stream: St
 @kernel
 def trace_back(particles: Particles, particle: int) -> np.ndarray:
     """The cluster that a final particle gave the unit of each step."""
-    labels = np.empty(particles.seats.shape[0], np.intp)
+    labels = np.empty(particles.choices.shape[0], np.intp)
     for step in range(len(labels) - 1, -1, -1):
-        labels[step] = particles.seats[step, particle]
+        labels[step] = particles.choices[step, particle]
         particle = particles.lineage[step, particle]
     return labels

@@ -9,7 +9,7 @@ from skdirichlet.regression._laws.student import Student
 
 __all__ = ["LAWS", "Law", "LawSettings"]
 
-# Fitted estimators store these names, so a law is never renamed.
+# Fitted estimators store these names, so a distribution is never renamed.
 LAWS: dict[str, type[Law]] = {
     law.name: law for law in (Law, Normal, Student, Dirichlet, Mixture, ScaleMixture)
 }

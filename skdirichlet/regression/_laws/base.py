@@ -1,4 +1,4 @@
-"""What the rest of the package may ask of a law of the effects, answered for having none."""
+"""What the rest of the package may ask of the effects, answered for having none."""
 
 from __future__ import annotations
 
@@ -39,7 +39,7 @@ from skdirichlet.regression._posterior.population import Population
 
 
 class LawSettings(NamedTuple):
-    """The estimator's parameters. A law reads those that it has a use for."""
+    """The estimator's parameters. A distribution reads those that it has a use for."""
 
     df: float
     discount: float
@@ -104,8 +104,8 @@ class Law:
         """A sweep that moves all but the covariance, the smoothness and the family's parameters."""
         return [hamiltonian_step]
 
-    def scheme_doubts(self, scheme: Scheme, draws: Draws) -> str:
-        """A warning if the scheme only approximates this law, and too roughly; else empty."""
+    def scheme_warning(self, scheme: Scheme, draws: Draws) -> str:
+        """A warning if the scheme only approximates these effects, and too roughly."""
         return ""
 
     def settle(
@@ -120,7 +120,7 @@ class Law:
         conjugate_step(model, state, rng)
 
     def refit(self, model: Model, state: State, expansion: np.ndarray) -> None:
-        """Shape its proposals anew, after the surrogate has been refitted to `expansion`."""
+        """Shape its proposals anew, after the quadratic has been refitted to `expansion`."""
 
     def intercepts(self, state: State) -> Intercepts:
         """What a nested factor may trade with: by cluster if `ties_groups`, else by group."""
@@ -141,7 +141,7 @@ class Law:
     ) -> np.ndarray:
         return traced
 
-    # The evidence
+    # The marginal likelihood
 
     def pack(self, draws: Draws) -> list[np.ndarray]:
         """Its entries of theta, on a free scale, each as a (chain, draw) array."""
@@ -160,7 +160,7 @@ class Law:
         return None
 
     def as_normal(self, theta: Theta, spread: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        """A normal law like it: the precision about its mean, and that mean's, unless it is 0.
+        """A normal like it: the precision about its mean, and that mean's, unless it is 0.
 
         `spread` is the covariance of the groups' effects, as the chains found it.
         """
@@ -199,8 +199,8 @@ class Law:
         """Named (chain, draw) arrays to check for convergence, in place of `unidentified`."""
         return []
 
-    def doubts(self, model: Model, units: Units, draws: Draws, names: list[str]) -> str:
-        """A warning if this law makes the fit misleading; else empty."""
+    def warning(self, model: Model, units: Units, draws: Draws, names: list[str]) -> str:
+        """A warning if this distribution makes the fit misleading; else empty."""
         return ""
 
     def population(self, draws: Draws, **fields: np.ndarray) -> Population:

@@ -1,4 +1,4 @@
-"""What the laws with a partition share: an urn, and its concentration."""
+"""What the distributions with a partition share: an urn, and its concentration."""
 
 from __future__ import annotations
 

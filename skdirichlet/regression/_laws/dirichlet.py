@@ -11,7 +11,7 @@ from skdirichlet._core.runner import Sampler
 from skdirichlet._numerics.stream import Stream
 from skdirichlet._table.messages import listing
 from skdirichlet.priors import Gamma
-from skdirichlet.regression._evidence import stick_breaking as whole_laws
+from skdirichlet.regression._evidence import stick_breaking as stick_breaking
 from skdirichlet.regression._evidence.budget import Budget
 from skdirichlet.regression._evidence.importance import IMPORTANCE_SAMPLERS, Estimator, uncapped
 from skdirichlet.regression._evidence.plan import Plan
@@ -28,8 +28,11 @@ from skdirichlet.regression._inference.mcmc.records import Draws, Snapshot, snap
 from skdirichlet.regression._inference.mcmc.sampler import RegressionSampler
 from skdirichlet.regression._inference.mcmc.special import Sometimes, choose_sweep, sweep_for
 from skdirichlet.regression._inference.mcmc.state import Intercepts, State, Step
-from skdirichlet.regression._inference.mcmc.weak_groups.step import RESEATINGS, redraw_law
-from skdirichlet.regression._inference.papers.blocked import truncation_doubts
+from skdirichlet.regression._inference.mcmc.weak_groups.step import (
+    REASSIGNMENTS,
+    redraw_distribution,
+)
+from skdirichlet.regression._inference.papers.blocked import truncation_warning
 from skdirichlet.regression._inference.papers.laplace_gamma import laplace_gamma_step
 from skdirichlet.regression._inference.papers.schemes import Scheme
 from skdirichlet.regression._laws.base import family_steps
@@ -42,7 +45,7 @@ from skdirichlet.regression._model.units import Units
 from skdirichlet.regression._posterior.ties import shortened_by_ties
 from skdirichlet.regression._posterior.urn_population import UrnPopulation, draw_mean_effect
 
-_RESCUES = 0.03  # in a blunt sweep: the usual moves, for a law too far out for the sketch
+_RESCUES = 0.03  # the usual moves, for a G too far out for the low-rank approximation
 
 
 class Dirichlet(Clustered):
@@ -60,31 +63,31 @@ class Dirichlet(Clustered):
 
     def sampler(self, model: Model, scheme: Scheme) -> Sampler:
         steps = tuple(self.steps(model, scheme))
-        return RegressionSampler(model, steps, self.urn.opening_weights())
+        return RegressionSampler(model, steps, self.urn.new_cluster_weights())
 
     def steps(self, model: Model, scheme: Scheme) -> list[Step]:
         first = [scheme.partition_step, scheme.parameter_step]
         always = [*family_steps(model), variances.draw_covariance]
-        last = [*always, variances.stretch_many_clusters, *variances.rescaling_steps(model)]
+        last = [*always, variances.rescale_many_clusters, *variances.rescaling_steps(model)]
         if not scheme.is_default:  # the papers keep the concentration in the chain
             keeps = isinstance(self.urn.concentration, Gamma) and not scheme.truncates
             return [laplace_gamma_step] * keeps + first + last
-        blunt: list[Step] = [
-            redraw_law,
-            Sometimes(RESEATINGS, restaurant),
+        weak: list[Step] = [
+            redraw_distribution,
+            Sometimes(REASSIGNMENTS, restaurant),
             hamiltonian_step,
             *always,
         ]
-        blunt.append(Sometimes(_RESCUES, restaurant_with_split_merge))
-        blunt += variances.rescaling_steps(model, variances.LONE_ROWS)
-        return sweep_for(model, [*first, joint_partition_move, *last], blunt, [])
+        weak.append(Sometimes(_RESCUES, restaurant_with_split_merge))
+        weak += variances.rescaling_steps(model, variances.LONE_ROWS)
+        return sweep_for(model, [*first, joint_partition_move, *last], weak, [])
 
     def steps_at_fixed_variances(self, model: Model) -> list[Step]:
         steps = super().steps_at_fixed_variances(model)
         return [restaurant_with_split_merge, *steps, joint_partition_move]
 
-    def scheme_doubts(self, scheme: Scheme, draws: Draws) -> str:
-        return truncation_doubts(self.urn, draws, scheme.truncation) if scheme.truncates else ""
+    def scheme_warning(self, scheme: Scheme, draws: Draws) -> str:
+        return truncation_warning(self.urn, draws, scheme.truncation) if scheme.truncates else ""
 
     def settle(
         self,
@@ -94,16 +97,16 @@ class Dirichlet(Clustered):
         chain: int,
         rng: np.random.Generator,
     ) -> None:
-        warmup.seat_afresh(model, state, chain, rng)
+        warmup.assign_afresh(model, state, chain, rng)
         warmup.refit(model, state, expand(model, reference, state.parameters))
         conjugate_step(model, state, rng)
 
     def refit(self, model: Model, state: State, expansion: np.ndarray) -> None:
-        state.tables = tabulate_logliks(model, state.surrogate, expansion, state.parameters)
+        state.tables = tabulate_logliks(model, state.quadratic, expansion, state.parameters)
         warmup.free_pinned_coefficients(model, state)
         choose_sweep(model, state, expansion)
 
-    def reseat_with_children(
+    def reassign_with_children(
         self,
         model: Model,
         state: State,
@@ -118,8 +121,10 @@ class Dirichlet(Clustered):
         if model.n_terms > 1:
             return
         totals = children.values + state.effects()[0, parents]
-        pull, information = (np.bincount(parents, children.precision * by) for by in (totals, 1.0))
-        sites = Sites(pull[:, None], information[:, None, None])
+        linear, information = (
+            np.bincount(parents, children.precision * by) for by in (totals, 1.0)
+        )
+        sites = Sites(linear[:, None], information[:, None, None])
         move_on_sites(model, state, sites, state.tuning.n_split_merge, rng)
         children.values[:] = totals - state.effects()[0, parents]
 
@@ -130,16 +135,16 @@ class Dirichlet(Clustered):
         return snapshot_of(state.effects(), state.point.labels)
 
     def allot(self, plan: Plan, draws: Draws, budget: Budget) -> tuple[Plan, int]:
-        plan = plan.for_clusters(draws, plan.surrogate.information[:, 0, 0])
+        plan = plan.for_clusters(draws, plan.quadratic.information[:, 0, 0])
         grid = plan.grid_size(11 * math.sqrt(np.median(draws.covariance[..., 0, 0])))
         return budget.for_particles(plan, float(draws.n_clusters.mean()), grid)
 
     def quick_plan(self, plan: Plan, draws: Draws) -> tuple[Plan, int] | None:
-        return whole_laws.allot(plan, draws)
+        return stick_breaking.allot(plan, draws)
 
     def as_normal(self, theta: Theta, spread: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         of_mean = theta.precision * (1 + theta.concentration) / (1 - self.urn.discount)
-        # With few groups their own spread is no guide, and theta's is.
+        # With few groups their own spread is no approximation, and theta's is.
         count, whole = (
             self.urn.n_units,
             np.linalg.inv(theta.precision) * (1 + math.exp(theta.log_odds)),
@@ -147,7 +152,7 @@ class Dirichlet(Clustered):
         return np.linalg.inv((count * spread + 2 * whole) / (count + 2)), of_mean
 
     def log_likelihood(self, plan: Plan, theta: Theta, rng: np.random.Generator) -> float:
-        if plan.sketch and (value := whole_laws.log_likelihood(plan, theta, rng)) is not None:
+        if plan.low_rank and (value := stick_breaking.log_likelihood(plan, theta, rng)) is not None:
             return value
         return uncapped(self.importance_sampler(plan), plan, theta, rng)
 
@@ -157,7 +162,7 @@ class Dirichlet(Clustered):
     def mean_effect(self, draws: Draws, rng: np.random.Generator) -> np.ndarray:
         return draw_mean_effect(draws, self.urn.discount, rng)
 
-    def doubts(self, model: Model, units: Units, draws: Draws, names: list[str]) -> str:
+    def warning(self, model: Model, units: Units, draws: Draws, names: list[str]) -> str:
         if not (shares := shortened_by_ties(model, units, draws)):
             return ""
         return (

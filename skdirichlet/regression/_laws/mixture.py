@@ -1,4 +1,4 @@
-"""Smooth effects: a Dirichlet mixture of normals, with the two usual laws as its limits."""
+"""Mixture effects: a Dirichlet process mixture of normals."""
 
 from __future__ import annotations
 
@@ -20,17 +20,20 @@ from skdirichlet.regression._inference.mcmc import variances, warmup
 from skdirichlet.regression._inference.mcmc.mixture import partition, position
 from skdirichlet.regression._inference.mcmc.mixture import variances as shares
 from skdirichlet.regression._inference.mcmc.mixture.births import births_and_deaths
-from skdirichlet.regression._inference.mcmc.mixture.shape import marginal_law_step
+from skdirichlet.regression._inference.mcmc.mixture.shape import shape_step
 from skdirichlet.regression._inference.mcmc.records import Draws, Snapshot
 from skdirichlet.regression._inference.mcmc.special import (
     Sometimes,
     choose_sweep,
-    may_be_sharp,
+    may_be_strong,
     sweep_for,
 )
 from skdirichlet.regression._inference.mcmc.state import Intercepts, State, Step
-from skdirichlet.regression._inference.mcmc.strong_groups import screened_step
-from skdirichlet.regression._inference.mcmc.weak_groups.step import RESEATINGS, redraw_law
+from skdirichlet.regression._inference.mcmc.strong_groups import quadratic_proposal_step
+from skdirichlet.regression._inference.mcmc.weak_groups.step import (
+    REASSIGNMENTS,
+    redraw_distribution,
+)
 from skdirichlet.regression._inference.papers.known_ordinates import smoothness_ordinate
 from skdirichlet.regression._inference.papers.reduced_runs import Ordinate
 from skdirichlet.regression._inference.papers.schemes import Scheme
@@ -47,15 +50,15 @@ from skdirichlet.regression._posterior.urn_population import UrnPopulation
 _FEWEST_SNAPSHOTS = 400
 _N_HALVINGS = 22
 _MANY_GROUPS, _FEW_ROWS = 150, 12
-_FEWEST_FOR_BIRTHS = 1000  # groups. With fewer, reseating moves the cluster count as well
+_FEWEST_FOR_BIRTHS = 1000  # groups. With fewer, reassignment moves the cluster count as well
 _FEWEST_RUNS, _FEW_PARTICLES = 200, 64
 _EDGE = 1e-9  # a smoothness fixed at 0 or 1 is held this far inside
 _FIRST_LOG_ODDS = (-1.0, 1.0, -2.0, 0.0)  # by chain
 
 
 @dataclass(frozen=True)
-class SmoothPopulation(UrnPopulation):
-    """`values` are whole effects. G is the law of the centres, and `root` is for their base."""
+class MixturePopulation(UrnPopulation):
+    """`values` are whole effects. G is for the centres, and `root` for their base measure."""
 
     centres: np.ndarray  # (cluster, term, draw), padded
     log_odds: np.ndarray
@@ -66,12 +69,12 @@ class SmoothPopulation(UrnPopulation):
             return np.take_along_axis(self.centres, self.labels.T[:, None], axis=0)
         return self.centres[self.labels[draw], :, draw]
 
-    def own_root(self, draw: int) -> np.ndarray:
+    def within_root(self, draw: int) -> np.ndarray:
         return self.root[draw] * math.exp(self.log_odds[draw] / 2)
 
     def unseen(self, count: int, rng: np.random.Generator) -> np.ndarray:
         every = np.arange(self.values.shape[2])
-        # Even in the own part too, and unrelated to the centre's stratum.
+        # Even in the deviation too, and unrelated to the centre's stratum.
         u = even_points(np.arange(count)[:, None], every * math.sqrt(2) % 1.0)
         own = self.from_base(every, u, rng) * np.exp(self.log_odds / 2)[:, None]
         return super().unseen(count, rng) + own.transpose(0, 2, 1).astype(np.float32, order="C")
@@ -98,7 +101,7 @@ class SmoothPopulation(UrnPopulation):
 
     def new_units(self, draw: int, count: int, rng: np.random.Generator) -> np.ndarray:
         centres = super().new_units(draw, count, rng)
-        return centres + rng.standard_normal(centres.shape) @ self.own_root(draw).T
+        return centres + rng.standard_normal(centres.shape) @ self.within_root(draw).T
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -109,7 +112,7 @@ class Mixture(Dirichlet):
 
     name = "mixture"
     ties_groups = False
-    draws_of_g = SmoothPopulation
+    draws_of_g = MixturePopulation
     # Near s = 1 the data say nothing of the centres, and these mix as their prior does.
     unidentified = (
         "smoothness",
@@ -152,39 +155,40 @@ class Mixture(Dirichlet):
         steps: list[Step]
         births: list[Step] = [births_and_deaths] * (model.n_groups >= _FEWEST_FOR_BIRTHS)
         if model.family.is_gaussian:
-            steps = [partition.collapsed_partition, *births, marginal_law_step]
+            steps = [partition.collapsed_partition, *births, shape_step]
             if model.family.n_free and model.rows.weight.sum() < 3 * model.n_groups:
                 steps.append(shares.trade_noise)
             steps.append(position.conjugate_position)
         else:
             steps = [
                 partition.interwoven_partition,
-                marginal_law_step,
+                shape_step,
                 position.hamiltonian_position,
             ]
-            # Many blunt groups: their effects pin the law's shape, and it pins them.
+            # Many weakly informative groups: their effects pin the distribution's shape, and it
+            # pins them.
             if _MANY_GROUPS <= model.n_groups > model.rows.weight.sum() / _FEW_ROWS:
                 steps += steps[1:]
             steps[1:1] = births
         always = [*family_steps(model), shares.draw_covariances]
-        stretches: list[Step] = []
+        rescalings: list[Step] = []
         if not model.family.is_gaussian or model.n_terms > 1:  # other steps do much of its work
-            stretches.append(Sometimes(0.3, variances.stretch_effects))
+            rescalings.append(Sometimes(0.3, variances.rescale_effects))
         if self.shapes and not model.family.is_gaussian:
-            stretches.append(shares.stretch_own_parts)
-        usual = steps + always + stretches + variances.rescaling_steps(model)
-        reseat = Sometimes(RESEATINGS, partition.reseat_centres)
-        blunt: list[Step] = [redraw_law, reseat, position.carry_own_parts, *always]
-        blunt += variances.rescaling_steps(model, variances.LONE_ROWS)
-        sharp: list[Step] = [
+            rescalings.append(shares.rescale_deviations)
+        usual = steps + always + rescalings + variances.rescaling_steps(model)
+        reassign = Sometimes(REASSIGNMENTS, partition.reassign_centres)
+        weak: list[Step] = [redraw_distribution, reassign, position.carry_deviations, *always]
+        weak += variances.rescaling_steps(model, variances.LONE_ROWS)
+        strong: list[Step] = [
             partition.interwoven_partition,
             *(Sometimes(0.3, s) for s in births),
-            marginal_law_step,
-            screened_step,
+            shape_step,
+            quadratic_proposal_step,
             *always,
-            *(Sometimes(0.05, s) for s in stretches),
+            *(Sometimes(0.05, s) for s in rescalings),
         ]
-        return sweep_for(model, usual, blunt, sharp)
+        return sweep_for(model, usual, weak, strong)
 
     def steps_at_fixed_variances(self, model: Model) -> list[Step]:
         if model.family.is_gaussian:
@@ -201,18 +205,20 @@ class Mixture(Dirichlet):
     ) -> None:
         state.log_odds = self._log_odds(chain)
         state.point.precision[:] /= state.centres_share()
-        position.seat_centres(model, state, chain, rng)
+        position.assign_centres(model, state, chain, rng)
         warmup.refit(model, state, expand(model, reference, state.parameters))
         position.conjugate_position(model, state, rng)
 
     def refit(self, model: Model, state: State, expansion: np.ndarray) -> None:
-        state.tables = tabulate_logliks(model, state.surrogate, expansion, state.parameters)
-        state.tuning.information = float(np.median(state.surrogate.information[:, 0, 0]))
+        state.tables = tabulate_logliks(model, state.quadratic, expansion, state.parameters)
+        state.tuning.information = float(np.median(state.quadratic.information[:, 0, 0]))
         choose_sweep(model, state, expansion)
-        warmup.overshoot_if(state.tuning, state.tuning.sketch is not None)
+        warmup.overshoot_if(state.tuning, state.tuning.low_rank is not None)
 
     def intercepts(self, state: State) -> Intercepts:
-        return Intercepts.under(state.own, state.own_precision(), np.ones(state.own.shape[1]))
+        return Intercepts.under(
+            state.deviations, state.within_precision(), np.ones(state.deviations.shape[1])
+        )
 
     def snapshot(self, state: State) -> Snapshot:
         centres = state.point.atoms[:, : state.n_clusters].astype(np.float32)
@@ -230,9 +236,9 @@ class Mixture(Dirichlet):
         return fields | {"log_odds": t.clip(-shares.MOST_LOG_ODDS, shares.MOST_LOG_ODDS)}, log_prior
 
     def allot(self, plan: Plan, draws: Draws, budget: Budget) -> tuple[Plan, int]:
-        information = plan.surrogate.information[:, 0, 0]
-        is_sharp = may_be_sharp(plan.model) and bool(np.median(information) > WELL_OBSERVED)
-        plan = replace(plan.for_clusters(draws, information), trusts_surrogate=is_sharp)
+        information = plan.quadratic.information[:, 0, 0]
+        is_strong = may_be_strong(plan.model) and bool(np.median(information) > WELL_OBSERVED)
+        plan = replace(plan.for_clusters(draws, information), trusts_quadratic=is_strong)
         variance = draws.covariance[..., 0, 0]
         own = np.median(variance * np.exp(draws.log_odds))
         grid = plan.grid_size(11 * math.sqrt(np.median(variance)), smooth.centre_spacing(plan, own))
@@ -240,8 +246,8 @@ class Mixture(Dirichlet):
         return plan, max(n_runs // 2, min(n_runs, _FEWEST_RUNS))  # they vary less than with ties
 
     def quick_plan(self, plan: Plan, draws: Draws) -> tuple[Plan, int] | None:
-        """Where the clusters overlap, thousands of sharp groups need only a few particles."""
-        if not (plan.trusts_surrogate and plan.n_particles > 2 * _FEW_PARTICLES):
+        """Where the clusters overlap, strongly informative groups need few particles."""
+        if not (plan.trusts_quadratic and plan.n_particles > 2 * _FEW_PARTICLES):
             return super().quick_plan(plan, draws)
         return replace(plan, n_particles=_FEW_PARTICLES), max(draws.n_clusters.size // 60, 32)
 
@@ -276,7 +282,7 @@ class Mixture(Dirichlet):
         chains = len(draws.coef)
         return [(f"the effects' {name}", each.reshape(chains, -1)) for name, each in named] * enough
 
-    def doubts(self, model: Model, units: Units, draws: Draws, names: list[str]) -> str:
+    def warning(self, model: Model, units: Units, draws: Draws, names: list[str]) -> str:
         return ""
 
     def population(self, draws: Draws, **fields: np.ndarray) -> Population:

@@ -14,7 +14,7 @@ from skdirichlet.regression._inference.mcmc.independence.chain import run_indepe
 from skdirichlet.regression._inference.mcmc.records import Draws, gather
 from skdirichlet.regression._inference.mcmc.special import Sometimes, choose_sweep, sweep_for
 from skdirichlet.regression._inference.mcmc.state import State, Step
-from skdirichlet.regression._inference.mcmc.strong_groups import screened_step
+from skdirichlet.regression._inference.mcmc.strong_groups import quadratic_proposal_step
 from skdirichlet.regression._inference.papers.schemes import Scheme
 from skdirichlet.regression._laws.base import Law, family_steps
 from skdirichlet.regression._likelihood.integrals import integrate
@@ -44,25 +44,30 @@ class Normal(Law):
     def steps(self, model: Model, scheme: Scheme) -> list[Step]:
         steps = [scheme.parameter_step, *family_steps(model), *self.covariance_steps()]
         steps += variances.rescaling_steps(model)
-        return sweep_for(model, steps, [], self.sharp_steps(model)) if scheme.is_default else steps
+        return sweep_for(model, steps, [], self.strong_steps(model)) if scheme.is_default else steps
 
-    def sharp_steps(self, model: Model) -> list[Step]:
+    def strong_steps(self, model: Model) -> list[Step]:
         """The sweep for a large table of well measured groups, if it has one."""
-        stretch = Sometimes(0.1, variances.stretch_effects)
-        return [screened_step, *family_steps(model), variances.draw_covariance, stretch]
+        scale_steps = Sometimes(0.1, variances.rescale_effects)
+        return [
+            quadratic_proposal_step,
+            *family_steps(model),
+            variances.draw_covariance,
+            scale_steps,
+        ]
 
     def refit(self, model: Model, state: State, expansion: np.ndarray) -> None:
         choose_sweep(model, state, expansion)
 
     def covariance_steps(self) -> list[Step]:
-        return [variances.draw_covariance, variances.stretch_effects]
+        return [variances.draw_covariance, variances.rescale_effects]
 
     def log_likelihood(self, plan: Plan, theta: Theta, rng: np.random.Generator) -> float:
         return integrate_groups(plan, theta, 0.0, rng)
 
 
 def integrate_groups(plan: Plan, theta: Theta, df: float, rng: np.random.Generator) -> float:
-    """Each group on its own, under a normal law or, given `df`, a student one."""
+    """Each group on its own, under a normal distribution or, given `df`, a Student one."""
     given, alone = plan.conditional(theta, df), np.arange(plan.model.n_groups)[None]
     rest = plan.without_effects(theta) if given.is_conjugate else 0.0
     return rest + integrate(given, alone, stream_of(rng))[0, 0]

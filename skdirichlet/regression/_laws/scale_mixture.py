@@ -60,7 +60,7 @@ class ScaleMixture(Clustered):
         return len(rows.y)
 
     def sampler(self, model: Model, scheme: Scheme) -> Sampler:
-        return ScaleMixtureSampler(model, self.urn.opening_weights())
+        return ScaleMixtureSampler(model, self.urn.new_cluster_weights())
 
     def n_values(self, model: Model) -> int:
         return self.urn.n_units

@@ -35,7 +35,7 @@ class Student(Normal):
     def covariance_steps(self) -> list[Step]:
         return [self._draw_weights, *super().covariance_steps()]
 
-    def sharp_steps(self, model: Model) -> list[Step]:
+    def strong_steps(self, model: Model) -> list[Step]:
         return []
 
     def steps_at_fixed_variances(self, model: Model) -> list[Step]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from skdirichlet._numerics.compile import lean_kernel
 from skdirichlet._numerics.vector_math import log
-from skdirichlet.regression._likelihood.quadratic import LARGEST_TERM, Surrogate
+from skdirichlet.regression._likelihood.quadratic import LARGEST_TERM, Quadratic
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.parameters import Theta
 
@@ -18,29 +18,29 @@ _PIECE = 2**15
 
 
 class Sums(NamedTuple):
-    """The surrogate's sums with the groups along the last axis, where loops vectorise."""
+    """The quadratic's sums with the groups along the last axis, where loops vectorise."""
 
-    pull: np.ndarray
+    linear: np.ndarray
     cross: np.ndarray
     information: np.ndarray
     counts: np.ndarray  # the groups whose determinant each stands for
 
 
 def _sums_of(
-    pull: np.ndarray, cross: np.ndarray, information: np.ndarray, counts: np.ndarray
+    linear: np.ndarray, cross: np.ndarray, information: np.ndarray, counts: np.ndarray
 ) -> Sums:
-    return Sums(*(np.moveaxis(part, 0, -1).copy() for part in (pull, cross, information, counts)))
+    return Sums(*(np.moveaxis(part, 0, -1).copy() for part in (linear, cross, information, counts)))
 
 
-def _pooled(surrogate: Surrogate) -> Sums:
+def _pooled(quadratic: Quadratic) -> Sums:
     """Fewer groups with the same integral.
 
-    Groups with one design enter only through their number and the second moments of their pulls and
-    cross products. The rows of a QR factor have those same moments.
+    Groups with one design enter only through their number and the second moments of their linear
+    terms and cross products. The rows of a QR factor have those same moments.
     """
-    n_groups, q, p = surrogate.cross.shape
-    table = np.dstack([surrogate.pull, surrogate.cross]).reshape(n_groups, -1)
-    designs = surrogate.information.reshape(n_groups, -1)
+    n_groups, q, p = quadratic.cross.shape
+    table = np.dstack([quadratic.linear, quadratic.cross]).reshape(n_groups, -1)
+    designs = quadratic.information.reshape(n_groups, -1)
     order = np.lexsort(designs.T)
     edges = np.flatnonzero(np.diff(designs[order], axis=0, prepend=np.nan, append=np.nan).any(1))
     counts, width = np.ones(n_groups), table.shape[1]
@@ -50,7 +50,7 @@ def _pooled(surrogate: Surrogate) -> Sums:
         counts[alike[:width]], counts[alike[width:]] = len(alike) / width, 0.0
     kept = counts > 0
     left = table[kept].reshape(-1, q, 1 + p)
-    return _sums_of(left[..., 0], left[..., 1:], surrogate.information[kept], counts[kept])
+    return _sums_of(left[..., 0], left[..., 1:], quadratic.information[kept], counts[kept])
 
 
 def _triangle(table: np.ndarray) -> np.ndarray:
@@ -76,12 +76,12 @@ def _integrate(
 ) -> None:
     """For each theta, the sum over groups of r'r / 2 - log det L.
 
-    L L' is the precision of a group's effect given theta, and L r is its pull. `lower` holds L with
-    its diagonal inverted, and `white` holds r. Any (theta, term, group) `noise` is turned into
+    L L' is the precision of a group's effect given theta, and L r is its linear. `lower` holds L
+    with its diagonal inverted, and `white` holds r. Any (theta, term, group) `noise` is turned into
     draws of the effects, inverse(L') (r + noise). Sums grow in `line`, since a loop that reads and
     writes different parts of one array is not vectorised.
     """
-    (q, n), (lower, white, line) = sums.pull.shape, work
+    (q, n), (lower, white, line) = sums.linear.shape, work
     for s in range(len(coef)):
         total, weight = 0.0, scale[s]
         for a in range(q):
@@ -103,7 +103,7 @@ def _integrate(
             for g in range(0 if len(noise) else n):
                 total += sums.counts[g] * log(line[g])
             for g in range(n):
-                line[g] = weight * sums.pull[a, g]
+                line[g] = weight * sums.linear[a, g]
             for j in range(coef.shape[1]):
                 factor = weight * coef[s, j]
                 for g in range(n):
@@ -143,31 +143,31 @@ class ClosedForm:
     """See `Integrator`."""
 
     model: Model
-    surrogate: Surrogate
+    quadratic: Quadratic
     sums: Sums
     pooled: Sums
 
     @classmethod
-    def build(cls, model: Model, surrogate: Surrogate) -> ClosedForm:
-        parts = surrogate.pull, surrogate.cross, surrogate.information
-        return cls(model, surrogate, _sums_of(*parts, np.ones(model.n_groups)), _pooled(surrogate))
+    def build(cls, model: Model, quadratic: Quadratic) -> ClosedForm:
+        parts = quadratic.linear, quadratic.cross, quadratic.information
+        return cls(model, quadratic, _sums_of(*parts, np.ones(model.n_groups)), _pooled(quadratic))
 
     @property
     def work(self) -> float:
         return self.sums.cross.size / 8 + 2 * self.sums.information.size
 
     def integrate(self, thetas: Theta, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        surrogate, coef, scale = self.surrogate, thetas.coef, self._scale(thetas)
-        slope = surrogate.coef_pull - np.einsum("ij,sj->si", surrogate.gram, coef) / 2
-        at_zero = scale * (np.einsum("si,si->s", slope, coef) - surrogate.square / 2)
-        at_zero[scale * surrogate.square > 100 * LARGEST_TERM] = np.nan  # lost to rounding
+        quadratic, coef, scale = self.quadratic, thetas.coef, self._scale(thetas)
+        slope = quadratic.coef_linear - np.einsum("ij,sj->si", quadratic.gram, coef) / 2
+        at_zero = scale * (np.einsum("si,si->s", slope, coef) - quadratic.square / 2)
+        at_zero[scale * quadratic.square > 100 * LARGEST_TERM] = np.nan  # lost to rounding
         no_noise = np.empty((0, 0, 0), np.float32)
         return at_zero + self._run(self.pooled, thetas, no_noise), no_noise
 
     def effects(
         self, thetas: Theta, picks: np.ndarray, drawn: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        noise = _single_normals((len(picks), *self.sums.pull.shape), rng)
+        noise = _single_normals((len(picks), *self.sums.linear.shape), rng)
         picked = {
             name: getattr(thetas, name)[picks] for name in ("coef", "precision", "parameters")
         }
@@ -185,7 +185,7 @@ class ClosedForm:
         return np.ones(len(thetas.coef)) / variance
 
     def _run(self, sums: Sums, thetas: Theta, noise: np.ndarray) -> np.ndarray:
-        (q, n), out = sums.pull.shape, np.empty(len(thetas.coef))
+        (q, n), out = sums.linear.shape, np.empty(len(thetas.coef))
         work, scale = (np.empty((q, q, n)), np.empty((q, n)), np.empty(n)), self._scale(thetas)
         _integrate(sums, thetas.coef, thetas.precision, scale, work, out, noise)
         return out

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skdirichlet._numerics.compile import inlined, lean_kernel
-from skdirichlet.regression._likelihood.quadratic import Surrogate
+from skdirichlet.regression._likelihood.quadratic import Quadratic
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.rows import (
     Likelihood,
@@ -24,7 +24,7 @@ _FEW_ROWS = 12
 class Cache(NamedTuple):
     """What the point implies. A step that changes the point brings this up to date.
 
-    An exact surrogate needs no rows. Then only the sum of `loglik` means anything, and partition
+    An exact quadratic needs no rows. Then only the sum of `loglik` means anything, and partition
     moves leave even that to the next step.
     """
 
@@ -45,23 +45,23 @@ def blank_caches(model: Model) -> tuple[Cache, Cache]:
 
 @lean_kernel
 def evaluate_sums(
-    surrogate: Surrogate, scale: float, position: np.ndarray, labels: np.ndarray, loglik: np.ndarray
+    quadratic: Quadratic, scale: float, position: np.ndarray, labels: np.ndarray, loglik: np.ndarray
 ) -> float:
-    """What `evaluate` gives where the surrogate is exact, without touching a row."""
-    (n_groups, q, p), total = surrogate.cross.shape, -0.5 * surrogate.square
+    """What `evaluate` gives where the quadratic is exact, without touching a row."""
+    (n_groups, q, p), total = quadratic.cross.shape, -0.5 * quadratic.square
     for i in range(p):
-        slope = surrogate.coef_pull[i]
+        slope = quadratic.coef_linear[i]
         for j in range(p):
-            slope -= 0.5 * surrogate.gram[i, j] * position[j]
+            slope -= 0.5 * quadratic.gram[i, j] * position[j]
         total += slope * position[i]
     for g in range(n_groups):
         at, loglik[g] = p + q * labels[g], 0.0
         for a in range(q):
-            slope = surrogate.pull[g, a]
+            slope = quadratic.linear[g, a]
             for j in range(p):
-                slope -= surrogate.cross[g, a, j] * position[j]
+                slope -= quadratic.cross[g, a, j] * position[j]
             for b in range(q):
-                slope -= 0.5 * surrogate.information[g, a, b] * position[at + b]
+                slope -= 0.5 * quadratic.information[g, a, b] * position[at + b]
             total += slope * position[at + a]
     loglik[0] = scale * total
     return scale * total

@@ -66,17 +66,17 @@ class Lattice(NamedTuple):
 
 
 class Mixing(NamedTuple):
-    """A law of the effects."""
+    """A distribution of the effects."""
 
     weights: np.ndarray
     centres: np.ndarray
-    sd: float  # of the own parts
+    sd: float  # of the deviations
 
 
-def span_of(law: Mixing, spacing: float) -> tuple[float, float]:
+def span_of(mixing: Mixing, spacing: float) -> tuple[float, float]:
     """The ends of a lattice that holds all its mass."""
-    reach = _REACH * math.hypot(law.sd, BUMP * spacing)
-    return law.centres.min() - reach, law.centres.max() + reach
+    reach = _REACH * math.hypot(mixing.sd, BUMP * spacing)
+    return mixing.centres.min() - reach, mixing.centres.max() + reach
 
 
 def is_affordable(patterns: Patterns, span: tuple[float, float], spacing: float) -> bool:
@@ -173,9 +173,9 @@ def loglik_at(
     return total
 
 
-def node_masses(lattice: Lattice, law: Mixing) -> np.ndarray:
+def node_masses(lattice: Lattice, mixing: Mixing) -> np.ndarray:
     """(node, atom): each bump's integral under each weighted normal."""
-    weights, centres, sd = law
+    weights, centres, sd = mixing
     nodes = (lattice.first + np.arange(lattice.heights.shape[1])) * lattice.spacing
     variance = sd**2 + (BUMP * lattice.spacing) ** 2
     exponents = np.maximum((nodes[:, None] - centres) ** 2 / (-2 * variance), -300.0)
@@ -183,5 +183,5 @@ def node_masses(lattice: Lattice, law: Mixing) -> np.ndarray:
 
 
 def log_marginals(lattice: Lattice, masses: np.ndarray) -> np.ndarray:
-    """Each pattern's, under the law that gives these `node_masses`."""
+    """Each pattern's, under the distribution that gives these `node_masses`."""
     return lattice.log_tops + np.log(np.einsum("pm,m->p", lattice.heights, masses.sum(axis=1)))

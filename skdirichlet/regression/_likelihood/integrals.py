@@ -1,6 +1,6 @@
 """Integrate one cluster's likelihood over its effect, on a randomly shifted lattice.
 
-The lattice is stretched over the surrogate posterior with very heavy tails (student, 2 df). The
+The lattice is stretched over the approximate posterior with very heavy tails (Student, 2 df). The
 shift makes each integral unbiased and independent of the others, so their product is unbiased too.
 """
 
@@ -25,7 +25,7 @@ from skdirichlet.regression._model.rows import (
     evaluate_rows,
 )
 
-_WIDTH = 1.4  # of the student nodes, in surrogate posterior standard deviations
+_WIDTH = 1.4  # of the Student nodes, in approximate posterior standard deviations
 
 
 class Conditional(NamedTuple):
@@ -37,7 +37,7 @@ class Conditional(NamedTuple):
     sites: Sites
     precision: np.ndarray
     log_peak: float  # the log density of the base measure at 0
-    df: float  # of student effects; 0 for normal ones
+    df: float  # of Student effects; 0 for normal ones
 
     @property
     def is_conjugate(self) -> bool:
@@ -59,7 +59,9 @@ class Quadrature(NamedTuple):
     """A lattice, and where its latest use left it."""
 
     nodes: np.ndarray  # (term, node), in the unit cube
-    lower: np.ndarray  # (1, term, term): the Cholesky factor of the surrogate posterior's precision
+    lower: (
+        np.ndarray
+    )  # (1, term, term): the Cholesky factor of the approximate posterior's precision
     mode: np.ndarray
     values: np.ndarray  # (term, node): the nodes, stretched over that posterior
     weights: np.ndarray
@@ -108,7 +110,7 @@ def add_loglik(
 
 @inlined
 def approximate(given: Conditional, members: np.ndarray, rule: Quadrature) -> float:
-    """Leave the members' surrogate posterior in `lower` and `mode`; return its log integral."""
+    """Leave the members' approximate posterior in `lower` and `mode`; return its log integral."""
     lower, mode = rule.lower, rule.mode
     q, precision_weight, log_integral = len(mode), 1.0, 0.0
     for _ in range(3 if given.df else 1):
@@ -117,7 +119,7 @@ def approximate(given: Conditional, members: np.ndarray, rule: Quadrature) -> fl
             for b in range(q):
                 lower[0, a, b] = precision_weight * given.precision[a, b]
             for g in members:
-                mode[a] += given.sites.pull[g, a]
+                mode[a] += given.sites.linear[g, a]
                 for b in range(q):
                     lower[0, a, b] += given.sites.information[g, a, b]
         log_integral = given.log_peak + 0.5 * q * math.log(2 * math.pi)
@@ -135,7 +137,9 @@ def approximate(given: Conditional, members: np.ndarray, rule: Quadrature) -> fl
 
 
 @inlined
-def weigh_nodes(given: Conditional, members: np.ndarray, rule: Quadrature, stream: Stream) -> float:
+def integrate_nodes(
+    given: Conditional, members: np.ndarray, rule: Quadrature, stream: Stream
+) -> float:
     """Fill `values` and `weights` (which sum to 1) from the posterior; return its log integral."""
     nodes, lower, mode, values, weights, squares, batch = rule
     q, count = nodes.shape
@@ -143,13 +147,13 @@ def weigh_nodes(given: Conditional, members: np.ndarray, rule: Quadrature, strea
     for r in range(count):
         weights[r] = squares[r] = 0.0
     for a in range(q - 1, -1, -1):
-        shift, stretch = uniform(stream), _WIDTH / lower[0, a, a]
-        constant += math.log(stretch)
+        shift, width = uniform(stream), _WIDTH / lower[0, a, a]
+        constant += math.log(width)
         for r in range(count):
             u = nodes[a, r] + shift
             u = u - 1.0 if u >= 1.0 else u
             spread = 2.0 * u * (1.0 - u) + 1e-30
-            values[a, r] = mode[a] + stretch * (2.0 * u - 1.0) / math.sqrt(spread)
+            values[a, r] = mode[a] + width * (2.0 * u - 1.0) / math.sqrt(spread)
             weights[r] -= 1.5 * log(spread)
         for b in range(a + 1, q):
             slope, centre = lower[0, b, a] / lower[0, a, a], mode[b]
@@ -182,19 +186,19 @@ def _integrate(
 ) -> tuple[float, float]:
     """For one partition, whose groups `members` lists cluster by cluster."""
     count = len(rule.weights)
-    real, surrogate, start = 0.0, 0.0, 0
+    real, quadratic, start = 0.0, 0.0, 0
     for end in range(1, len(members) + 1):
         if end < len(members) and labels[members[end]] == labels[members[start]]:
             continue
         cluster, start = members[start:end], end
-        surrogate += approximate(given, cluster, rule)
+        quadratic += approximate(given, cluster, rule)
         if count:
-            real += weigh_nodes(given, cluster, rule, stream)
-    return real if count else surrogate, surrogate
+            real += integrate_nodes(given, cluster, rule, stream)
+    return real if count else quadratic, quadratic
 
 
 def integrate(given: Conditional, partitions: np.ndarray, stream: Stream) -> np.ndarray:
-    """Each partition's log-likelihood with its values integrated out, and then the surrogate's.
+    """Each partition's log-likelihood with its values integrated out, and then the quadratic's.
 
     Where the model is conjugate, both leave out the log-likelihood at zero effects.
     """

@@ -1,10 +1,10 @@
-"""The likelihood of a whole law G, as a quadratic in a few of its averages.
+"""The likelihood of a whole distribution G, as a quadratic in a few of its averages.
 
-Many blunt groups fix three or four averages of G sharply, and leave the rest to the prior. Let u be
-a group's marginal likelihood under G over that under a reference law, less 1. It is linear in G
-and small, so the log-likelihood, the sum of log(1 + u), is near sum(u) - sum(u^2) / 2. The leading
-singular vectors turn that into pull.m - m.m / 2, where m is the mean under G of a few features.
-One more atom then costs the same however many groups there are.
+Many weakly informative groups fix three or four averages of G sharply, and leave the rest to the
+prior. Let u be a group's marginal likelihood under G over that under a reference distribution, less
+1. It is linear in G and small, so the log-likelihood, the sum of log(1 + u), is near sum(u) -
+sum(u^2) / 2. The leading singular vectors turn that into linear.m - m.m / 2, where m is the mean
+under G of a few features. One more atom then costs the same however many groups there are.
 """
 
 from __future__ import annotations
@@ -39,7 +39,7 @@ _NUDGE = 1e-3
 
 
 class Features(NamedTuple):
-    """Their means under a normal law, whose sd and mean rise in steps of `spacing`."""
+    """Their means under a normal distribution, whose sd and mean rise in steps of `spacing`."""
 
     table: np.ndarray  # (sd, mean, feature)
     first: float  # the lowest mean
@@ -47,24 +47,24 @@ class Features(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Sketch:
+class LowRank:
     patterns: Patterns
     spacing: float  # of a lattice that resolves every group
-    spread: float  # the sd of the reference law
+    spread: float  # the sd of the reference distribution
     features: Features
     mean_row: np.ndarray  # the rows' mean offset, and their mean x
     origin: np.ndarray  # the coefficients and the logs of the family's parameters
-    pulls: np.ndarray  # there, and then the slope in each
+    linears: np.ndarray  # there, and then the slope in each
 
     def level(self, coef: np.ndarray) -> float:
         return float(self.mean_row[0] + np.einsum("j,j", self.mean_row[1:], coef))
 
-    def pull(self, coef: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+    def linear(self, coef: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         gap = np.concatenate([coef, np.log(parameters)]) - self.origin
-        return self.pulls[0] + np.einsum("j,jf->f", gap, self.pulls[1:])
+        return self.linears[0] + np.einsum("j,jf->f", gap, self.linears[1:])
 
 
-def may_be_blunt(model: Model) -> bool:
+def may_be_weak(model: Model) -> bool:
     """What can be told before any fit."""
     is_plain = model.n_terms == 1 and not (model.factors or model.family.is_gaussian)
     # The more groups, the worse the usual sweep mixes, and the more rows a lattice is worth.
@@ -78,8 +78,8 @@ def draw_up(
     eta: np.ndarray,
     coef: np.ndarray,
     parameters: np.ndarray,
-    has_own_parts: bool,
-) -> Sketch | None:
+    has_deviations: bool,
+) -> LowRank | None:
     """About these coefficients and parameters; None if some group is too well measured.
 
     Each group's `information` and each row's typical `eta` say where the lattice goes.
@@ -101,12 +101,12 @@ def draw_up(
     lattice = lattice_at(origin)
     nodes = (lattice.first + np.arange(lattice.heights.shape[1])) * spacing
     guess = np.exp(-0.5 * ((nodes - typical.mean()) / (1 + typical.std())) ** 2)
-    reference = _likeliest_law(lattice.heights, patterns.counts, guess + 1e-12)
+    reference = _likeliest_masses(lattice.heights, patterns.counts, guess + 1e-12)
 
     def gains(heights: np.ndarray) -> np.ndarray:
         return heights / np.einsum("pm,m->p", heights, reference)[:, None] - 1
 
-    # A node counts by how much mass a likely law could give it.
+    # A node counts by how much mass a likely distribution could give it.
     scale = 1 / np.sqrt(1 + np.einsum("p,pm->m", patterns.counts, gains(lattice.heights) ** 2))
     weighted = gains(lattice.heights) * scale * np.sqrt(patterns.counts)[:, None]
     if not np.isfinite(weighted).all():
@@ -116,31 +116,31 @@ def draw_up(
     roots = np.sqrt(np.maximum(squares[-N_FEATURES:], 1e-6))
     vectors = vectors[:, -N_FEATURES:]
 
-    def pull_of(heights: np.ndarray) -> np.ndarray:
+    def linear_of(heights: np.ndarray) -> np.ndarray:
         linear = np.einsum("p,pm->m", patterns.counts, gains(heights)) * scale
         return np.einsum("m,mf->f", linear, vectors) / roots
 
-    pulls = [pull_of(lattice.heights)]
+    linears = [linear_of(lattice.heights)]
     for nudge in _NUDGE * np.eye(len(origin)):
-        pulls.append((pull_of(lattice_at(origin + nudge).heights) - pulls[0]) / _NUDGE)
-    table = _blurred(vectors * roots / scale[:, None], spacing, _MOST_SD * has_own_parts)
-    return Sketch(
+        linears.append((linear_of(lattice_at(origin + nudge).heights) - linears[0]) / _NUDGE)
+    table = _blurred(vectors * roots / scale[:, None], spacing, _MOST_SD * has_deviations)
+    return LowRank(
         patterns,
         spacing,
         math.sqrt(np.cov(nodes, aweights=reference, ddof=0)),
         Features(table, nodes[0], spacing / _FINER),
         np.append(rows.offset.mean(), rows.x.mean(axis=1)),
         origin,
-        np.array(pulls),
+        np.array(linears),
     )
 
 
-def _likeliest_law(heights: np.ndarray, counts: np.ndarray, law: np.ndarray) -> np.ndarray:
+def _likeliest_masses(heights: np.ndarray, counts: np.ndarray, mixing: np.ndarray) -> np.ndarray:
     """Masses on the nodes, by some rounds of EM from a guess (Laird 1978)."""
     for _ in range(_N_ROUNDS):
-        shares = counts / counts.sum() / np.einsum("pm,m->p", heights, law)
-        law = law * np.einsum("p,pm->m", shares, heights)
-    return law
+        shares = counts / counts.sum() / np.einsum("pm,m->p", heights, mixing)
+        mixing = mixing * np.einsum("p,pm->m", shares, heights)
+    return mixing
 
 
 def _blurred(values: np.ndarray, spacing: float, most_sd: float) -> np.ndarray:

@@ -21,7 +21,7 @@ from skdirichlet.regression._likelihood.integrals import (
     lattice,
     quadrature,
 )
-from skdirichlet.regression._likelihood.quadratic import Sites, Surrogate, expand, summarise
+from skdirichlet.regression._likelihood.quadratic import Quadratic, Sites, expand, summarise
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.parameters import Theta
 from skdirichlet.regression._model.rows import evaluate_rows
@@ -33,20 +33,20 @@ _BATCH = 512  # likelihoods in one call to the family
 
 
 @inlined
-def _set_theta(given: Conditional, surrogate: Surrogate, coef: np.ndarray) -> None:
-    rows, pull = given.rows, given.sites.pull
+def _set_theta(given: Conditional, quadratic: Quadratic, coef: np.ndarray) -> None:
+    rows, linear = given.rows, given.sites.linear
     for i in range(len(given.fixed)):
         given.fixed[i] = rows.offset[i]
     for j in range(len(coef)):
         factor = coef[j]
         for i in range(len(given.fixed)):
             given.fixed[i] += factor * rows.x[j, i]
-    for g in range(len(pull)):
-        for a in range(pull.shape[1]):
-            rest = surrogate.pull[g, a]
+    for g in range(len(linear)):
+        for a in range(linear.shape[1]):
+            rest = quadratic.linear[g, a]
             for j in range(len(coef)):
-                rest -= surrogate.cross[g, a, j] * coef[j]
-            pull[g, a] = rest
+                rest -= quadratic.cross[g, a, j] * coef[j]
+            linear[g, a] = rest
 
 
 @inlined
@@ -61,14 +61,14 @@ def _place_nodes(given: Conditional, rule: Quadrature, shifts: np.ndarray, reach
     for r in range(count):
         weights[r], volumes[r] = 0.0, 1.0 / count
     for a in range(q - 1, -1, -1):
-        shift, stretch, centre = shifts[a], reach / lower[0, a, a], mode[a]
+        shift, width, centre = shifts[a], reach / lower[0, a, a], mode[a]
         for r in range(count):
             u = nodes[a, r] + shift
             u = u - 1.0 if u >= 1.0 else u
             v, far = 2.0 * u - 1.0, 1.0 / (4.0 * u * (1.0 - u) + 1e-15)
             bend = _BEND * (v * v) * (v * v) * far
-            values[a, r] = centre + stretch * v * (1.0 + bend)
-            volumes[r] *= 2.0 * stretch * (1.0 + bend * (5.0 + 2.0 * v * v * far))
+            values[a, r] = centre + width * v * (1.0 + bend)
+            volumes[r] *= 2.0 * width * (1.0 + bend * (5.0 + 2.0 * v * v * far))
         for b in range(a + 1, q):
             slope, centre = lower[0, b, a] / lower[0, a, a], mode[b]
             for r in range(count):
@@ -125,7 +125,7 @@ def _total_and_pick(rule: Quadrature, uniform: float) -> tuple[float, int]:
 @lean_kernel
 def _integrate(
     given: Conditional,
-    surrogate: Surrogate,
+    quadratic: Quadratic,
     thetas: tuple[np.ndarray, np.ndarray, np.ndarray],
     rule: Quadrature,
     groups: np.ndarray,
@@ -137,7 +137,7 @@ def _integrate(
     (coef, precision, constants), (q, count) = thetas, rule.nodes.shape
     reach = _REACH * count ** (0.5 / q)
     for s in range(len(coef)):
-        _set_theta(given, surrogate, coef[s])
+        _set_theta(given, quadratic, coef[s])
         for k in range(constants.shape[1]):
             given.likelihood.constants[k] = constants[s, k]
         for a in range(q):
@@ -159,7 +159,7 @@ class OnLattice:
     """See `Integrator`."""
 
     model: Model
-    surrogate: Surrogate  # which says where each group's nodes go
+    quadratic: Quadratic  # which says where each group's nodes go
     n_nodes: int
     shared: np.ndarray | None = None  # uniforms for all thetas alike, to make the integral smooth
 
@@ -176,14 +176,14 @@ class OnLattice:
         constants = np.tile(likelihood.constants, (count, 1))
         if family.n_free:
             constants = np.array([family.constants(each) for each in thetas.parameters])
-        sites = Sites(np.empty((n_groups, q)), self.surrogate.information)
+        sites = Sites(np.empty((n_groups, q)), self.quadratic.information)
         fixed, precision = np.empty(len(model.rows.y)), np.empty((q, q))
         given = Conditional(model.rows, likelihood, fixed, sites, precision, 0.0, 0.0)
         shape, rule = (count, n_groups, q + 1), quadrature(lattice(q, self.n_nodes), _BATCH)
         uniforms = rng.random(shape) if self.shared is None else np.resize(self.shared, shape)
         out, effects = np.empty(count), np.empty((count, q, n_groups), np.float32)
         columns, groups = (thetas.coef, thetas.precision, constants), np.arange(n_groups)[:, None]
-        _integrate(given, self.surrogate, columns, rule, groups.copy(), uniforms, out, effects)
+        _integrate(given, self.quadratic, columns, rule, groups.copy(), uniforms, out, effects)
         return out, effects
 
     def effects(
@@ -198,7 +198,7 @@ class OnLattice:
             eta = fixed + model.random_part(afresh.integrate(theta, rng)[1][0])
             total += expand(model, eta, theta.parameters[0])[:2]
         shared = rng.random((model.n_groups, model.n_terms + 1))
-        return replace(self, surrogate=summarise(model.rows, *total / n_draws), shared=shared)
+        return replace(self, quadratic=summarise(model.rows, *total / n_draws), shared=shared)
 
     def finer(self) -> list[OnLattice]:
         return [replace(self, n_nodes=count, shared=None) for count in N_NODES[self.model.n_terms]]

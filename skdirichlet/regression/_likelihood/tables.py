@@ -1,8 +1,8 @@
-"""The guide by which partition moves score a group at any value, without touching its rows.
+"""The approximation by which partition moves score a group at any value, without touching its rows.
 
-For a well observed group it is the quadratic surrogate. A small one can be far from quadratic: if
-all its outcomes are 0, its likelihood is flat to one side. Such a group gets a table of
-its log-likelihood as its weighted mean of eta shifts, and only the rest stays quadratic.
+For a well observed group it is the quadratic approximation. A small one can be far from quadratic:
+if all its outcomes are 0, its likelihood is flat to one side. Such a group gets a table of its
+log-likelihood as its weighted mean of eta shifts, and only the rest stays quadratic.
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skdirichlet._numerics.compile import inlined
-from skdirichlet.regression._likelihood.quadratic import Surrogate
+from skdirichlet.regression._likelihood.quadratic import Quadratic
 from skdirichlet.regression._model.model import Model
 
 WELL_OBSERVED = 8.0  # Fisher information on a group's intercept
@@ -22,20 +22,20 @@ _CELLS = 2**15  # likelihood terms worked out at a time
 
 
 class LoglikTables(NamedTuple):
-    """The part of a guide that does not change with the coefficients."""
+    """The part of an approximation that does not change with the coefficients."""
 
     slot: np.ndarray  # each group's line of `table`, or -1
     table: np.ndarray
     origin: np.ndarray
 
 
-class Guide(NamedTuple):
+class Approximation(NamedTuple):
     """Each group's `Sites` and `LoglikTables`.
 
-    A table is read at `origin + (information[0].b - pull[0]) / (information[0, 0] spacing)`.
+    A table is read at `origin + (information[0].b - linear[0]) / (information[0, 0] spacing)`.
     """
 
-    pull: np.ndarray
+    linear: np.ndarray
     information: np.ndarray
     slot: np.ndarray
     table: np.ndarray
@@ -48,11 +48,11 @@ def no_tables(n_groups: int) -> LoglikTables:
 
 
 def tabulate_logliks(
-    model: Model, surrogate: Surrogate, expansion: np.ndarray, parameters: np.ndarray
+    model: Model, quadratic: Quadratic, expansion: np.ndarray, parameters: np.ndarray
 ) -> LoglikTables:
-    """The tables about the eta of the expansion that gave the surrogate."""
+    """The tables about the eta of the expansion that gave the quadratic."""
     weight, _, eta = expansion
-    rows, information = model.rows, surrogate.information[:, 0, 0]
+    rows, information = model.rows, quadratic.information[:, 0, 0]
     weak = (information < WELL_OBSERVED) & (not model.family.is_gaussian)
     if not weak.any():
         return no_tables(model.n_groups)
@@ -65,36 +65,44 @@ def tabulate_logliks(
         loglik = model.family.terms(y, reference + shifts[at : at + step, None], parameters)[0]
         loglik *= rows.weight[inside]
         table[:, at : at + step] = np.maximum(np.add.reduceat(loglik, starts, axis=1), -1e30).T
-    gap = surrogate.pull[:, 0] - np.add.reduceat(weight * (eta - rows.offset), rows.starts[:-1])
+    gap = quadratic.linear[:, 0] - np.add.reduceat(weight * (eta - rows.offset), rows.starts[:-1])
     origin = middle + gap / (information * _SPACING)
     return LoglikTables(np.where(weak, np.cumsum(weak) - 1, -1), table, origin)
 
 
 @inlined
-def score_values(guide: Guide, g: int, values: np.ndarray, out: np.ndarray, count: int) -> None:
+def score_values(
+    approximation: Approximation, g: int, values: np.ndarray, out: np.ndarray, count: int
+) -> None:
     """About group g's log-likelihood, less a constant, at each of the first `count` values."""
-    q, line = len(guide.terms), guide.slot[g]
-    pull, information, table = guide.pull, guide.information, guide.table
+    q, line = len(approximation.terms), approximation.slot[g]
+    linear, information, table = (
+        approximation.linear,
+        approximation.information,
+        approximation.table,
+    )
     for k in range(count):
         total = 0.0
         for a in range(q):
-            slope = pull[g, a] - 0.5 * information[g, a, a] * values[a, k]
+            slope = linear[g, a] - 0.5 * information[g, a, a] * values[a, k]
             for b in range(a):
                 slope -= information[g, a, b] * values[b, k]
             total += slope * values[a, k]
         out[k] = total
     if line < 0:
         return
-    variance, origin = 1.0 / information[g, 0, 0], guide.origin[g]
+    variance, origin = 1.0 / information[g, 0, 0], approximation.origin[g]
     for k in range(count):
         along = 0.0
         for a in range(q):
             along += information[g, 0, a] * values[a, k]
-        point = origin + (along - pull[g, 0]) * variance / _SPACING
+        point = origin + (along - linear[g, 0]) * variance / _SPACING
         below = np.int32(min(point, _N_POINTS - 2.0) if point > 0.0 else 0.0)
         left = table[np.uintp(line), np.uint32(below)]
         right = table[np.uintp(line), np.uint32(below + 1)]
         # The table takes the place of the quadratic along the intercept.
         out[k] += (
-            left + (point - below) * (right - left) - along * variance * (pull[g, 0] - 0.5 * along)
+            left
+            + (point - below) * (right - left)
+            - along * variance * (linear[g, 0] - 0.5 * along)
         )

@@ -1,4 +1,4 @@
-"""Further grouping factors: normal intercepts, each factor with a variance of its own."""
+"""Additional grouping factors: normal intercepts, each factor with a variance of its own."""
 
 from __future__ import annotations
 

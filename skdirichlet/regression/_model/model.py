@@ -1,6 +1,6 @@
-"""A mixed regression in standardised units, as the samplers and the evidence see it.
+"""A mixed regression in standardised units, as the samplers and the marginal likelihood see it.
 
-    eta = offset + x.coef + z.b[group] + further factors
+    eta = offset + x.coef + z.b[group] + additional factors
     b ~ G,   G centred on Normal(0, covariance)
 
 `coef` begins with the intercept, when there is one. Rows are sorted by group.
@@ -40,7 +40,9 @@ class Model:
     rows: Rows
     family: Family
     prior: Prior
-    law: Any  # a `_laws.base.Law`. Laws are built from the samplers, which know only its methods
+    effects: (
+        Any  # a `_laws.base.Law`. Laws are built from the samplers, which know only its methods
+    )
     factors: tuple[Factor, ...] = ()
 
     @property

@@ -1,7 +1,7 @@
 """The parameters theta that remain once the effects are integrated out, as one free vector.
 
 It holds the coefficients, the Cholesky factor of the covariance (its diagonal as logs, the rest of
-each row as ratios to that), the logs of the family's parameters, and the law's own,
+each row as ratios to that), the logs of the family's parameters, and the distribution's own,
 each where the model has it.
 """
 
@@ -42,7 +42,7 @@ def pack(model: Model, draws: Draws) -> np.ndarray:
     entries = covariance_entries(draws.covariance)
     parameters = np.log(draws.parameters[..., : model.family.n_free])
     packed = np.dstack(
-        [draws.coef, entries, parameters, np.log(draws.other_variance), *model.law.pack(draws)]
+        [draws.coef, entries, parameters, np.log(draws.other_variance), *model.effects.pack(draws)]
     )
     packed[..., :1] -= np.asarray(model.family.intercept_shift(draws.parameters))[..., None]
     return packed.reshape(draws.n_clusters.size, packed.shape[-1])
@@ -68,7 +68,7 @@ def unpack_columns(model: Model, vectors: np.ndarray) -> tuple[dict[str, Any], n
     log_prior = (np.linalg.slogdet(prior.coef_precision)[1] - p * math.log(2 * math.pi)) / 2
     log_prior -= np.einsum("si,si->s", np.einsum("si,ij->sj", gap, prior.coef_precision), gap) / 2
     # A heavy-tailed draw this far out has no weight, and would overflow.
-    fields, log_law = model.law.unpack(of_law.clip(max=100.0))
+    fields, log_law = model.effects.unpack(of_law.clip(max=100.0))
     log_share = special.log_expit(-fields.get("log_odds", -np.inf))
     precision, log_density = _unpack_covariance(model, entries.clip(-690.0, 100.0), log_share)
     log_prior += log_density + family.log_prior(logs.clip(-700.0, 300.0)) + log_law

@@ -56,7 +56,7 @@ def choose_priors(
 def choose_other_priors(
     given: Any, rows: Rows, family: Family, units: Units, n_levels: dict[str, int]
 ) -> list[Any]:
-    """A prior for the variance of each further factor, in the user's units."""
+    """A prior for the variance of each additional factor, in the user's units."""
     priors = list(given) if isinstance(given, list | tuple) else [given] * len(n_levels)
     if len(priors) != len(n_levels):
         raise ValueError(

@@ -40,8 +40,8 @@ class Likelihood(NamedTuple):
 
     address: int
     constants: np.ndarray  # whatever the family's `row_terms` reads
-    scale: float  # multiplies the quadratic surrogate
-    exact: bool  # whether that surrogate is the likelihood itself
+    scale: float  # multiplies the quadratic approximation
+    exact: bool  # whether that quadratic is the likelihood itself
 
 
 class RowTerms(NamedTuple):

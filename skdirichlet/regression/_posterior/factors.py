@@ -1,4 +1,4 @@
-"""What the further grouping factors add to a prediction. Each is seen or unseen on its own."""
+"""What the additional grouping factors add to a prediction. Each is seen or unseen on its own."""
 
 from __future__ import annotations
 
@@ -17,7 +17,9 @@ class FactorDraws(NamedTuple):
 
     values: np.ndarray  # (level, draw)
     sd: np.ndarray
-    typical: np.ndarray  # what a point prediction takes for a new level, if not its whole law
+    typical: (
+        np.ndarray
+    )  # what a point prediction takes for a new level, if not its whole distribution
 
 
 def add_factors(

@@ -1,4 +1,4 @@
-"""The law G of the effects at each kept draw, and the effects of new groups."""
+"""The distribution G of the effects at each kept draw, and the effects of new groups."""
 
 from __future__ import annotations
 
@@ -13,9 +13,9 @@ from skdirichlet._numerics.even_points import even_points
 
 @dataclass(frozen=True)
 class Population:
-    """The kept draws of the units' values, and of what else fixes their law.
+    """The kept draws of the units' values, and of what else fixes their distribution.
 
-    Here G is a normal base measure. A law of the effects overrides what it does otherwise.
+    Here G is a normal base measure. A distribution of the effects overrides what it does otherwise.
     """
 
     df: float
@@ -51,7 +51,7 @@ class Population:
         noise = self.standard(np.clip(u, 1e-9, 1 - 1e-9), rng)
         return np.einsum("...ab,...b->...a", self.root[draw], noise)
 
-    def own_root(self, draw: int) -> np.ndarray:
+    def within_root(self, draw: int) -> np.ndarray:
         """A root of the covariance that blurs each atom of `law`."""
         return np.zeros_like(self.root[draw])
 
@@ -61,16 +61,16 @@ class Population:
         return (np.arange(count)[:, None] + shifts) / count
 
     def unseen(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """`count` stratified values a draw from a new unit's law, laid out as `values`."""
+        """`count` stratified values a draw from a new unit's distribution, laid out as `values`."""
         sample = self.from_base(np.arange(self.values.shape[2]), self._strata(count), rng)
         return np.ascontiguousarray(sample.transpose(0, 2, 1), np.float32)
 
     def medians(self, rng: np.random.Generator) -> np.ndarray:
-        """(term, draw) medians of the effects' law."""
+        """(term, draw) medians of the effects' distribution."""
         return np.zeros(self.values.shape[1:], self.values.dtype)
 
     def spanning(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """An even `count` of values a draw that make up one draw of the law, as `values` is laid.
+        """An even `count` of values a draw that make up one draw of G, laid out as `values`.
 
         `unseen` is cheaper, but where G is random it averages over G within each draw.
         """

@@ -19,7 +19,7 @@ from skdirichlet.regression._posterior.population import Population
 _BLOCK = 2**16  # rows standardised at a time
 _CELLS = 2**15  # linear predictors held at a time, so that they stay in cache
 _N_STRATA_FOR_LOGLIK = 64
-_N_UNSEEN = 8000  # values that stand for the law of a new group's effect
+_N_UNSEEN = 8000  # values that stand for the distribution of a new group's effect
 
 
 def strata_for(n_draws: int) -> int:
@@ -69,7 +69,7 @@ class Predictive:
     coef: np.ndarray  # (coefficient, draw)
     parameters: np.ndarray  # (parameter, draw): the family's own
     mean_effect: np.ndarray  # (term, draw): the part of G's mean that `posterior_` has absorbed
-    unseen: np.ndarray  # (stratum, term, draw): a new group's predictive law
+    unseen: np.ndarray  # (stratum, term, draw): a new group's predictive distribution
     typical: np.ndarray  # what a point prediction uses in its place
     factors: list[FactorDraws]
 
@@ -112,8 +112,9 @@ class Predictive:
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """A few rows at a time: their positions, and their (row, stratum, draw) eta.
 
-        A new group or level spreads over the strata by its predictive law or, if `as_point`, takes
-        what a point prediction does. `n_strata` is for rows whose main group is not new.
+        A new group or level spreads over the strata by its predictive distribution or, if
+        `as_point`, takes what a point prediction does. `n_strata` is for rows whose main group is
+        not new.
         """
         units, n_draws = self.units, self.coef.shape[1]
         unseen = self.typical if as_point else self.unseen
@@ -264,7 +265,7 @@ class Predictive:
 
 
 def upgrade_from_first_format(stored: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 had a noise sd for every family, and told the law by its base measure."""
+    """Format 1 had a noise sd for every family, and told the distribution by its base measure."""
     stored, population = dict(stored), dict(stored["population"])
     base, noise_sd = population.pop("base"), stored.pop("noise_sd")
     law = {"gamma": "scale_mixture", "student": "student"}.get(base, "normal")

@@ -17,7 +17,7 @@ _SNAPSHOTS = 64, 4000  # the fewest and most, over all chains
 
 def snapshots_per_chain(model: Model, n_chains: int) -> int:
     """Every draw of the effects is kept unless there are many groups."""
-    size = model.law.n_values(model) + sum(factor.n_levels for factor in model.factors)
+    size = model.effects.n_values(model) + sum(factor.n_levels for factor in model.factors)
     return max(int(np.clip(_MAX_STORED // max(size, 1), *_SNAPSHOTS)) // n_chains, 1)
 
 
@@ -25,7 +25,7 @@ def report(
     model: Model, units: Units, family_name: str, draws: Draws, rng: np.random.Generator
 ) -> tuple[dict[str, np.ndarray], Predictive]:
     """The draws in the user's units, and what predictions need."""
-    law, new_group = model.law, model.family.new_group if model.n_terms else "law"
+    law, new_group = model.effects, model.family.new_group if model.n_terms else "law"
     mean_effect, population = law.mean_effect(draws, rng), law.population(draws)
     absorbed = mean_effect.copy()
     absorbed[..., :1] *= units.has_intercept
@@ -76,12 +76,12 @@ def _in_user_units(
     if model.n_terms:
         to_user = units.effect_map()
         full[..., [0, *(1 + j for j in units.slopes)]] += absorbed @ to_user.T
-        covariance = to_user @ model.law.effect_covariance(draws) @ to_user.T
+        covariance = to_user @ model.effects.effect_covariance(draws) @ to_user.T
         posterior["effect_variance"] = covariance if units.slopes else covariance[..., 0, 0]
     if model.factors:
         posterior["other_variance"] = draws.other_variance * units.y_scale**2
     posterior = {"coef": full[..., 1:].copy(), "intercept": full[..., 0].copy(), **posterior}
-    return model.family.report(posterior, draws.parameters, units) | model.law.report(draws)
+    return model.family.report(posterior, draws.parameters, units) | model.effects.report(draws)
 
 
 def name_draws(

@@ -7,7 +7,7 @@ import numpy as np
 from skdirichlet._table import warn
 from skdirichlet.regression._model.model import Model
 
-_MAX_PULL = 0.5  # posterior standard deviations that a default prior may move a coefficient
+_MAX_SHIFT = 0.5  # posterior standard deviations that a default prior may move a coefficient
 
 
 def warn_if_prior_decides(
@@ -15,8 +15,8 @@ def warn_if_prior_decides(
 ) -> None:
     """`coef` holds the (chain, draw, coefficient) draws in the model's units."""
     first = model.n_coef - len(names)
-    if doubts := model.family.doubts(model.rows):
-        warn(doubts)
+    if warning := model.family.warning(model.rows):
+        warn(warning)
     elif tangled := _collinear(model.rows.x, names):
         warn(
             f"The data cannot tell apart the coefficients of {tangled}: these columns are constant "
@@ -28,8 +28,8 @@ def warn_if_prior_decides(
         draws = coef.reshape(-1, model.n_coef)[:, first:]
         precision = np.diag(model.prior.coef_precision)[first:]
         mean, sd = draws.mean(axis=0), draws.std(axis=0)
-        pull = sd * precision * np.abs(mean - model.prior.coef_mean[first:])
-        if swayed := _listed(names, pull > _MAX_PULL):
+        shift = sd * precision * np.abs(mean - model.prior.coef_mean[first:])
+        if swayed := _listed(names, shift > _MAX_SHIFT):
             warn(
                 f"The default prior is what limits the coefficients of {swayed}. This happens when "
                 "features separate the outcomes, perfectly or nearly, when their effects are very "

@@ -14,9 +14,11 @@ from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.units import Units
 
 _BETWEEN = 0.9  # of a feature's variance that must lie between groups
-_ENOUGH = 0.7  # overlap; a normal law half as wide as another has about this much
+_ENOUGH = 0.7  # overlap; a normal distribution half as wide as another has about this much
 _N_BINS, _FEWEST_DRAWS = 10, 200
-_SHARP = 8.0  # the effects' variance over a group's sampling variance; blunter groups pin nothing
+_INFORMATIVE = (
+    8.0  # the effects' variance over a group's sampling variance; blunter groups pin nothing
+)
 _HANDFUL = 4.5  # so few clusters, in effect, are taken as real
 
 
@@ -35,17 +37,17 @@ def shortened_by_ties(model: Model, units: Units, draws: Draws) -> dict[int, flo
     spread += 1e-6 * np.median(draws.covariance, axis=(0, 1)) * np.eye(model.n_terms)
     scale = model.family.likelihood(draws.parameters.mean(axis=(0, 1))).scale
     others = sum_of_levels(model.factors, draws.others.mean(axis=0))
-    surrogate = summarise(
+    quadratic = summarise(
         rows._replace(offset=rows.offset + others), *mean_expansion(model, draws)[:2]
     )
-    resolution = spread[0, 0] * scale * surrogate.information[:, 0, 0]
-    if np.median(resolution) < _SHARP or _really_tie(draws.labels[picks], resolution):
+    resolution = spread[0, 0] * scale * quadratic.information[:, 0, 0]
+    if np.median(resolution) < _INFORMATIVE or _really_tie(draws.labels[picks], resolution):
         return {}
     # The coefficients' posterior under normal effects of the same spread.
-    prior, reduced = model.prior, eliminate(surrogate, scale, np.linalg.inv(spread))[1]
+    prior, reduced = model.prior, eliminate(quadratic, scale, np.linalg.inv(spread))[1]
     gram = np.tril(reduced.gram) + np.tril(reduced.gram, -1).T
     covariance = np.linalg.inv(gram + prior.coef_precision)
-    mean = covariance @ (reduced.coef_pull + prior.coef_precision @ prior.coef_mean)
+    mean = covariance @ (reduced.coef_linear + prior.coef_precision @ prior.coef_mean)
     places = special.ndtr((draws.coef - mean) / np.diag(covariance) ** 0.5)[..., first:]
     overlaps = {j: _overlap_with_uniform(places[..., j]) for j in suspects}
     return {j: overlap for j, overlap in overlaps.items() if overlap < _ENOUGH}
@@ -63,11 +65,11 @@ def _is_between(model: Model, x: np.ndarray) -> bool:
 
 
 def _really_tie(partitions: np.ndarray, resolution: np.ndarray) -> bool:
-    """Whether groups share clusters more than a smooth law would make them seem to.
+    """Whether groups share clusters more than a continuous distribution would make them seem to.
 
-    `resolution` is the effects' variance over each group's sampling variance. Under a smooth law,
-    about 1 / sqrt(resolution) of the other groups cannot be told from a given one. The entropy of
-    a partition is the mean of minus the log of that share, as it was found.
+    `resolution` is the effects' variance over each group's sampling variance. Under a continuous
+    distribution, about 1 / sqrt(resolution) of the other groups cannot be told from a given one.
+    The entropy of a partition is the mean of minus the log of that share, as it was found.
     """
     count = partitions.shape[1]
     found = -np.mean([np.log(np.bincount(labels)[labels] / count) for labels in partitions])

@@ -1,4 +1,4 @@
-"""The surrogate posterior of the coefficients and cluster values together, given the partition.
+"""The approximate posterior of the coefficients and cluster values together, given the partition.
 
 Its precision is arrow-shaped, since clusters meet only through the coefficients, so it factors in
 time linear in their number. Vectors are laid out as `State.position` is.
@@ -13,7 +13,7 @@ import numpy as np
 from skdirichlet._numerics.compile import ZERO, lean_kernel
 from skdirichlet._numerics.triangular import cholesky, solve_lower, solve_upper
 from skdirichlet.regression._inference.mcmc.state import Point
-from skdirichlet.regression._likelihood.quadratic import Surrogate
+from skdirichlet.regression._likelihood.quadratic import Quadratic
 from skdirichlet.regression._model.model import Prior
 
 
@@ -25,22 +25,22 @@ class BlockCholesky(NamedTuple):
     coef: np.ndarray  # (1, coefficient, coefficient)
 
 
-def blank_cholesky(surrogate: Surrogate, count: int) -> BlockCholesky:
+def blank_cholesky(quadratic: Quadratic, count: int) -> BlockCholesky:
     """Space for the factor with `count` clusters."""
-    _, q, p = surrogate.cross.shape
+    _, q, p = quadratic.cross.shape
     return BlockCholesky(np.empty((count, q, q)), np.empty((count, q, p)), np.empty((1, p, p)))
 
 
-def factor(surrogate: Surrogate, scale: float, prior: Prior, point: Point) -> BlockCholesky:
-    """Factor the prior precision plus `scale` times the surrogate's."""
-    root = blank_cholesky(surrogate, point.n_clusters[0])
-    fill_cholesky(surrogate, scale, prior.coef_precision, point, root)
+def factor(quadratic: Quadratic, scale: float, prior: Prior, point: Point) -> BlockCholesky:
+    """Factor the prior precision plus `scale` times the quadratic's."""
+    root = blank_cholesky(quadratic, point.n_clusters[0])
+    fill_cholesky(quadratic, scale, prior.coef_precision, point, root)
     return root
 
 
 @lean_kernel
 def fill_cholesky(
-    surrogate: Surrogate,
+    quadratic: Quadratic,
     scale: float,
     coef_precision: np.ndarray,
     point: Point,
@@ -58,12 +58,12 @@ def fill_cholesky(
         k = point.labels[g]
         for a in range(q):
             for b in range(a + 1):
-                own[k, a, b] += scale * surrogate.information[g, a, b]
+                own[k, a, b] += scale * quadratic.information[g, a, b]
             for j in range(p):
-                coupling[k, a, j] += scale * surrogate.cross[g, a, j]
+                coupling[k, a, j] += scale * quadratic.cross[g, a, j]
     for i in range(p):
         for j in range(p):
-            rest[0, i, j] = scale * surrogate.gram[i, j] + coef_precision[i, j]
+            rest[0, i, j] = scale * quadratic.gram[i, j] + coef_precision[i, j]
     for k in range(count):
         cholesky(own, k, q)
         for a in range(q):
@@ -79,7 +79,7 @@ def fill_cholesky(
 
 @lean_kernel
 def whiten(root: BlockCholesky, vector: np.ndarray) -> None:
-    """v <- inverse(L) v: a gradient, in coordinates where the surrogate is standard normal."""
+    """v <- inverse(L) v: a gradient, in coordinates where the quadratic is standard normal."""
     count, q, p = root.coupling.shape
     for k in range(count):
         solve_lower(root.clusters, k, vector, p + q * k)
@@ -107,21 +107,21 @@ def colour(root: BlockCholesky, vector: np.ndarray) -> None:
 @lean_kernel
 def fill_mean(
     prior: Prior,
-    surrogate: Surrogate,
+    quadratic: Quadratic,
     scale: float,
     labels: np.ndarray,
     root: BlockCholesky,
     out: np.ndarray,
 ) -> None:
-    """L' times the surrogate posterior's mean."""
+    """L' times the approximate posterior's mean."""
     _, q, p = root.coupling.shape
     for j in range(len(out)):
         out[j] = 0.0
     for i in range(p):
-        out[i] = scale * surrogate.coef_pull[i]
+        out[i] = scale * quadratic.coef_linear[i]
         for j in range(p):
             out[i] += prior.coef_precision[i, j] * prior.coef_mean[j]
     for g in range(len(labels)):
         for a in range(q):
-            out[p + q * labels[g] + a] += scale * surrogate.pull[g, a]
+            out[p + q * labels[g] + a] += scale * quadratic.linear[g, a]
     whiten(root, out)

@@ -15,22 +15,22 @@ from skdirichlet.regression._inference.mcmc.block_cholesky import (
     fill_mean,
 )
 from skdirichlet.regression._inference.mcmc.state import Point, State
-from skdirichlet.regression._likelihood.quadratic import Surrogate
+from skdirichlet.regression._likelihood.quadratic import Quadratic
 from skdirichlet.regression._model.model import Model, Prior
 
 
 def conjugate_step(
-    model: Model, state: State, rng: np.random.Generator, linear: Surrogate | None = None
+    model: Model, state: State, rng: np.random.Generator, given: Quadratic | None = None
 ) -> None:
-    """Draw from the normal posterior of a linear model: the state's surrogate, or `linear`."""
+    """Draw from the normal posterior of a linear model: the state's quadratic, or `given`."""
     scale = state.likelihood(model).scale
-    rotate(model.prior, linear or state.surrogate, scale, state.point, math.pi / 2, rng)
+    rotate(model.prior, given or state.quadratic, scale, state.point, math.pi / 2, rng)
     state.refresh(model)
 
 
 def rotate(
     prior: Prior,
-    surrogate: Surrogate,
+    quadratic: Quadratic,
     scale: float,
     point: Point,
     angle: float,
@@ -40,15 +40,15 @@ def rotate(
 
     A right angle gives an independent draw, and a wider one overshoots (Adler 1981).
     """
-    root = blank_cholesky(surrogate, point.n_clusters[0])
+    root = blank_cholesky(quadratic, point.n_clusters[0])
     noise = rng.standard_normal(len(point.coef) + root.clusters[:, :, :1].size)
-    _rotate(prior, surrogate, scale, point, root, (noise, np.empty(len(noise))), angle)
+    _rotate(prior, quadratic, scale, point, root, (noise, np.empty(len(noise))), angle)
 
 
 @lean_kernel
 def _rotate(
     prior: Prior,
-    surrogate: Surrogate,
+    quadratic: Quadratic,
     scale: float,
     point: Point,
     root: BlockCholesky,
@@ -57,8 +57,8 @@ def _rotate(
 ) -> None:
     (noise, step), (count, q, p) = vectors, root.coupling.shape
     keep, fresh = math.cos(angle), math.sin(angle)
-    fill_cholesky(surrogate, scale, prior.coef_precision, point, root)
-    fill_mean(prior, surrogate, scale, point.labels, root, step)
+    fill_cholesky(quadratic, scale, prior.coef_precision, point, root)
+    fill_mean(prior, quadratic, scale, point.labels, root, step)
     for j in range(len(step)):
         step[j] = (1.0 - keep) * step[j] + fresh * noise[j]
     colour(root, step)

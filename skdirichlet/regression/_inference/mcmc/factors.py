@@ -1,4 +1,4 @@
-"""The sweep with further grouping factors.
+"""The sweep with additional grouping factors.
 
 Each factor in turn is the grouping of a one-factor model, whose offset holds all the others. Its
 step moves every coefficient together with its levels, which keeps the number of sweeps bounded for
@@ -27,7 +27,7 @@ from skdirichlet.regression._model.factors import linked_sets
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.rows import Rows
 
-_STEPS = hamiltonian_step, variances.draw_covariance, variances.stretch_effects
+_STEPS = hamiltonian_step, variances.draw_covariance, variances.rescale_effects
 
 
 class _Neighbour(NamedTuple):
@@ -49,7 +49,7 @@ class FactorState:
 
     samplers: list[RegressionSampler]
     states: list[State]
-    unoffset_pull: np.ndarray | None = None  # x'Wy, for a Gaussian family
+    unoffset_linear: np.ndarray | None = None  # x'Wy, for a Gaussian family
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class FactorSampler:
 
     @classmethod
     def around(cls, main: RegressionSampler, normal_law: Any) -> FactorSampler:
-        """Add the further factors of its model to a one-factor sampler."""
+        """Add the additional factors of its model to a one-factor sampler."""
         model, rows = main.model, main.model.rows
         codes = [np.arange(model.n_groups).repeat(model.sizes), *(f.codes for f in model.factors)]
         slopes = [rows.z[1:], *[rows.z[:0]] * len(model.factors)]
@@ -108,10 +108,10 @@ class FactorSampler:
     def start(self, chain: int, rng: np.random.Generator) -> FactorState:
         """Each factor fits what the ones before it left, and the main one comes last."""
         samplers = self.with_own_offsets()
-        states = [warmup.blank_state(sampler.model, sampler.opening) for sampler in samplers]
+        states = [warmup.blank_state(sampler.model, sampler.new_cluster) for sampler in samplers]
         whole = FactorState(samplers, states)
         if samplers[0].model.family.is_gaussian:
-            whole.unoffset_pull = states[0].surrogate.coef_pull.copy()
+            whole.unoffset_linear = states[0].quadratic.coef_linear.copy()
         for at in reversed(range(len(states))):
             self._fill_offset(whole, at, [state.effects() for state in states])
             states[at] = samplers[at].start(chain, rng)
@@ -140,15 +140,15 @@ class FactorSampler:
     def _follow_offset(self, whole: FactorState, at: int, effects: list[np.ndarray]) -> None:
         """Bring up to date what the block's steps read before they evaluate anything."""
         model, state = whole.samplers[at].model, whole.states[at]
-        if whole.unoffset_pull is not None:
-            coef_pull = whole.unoffset_pull.copy()
+        if whole.unoffset_linear is not None:
+            coef_linear = whole.unoffset_linear.copy()
             for other, _, _ in self.blocks[at].neighbours:
-                coef_pull -= np.einsum(
-                    "gaj,ag->j", whole.states[other].surrogate.cross, effects[other]
+                coef_linear -= np.einsum(
+                    "gaj,ag->j", whole.states[other].quadratic.cross, effects[other]
                 )
-            state.surrogate = net_of_offset(state.surrogate, model.rows, state.working, coef_pull)
-        elif model.law.urn is not None:
-            state.surrogate = net_of_offset(state.surrogate, model.rows, state.working)
+            state.quadratic = net_of_offset(state.quadratic, model.rows, state.working, coef_linear)
+        elif model.effects.urn is not None:
+            state.quadratic = net_of_offset(state.quadratic, model.rows, state.working)
             state.refresh(model)
 
     def adapt(self, whole: FactorState, done: int, n_warmup: int) -> None:
@@ -156,7 +156,7 @@ class FactorSampler:
             sampler.adapt(state, done, n_warmup)
 
     def trace(self, whole: FactorState, rng: np.random.Generator) -> np.ndarray:
-        main = whole.samplers[0].model.law.trace(whole.states[0], stream_of(rng))
+        main = whole.samplers[0].model.effects.trace(whole.states[0], stream_of(rng))
         main[0] = min(state.tuning.acceptance for state in whole.states)
         return np.append(main, [1 / state.point.precision[0, 0] for state in whole.states[1:]])
 

@@ -28,7 +28,7 @@ class _Chain:
     def eta(self) -> np.ndarray:
         return self._state.eta(self._model)
 
-    def weigh(self, parameters: np.ndarray, shift: float = 0.0) -> float:
+    def evaluate_trial(self, parameters: np.ndarray, shift: float = 0.0) -> float:
         model, state = self._model, self._state
         coef, gain = (
             state.point.coef.copy(),
@@ -38,7 +38,7 @@ class _Chain:
             coef[0] += shift
             gain += model.prior.log_coef(coef) - model.prior.log_coef(state.point.coef)
         self._offer = coef, parameters
-        return gain + state.weigh(model, coef, state.effects(), parameters)
+        return gain + state.evaluate_trial(model, coef, state.effects(), parameters)
 
     def accept(self) -> None:
         self._state.point.coef[:], self.parameters[:] = self._offer

@@ -40,7 +40,7 @@ def blank_path(tuning: Tuning, length: int, rng: np.random.Generator) -> Path:
     # Whole steps fill the trajectory, since one cut short would lose its overshoot.
     n_steps = max(round(tuning.angle / tuning.step_size), 1)
     size, n_steps = tuning.angle / n_steps, min(n_steps, _MAX_STEPS)
-    # An occasional short step frees a chain where the target is steeper than its surrogate.
+    # An occasional short step frees a chain where the target is steeper than its quadratic.
     size *= 0.3 if rng.random() < 0.05 else 0.85 + 0.3 * rng.random()
     position, momentum, force, drift = np.empty((4, length))
     return Path(
@@ -49,15 +49,15 @@ def blank_path(tuning: Tuning, length: int, rng: np.random.Generator) -> Path:
 
 
 def hamiltonian_step(model: Model, state: State, rng: np.random.Generator) -> None:
-    """Leaves the law of the coefficients and cluster values, given the rest, invariant."""
+    """Leaves the distribution of the coefficients and cluster values, given the rest, invariant."""
     point, tuning, count = state.point, state.tuning, state.n_clusters
     if model.family.is_gaussian:  # the trajectory has a closed form
         scale = state.likelihood(model).scale
-        rotate(model.prior, state.surrogate, scale, point, tuning.angle, rng)
+        rotate(model.prior, state.quadratic, scale, point, tuning.angle, rng)
         state.refresh(model)
         return
     path = blank_path(tuning, model.n_coef + model.n_terms * count, rng)
-    root = blank_cholesky(state.surrogate, count)
+    root = blank_cholesky(state.quadratic, count)
     tuning.acceptance = _transition(
         state.target(model), point, state.cache, state.trial, root, path
     )
@@ -67,7 +67,7 @@ def hamiltonian_step(model: Model, state: State, rng: np.random.Generator) -> No
 
 
 @inlined
-def pull_of_prior(prior: Prior, position: np.ndarray, out: np.ndarray) -> float:
+def add_prior_gradient(prior: Prior, position: np.ndarray, out: np.ndarray) -> float:
     """Add the gradient of the coefficients' log prior, and return that log prior."""
     log_prior = 0.0
     for j in range(len(prior.coef_mean)):
@@ -80,7 +80,7 @@ def pull_of_prior(prior: Prior, position: np.ndarray, out: np.ndarray) -> float:
 
 
 @inlined
-def _pull_of_base(point: Point, position: np.ndarray, out: np.ndarray) -> float:
+def _add_base_gradient(point: Point, position: np.ndarray, out: np.ndarray) -> float:
     """Add the gradient of the cluster values' log prior, and return that log prior."""
     p, q, log_prior = len(point.coef), len(point.atoms), 0.0
     for a in range(q):
@@ -122,15 +122,15 @@ def _transition(
 ) -> float:
     """Follow the path, leave its end evaluated in `trial`, and return the chance of moving there.
 
-    Target: the law of the coefficients and cluster values, given the rest.
-    Proposal: leapfrog steps whose mass matrix is the surrogate's precision, which does not depend
+    Target: the distribution of the coefficients and cluster values, given the rest.
+    Proposal: leapfrog steps whose mass matrix is the quadratic's precision, which does not depend
     on the values being moved. Kicks of tan(size / 2) and drifts of sin(size) keep them reversible,
-    and make them an exact rotation for a target that is as normal as the surrogate says.
+    and make them an exact rotation for a target that is as normal as the quadratic says.
     Ratio: exp(the gain in log posterior, less the gain in kinetic energy).
     """
-    rows, likelihood, prior, surrogate = target
+    rows, likelihood, prior, quadratic = target
     position, p, q, log_ratio = path.position, len(point.coef), len(point.atoms), 0.0
-    fill_cholesky(surrogate, likelihood.scale, prior.coef_precision, point, root)
+    fill_cholesky(quadratic, likelihood.scale, prior.coef_precision, point, root)
     for j in range(p):
         position[j] = point.coef[j]
     for k in range(point.n_clusters[0]):
@@ -139,7 +139,7 @@ def _transition(
     for step in range(path.n_steps + 1):
         into = trial if step else cache
         height = evaluate(rows, likelihood, position, point.labels, into, path.force)
-        height += pull_of_prior(prior, position, path.force) + _pull_of_base(
+        height += add_prior_gradient(prior, position, path.force) + _add_base_gradient(
             point, position, path.force
         )
         whiten(root, path.force)

@@ -2,9 +2,9 @@
 
 When treated and untreated groups share clusters, the treatment's coefficient can move only as far
 as those ties allow, which for well observed groups is a sliver of its posterior. This step jumps in
-such directions, and seats all the groups afresh in sequence with the cluster values integrated out.
-The Metropolis ratio is that of the two seatings' importance weights. Their spread grows with the
-number of groups, so the step is for a modest number.
+such directions, and assigns all the groups afresh in sequence with the cluster values integrated
+out. The Metropolis ratio is that of the two assignments' importance weights. Their spread grows
+with the number of groups, so the step is for a modest number.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from skdirichlet._numerics.even_points import even_points
 from skdirichlet._numerics.stream import Stream, accept, normal, stream_of, uniform
 from skdirichlet._numerics.triangular import cholesky, solve_lower, solve_upper
 from skdirichlet.regression._inference.mcmc.block_cholesky import factor
-from skdirichlet.regression._inference.mcmc.restaurant import locate, weigh
+from skdirichlet.regression._inference.mcmc.restaurant import fill_weights, locate
 from skdirichlet.regression._inference.mcmc.state import (
     JointProposal,
     Point,
@@ -29,7 +29,7 @@ from skdirichlet.regression._inference.mcmc.state import (
     adopt,
     evaluate_either,
 )
-from skdirichlet.regression._likelihood.cluster_posteriors import absorb, empty_laws, extend
+from skdirichlet.regression._likelihood.cluster_posteriors import absorb, empty_posteriors, extend
 from skdirichlet.regression._likelihood.evaluation import Cache
 from skdirichlet.regression._likelihood.quadratic import Sites, sites_at
 from skdirichlet.regression._model.model import Model
@@ -50,8 +50,8 @@ def pinning(model: Model, state: State) -> tuple[np.ndarray, np.ndarray]:
     """
     point, n_groups, scale = state.point, model.n_groups, state.likelihood(model).scale
     apart = point._replace(labels=np.arange(n_groups), n_clusters=np.array([n_groups]))
-    given = np.tril(factor(state.surrogate, scale, model.prior, point).coef[0])
-    free = np.tril(factor(state.surrogate, scale, model.prior, apart).coef[0])
+    given = np.tril(factor(state.quadratic, scale, model.prior, point).coef[0])
+    free = np.tril(factor(state.quadratic, scale, model.prior, apart).coef[0])
     directions, ratios, _ = np.linalg.svd(np.linalg.solve(free, given))
     return np.linalg.solve(free.T, directions), ratios**2
 
@@ -64,14 +64,14 @@ def plan_joint_moves(
     if n_groups > _MAX_GROUPS or not pinned.size:
         return None
     scale = state.likelihood(model).scale
-    sites = sites_at(state.surrogate, point.coef, scale)
+    sites = sites_at(state.quadratic, point.coef, scale)
     ranks = np.argsort(
-        np.argsort(sites.pull[:, 0] / (sites.information[:, 0, 0] + point.precision[0, 0]))
+        np.argsort(sites.linear[:, 0] / (sites.information[:, 0, 0] + point.precision[0, 0]))
     )
     return JointProposal(
         steps=pinned * _STRIDE / math.sqrt(pinned.shape[1]),
         order=np.argsort(even_points(ranks)),
-        opening=float(state.opening[min(state.n_clusters, n_groups - 1)]),
+        new_cluster=float(state.new_cluster[min(state.n_clusters, n_groups - 1)]),
         n_tries=_n_tries(model, state, pinned.shape[1]),
     )
 
@@ -87,13 +87,15 @@ def _n_tries(model: Model, state: State, n_directions: int) -> int:
 
 
 class _Allocation(NamedTuple):
-    """What a seating in sequence reads and writes."""
+    """What an assignment in sequence reads and writes."""
 
     proposal: JointProposal
-    opening: np.ndarray
+    new_cluster: np.ndarray
     discount: float
-    sites: Sites  # whose pulls are scratch
-    laws: np.ndarray  # the clusters' `normal_laws`, what `absorb` makes of them, and an empty one's
+    sites: Sites  # whose linear terms are scratch
+    posteriors: (
+        np.ndarray
+    )  # the clusters' `cluster_posteriors`, what `absorb` makes of them, and an empty one's
     sizes: np.ndarray
     scratch: Scratch
     labels: np.ndarray
@@ -104,23 +106,23 @@ class _Allocation(NamedTuple):
 def joint_partition_move(model: Model, state: State, rng: np.random.Generator) -> None:
     """New coefficients, with a new partition and new cluster values to suit them.
 
-    Target: the law of the coefficients and effects, given the rest.
+    Target: the distribution of the coefficients and effects, given the rest.
     Proposal: a normal step in the pinned directions; then labels by sequential allocation and
-    values given those, both under the surrogate, with density q in all.
+    values given those, both under the quadratic, with density q in all.
     Ratio: w(new) / w(old), where w is prior times likelihood over q. The old q is found by
     retracing the present labels and values.
     """
     proposal, point, q = state.tuning.joint, state.point, model.n_terms
     if proposal is None:
         return
-    target, laws = state.target(model), np.zeros((3, q + 1, q + 1, len(point.sizes)))
-    laws[2] = empty_laws(point.precision, 1)
+    target, posteriors = state.target(model), np.zeros((3, q + 1, q + 1, len(point.sizes)))
+    posteriors[2] = empty_posteriors(point.precision, 1)
     allocation = _Allocation(
         proposal,
-        state.opening,
-        model.law.urn.discount,
-        sites_at(state.surrogate, point.coef, target.likelihood.scale),
-        laws,
+        state.new_cluster,
+        model.effects.urn.discount,
+        sites_at(state.quadratic, point.coef, target.likelihood.scale),
+        posteriors,
         np.empty(len(point.sizes)),
         state.scratch,
         point.labels.copy(),
@@ -137,7 +139,7 @@ def joint_partition_move(model: Model, state: State, rng: np.random.Generator) -
 def _try_partitions(
     target: Target, point: Point, cache: Cache, trial: Cache, allocation: _Allocation
 ) -> int:
-    """Retrace the present seating, then propose others. Any move leaves the cache stale."""
+    """Retrace the present assignment, then propose others. Any move leaves the cache stale."""
     labels, position, steps, p = (
         allocation.labels,
         allocation.position,
@@ -155,7 +157,7 @@ def _try_partitions(
             length = normal(allocation.stream)
             for j in range(p):
                 position[j] += length * steps[j, direction]
-        log_weight, count = _seat_in_sequence(target, allocation, attempt > 0)
+        log_weight, count = _assign_in_sequence(target, allocation, attempt > 0)
         for j in range(p):
             for i in range(p):
                 square = (position[j] - prior.coef_mean[j]) * (position[i] - prior.coef_mean[i])
@@ -178,18 +180,20 @@ def _try_partitions(
 
 
 @inlined
-def _seat_in_sequence(target: Target, allocation: _Allocation, draw: bool) -> tuple[float, int]:
-    """Draw the labels and values under the surrogate or, unless `draw`, retrace the ones given.
+def _assign_in_sequence(target: Target, allocation: _Allocation, draw: bool) -> tuple[float, int]:
+    """Draw the labels and values under the quadratic or, unless `draw`, retrace the ones given.
 
     Returns the log of their prior density over their proposal density, and the cluster count.
     """
-    proposal, opening, discount, sites, space, sizes, scratch, labels, position, stream = allocation
-    (surrogate, scale), (laws, joined) = (
-        (target.surrogate, target.likelihood.scale),
+    proposal, new_cluster, discount, sites, space, sizes, scratch, labels, position, stream = (
+        allocation
+    )
+    (quadratic, scale), (posteriors, joined) = (
+        (target.quadratic, target.likelihood.scale),
         (space[0], space[1]),
     )
     (_, q, p), scores, mass, weights = (
-        surrogate.cross.shape,
+        quadratic.cross.shape,
         scratch.scores,
         scratch.mass,
         scratch.weights,
@@ -200,49 +204,53 @@ def _seat_in_sequence(target: Target, allocation: _Allocation, draw: bool) -> tu
     for a in range(q + 1):
         for b in range(q + 1):
             for k in range(len(sizes)):
-                laws[a, b, k] = space[2, a, b, k]
+                posteriors[a, b, k] = space[2, a, b, k]
     for g in range(0 if draw else len(labels)):
         extent = max(extent, labels[g] + 1)
     count, log_weight = 0, 0.0
     for g in proposal.order:
         for a in range(q):
-            pull = surrogate.pull[g, a]
+            linear = quadratic.linear[g, a]
             for j in range(p):
-                pull -= surrogate.cross[g, a, j] * position[j]
-            sites.pull[g, a] = scale * pull
+                linear -= quadratic.cross[g, a, j] * position[j]
+            sites.linear[g, a] = scale * linear
         # A retraced cluster keeps its number, so the one on offer is then not always the next.
         new = extent if draw or sizes[labels[g]] else labels[g]
         padded = (extent + 8) & -8
-        absorb(sites, g, laws, padded, joined)
+        absorb(sites, g, posteriors, padded, joined)
         for k in range(padded):
-            urn = sizes[k] - discount if sizes[k] else (proposal.opening if k == new else 0.0)
-            mass[k] = urn * laws[0, q, k] / joined[0, q, k]
-            scores[k] = joined[q, q, k] - laws[q, q, k]
-        total = weigh(scores, mass, weights, padded)
+            urn = sizes[k] - discount if sizes[k] else (proposal.new_cluster if k == new else 0.0)
+            mass[k] = urn * posteriors[0, q, k] / joined[0, q, k]
+            scores[k] = joined[q, q, k] - posteriors[q, q, k]
+        total = fill_weights(scores, mass, weights, padded)
         k = locate(weights, padded, uniform(stream) * total) if draw else labels[g]
         k = labels[g] = new if k < 0 else k
         log_weight += math.log(
-            (sizes[k] - discount if sizes[k] else opening[count]) * total / weights[k]
+            (sizes[k] - discount if sizes[k] else new_cluster[count]) * total / weights[k]
         )
         count += sizes[k] == 0
         sizes[k] += 1.0
-        extend(sites, g, laws, joined, k, k)
+        extend(sites, g, posteriors, joined, k, k)
         extent = max(extent, k + 1)
     for k in range(count):
-        log_weight += _weigh_value(allocation, k, p + q * k, draw)
+        log_weight += _value_log_ratio(allocation, k, p + q * k, draw)
     return log_weight, count
 
 
 @inlined
-def _weigh_value(allocation: _Allocation, k: int, at: int, draw: bool) -> float:
-    """Cluster k's value, at `position[at:]`: the log of its base density over its law's."""
-    laws, position, lower = allocation.laws, allocation.position, allocation.scratch.lower
+def _value_log_ratio(allocation: _Allocation, k: int, at: int, draw: bool) -> float:
+    """Cluster k's value, at `position[at:]`: the log of its base density over its proposal's."""
+    posteriors, position, lower = (
+        allocation.posteriors,
+        allocation.position,
+        allocation.scratch.lower,
+    )
     q, white = lower.shape[1], allocation.scratch.information
     for a in range(q):
-        white[a] = laws[0, q, a, k]
+        white[a] = posteriors[0, q, a, k]
         for b in range(a + 1):
-            lower[0, a, b] = laws[0, a, b, k]
-    log_ratio = math.log(laws[2, 0, q, k] / cholesky(lower, ZERO, as_index(q)))
+            lower[0, a, b] = posteriors[0, a, b, k]
+    log_ratio = math.log(posteriors[2, 0, q, k] / cholesky(lower, ZERO, as_index(q)))
     solve_lower(lower, ZERO, white, ZERO)
     if draw:
         for a in range(q):
@@ -254,5 +262,5 @@ def _weigh_value(allocation: _Allocation, k: int, at: int, draw: bool) -> float:
             gap += lower[0, b, a] * position[at + b]
         log_ratio += 0.5 * gap * gap
         for b in range(q):
-            log_ratio -= 0.5 * laws[2, a, b, k] * position[at + a] * position[at + b]
+            log_ratio -= 0.5 * posteriors[2, a, b, k] * position[at + a] * position[at + b]
     return log_ratio

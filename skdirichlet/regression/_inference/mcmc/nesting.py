@@ -43,19 +43,19 @@ def trade_effects(
 ) -> None:
     """`models` and `states` are those of the two blocks."""
     model, state, count, sets = models[0], states[0], nesting.n_sets, nesting.sets
-    if model.law.ties_groups:
+    if model.effects.ties_groups:
         if count < model.n_groups:  # ties that cross the sets leave nothing to trade
             return
         parents, children = np.argsort(sets[0])[sets[1]], Intercepts.of(states[1].point)
-        model.law.reseat_with_children(model, state, children, parents, rng)
+        model.effects.reassign_with_children(model, state, children, parents, rng)
         count, sets = state.n_clusters, [np.arange(state.n_clusters), state.point.labels[parents]]
     sides = []
     for model, state, own_sets in zip(models, states, sets, strict=True):
-        scalar = model.n_terms == 1 and not state.own.size
+        scalar = model.n_terms == 1 and not state.deviations.size
         shape = scalar * model.prior.effect_df / 2
         rate = model.prior.effect_scale[0, 0] * state.point.precision[0, 0] / 2
         sums = np.zeros(count), np.zeros(count)
-        sides.append(_Side(model.law.intercepts(state), own_sets, shape, rate, *sums))
+        sides.append(_Side(model.effects.intercepts(state), own_sets, shape, rate, *sums))
     for state, factor in zip(states, _trade(sides[0], sides[1], stream_of(rng)), strict=True):
         state.point.precision[:] *= factor
 
@@ -75,7 +75,7 @@ def _gather(side: _Side) -> tuple[float, float]:
 def _trade(own: _Side, other: _Side, stream: Stream) -> tuple[float, float]:
     """Multiply the precisions by the two factors that are returned, and draw the trades.
 
-    Target: the law of the log precisions, with each set's trade integrated out.
+    Target: the distribution of the log precisions, with each set's trade integrated out.
     Proposal: a normal step in both, of a random size.
     Ratio: the target's. Each set gives exp(slope^2 / (2 precision)) / sqrt(precision).
     """

@@ -11,7 +11,7 @@ import math
 from skdirichlet._numerics.compile import ZERO, as_index, inlined
 from skdirichlet._numerics.stream import accept, normal, uniform
 from skdirichlet.regression._inference.mcmc.restaurant import (
-    Seating,
+    Assignment,
     group_loglik,
     link_members,
     list_members,
@@ -22,21 +22,31 @@ _N_STEPS = 4
 
 
 @inlined
-def random_walk_atoms(seating: Seating) -> None:
+def random_walk_atoms(assignment: Assignment) -> None:
     """Move the intercept of each cluster that has no well observed group.
 
-    Target: its law, given the rest.
-    Proposal: a few random-walk Metropolis steps under the base measure and the guide H.
+    Target: its distribution, given the rest.
+    Proposal: a few random-walk Metropolis steps under the base measure and the approximation H.
     Ratio: L(new) H(old) / (L(old) H(new)), for the members' likelihood L.
     """
-    point, scratch, guide, stream = seating.point, seating.scratch, seating.guide, seating.stream
-    atoms, precision, values, q = point.atoms, point.precision, scratch.values, len(guide.terms)
+    point, scratch, approximation, stream = (
+        assignment.point,
+        assignment.scratch,
+        assignment.approximation,
+        assignment.stream,
+    )
+    atoms, precision, values, q = (
+        point.atoms,
+        point.precision,
+        scratch.values,
+        len(approximation.terms),
+    )
     members, scores, loglik = scratch.members, scratch.scores, scratch.loglik
     link_members(point.labels, scratch)
     for k in range(point.n_clusters[0]):
         size, held = list_members(scratch, k, ZERO), False
         for m in range(size):
-            held |= guide.slot[members[m]] < 0
+            held |= approximation.slot[members[m]] < 0
         if held:  # by a well observed group
             continue
         slope = 0.0  # of minus the log prior, at the present value
@@ -49,7 +59,7 @@ def random_walk_atoms(seating: Seating) -> None:
             offer, score = walked + step if attempt else 0.0, 0.0
             values[0, 0] = atoms[0, k] + offer
             for m in range(size):
-                score_values(guide, members[m], values, scores, as_index(1))
+                score_values(approximation, members[m], values, scores, as_index(1))
                 score += scores[0]
             prior = -step * (slope + precision[0, 0] * (walked + 0.5 * step))
             if not attempt:
@@ -61,9 +71,9 @@ def random_walk_atoms(seating: Seating) -> None:
         values[0, 0], error = atoms[0, k] + walked, start - height
         for m in range(size):
             g = members[m]
-            loglik[m] = group_loglik(seating, g, values, ZERO)
-            error += loglik[m] - seating.cache.loglik[g]
+            loglik[m] = group_loglik(assignment, g, values, ZERO)
+            error += loglik[m] - assignment.cache.loglik[g]
         if accept(stream, error):
             atoms[0, k] = values[0, 0]
             for m in range(size):
-                seating.cache.loglik[members[m]] = loglik[m]
+                assignment.cache.loglik[members[m]] = loglik[m]

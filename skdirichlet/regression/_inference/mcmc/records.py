@@ -20,7 +20,7 @@ class Snapshot(NamedTuple):
     values: np.ndarray  # (term, unit)
     labels: np.ndarray | None
     centres: np.ndarray = np.empty((0, 0))  # (term, cluster), where they are not the values
-    others: np.ndarray = np.empty(0, np.float32)  # the levels of all the further factors
+    others: np.ndarray = np.empty(0, np.float32)  # the levels of all the additional factors
 
 
 def snapshot_of(values: np.ndarray, labels: np.ndarray | None) -> Snapshot:
@@ -87,7 +87,9 @@ class Draws:
     labels: np.ndarray | None  # (snapshot, unit)
     centres: np.ndarray  # (cluster, term, snapshot), padded with zeros
     others: np.ndarray  # (snapshot, level)
-    log_weights: np.ndarray | None = None  # unbiased for the evidence, if the sampler gives that
+    log_weights: np.ndarray | None = (
+        None  # unbiased for the marginal likelihood, if the sampler gives that
+    )
 
     def at_snapshots(self, draws: np.ndarray) -> np.ndarray:
         """The entries of a (chain, draw, ...) array that go with the snapshots."""
@@ -113,7 +115,7 @@ def gather(model: Model, chains: Chains, rng: np.random.Generator) -> Draws:
         covariance=np.linalg.inv(precision.reshape(*counts.shape, q, q)),
         parameters=parameters,
         n_clusters=counts,
-        concentration=model.law.concentration_draws(concentration, counts, rng),
+        concentration=model.effects.concentration_draws(concentration, counts, rng),
         log_odds=log_odds,
         acceptance=acceptance,
         occupied_weight=weight,

@@ -13,42 +13,42 @@ from skdirichlet._numerics.triangular import cholesky
 from skdirichlet._numerics.vector_math import exp, greater
 from skdirichlet.regression._inference.mcmc.state import Point, Scratch
 from skdirichlet.regression._likelihood.evaluation import Cache
-from skdirichlet.regression._likelihood.tables import Guide, score_values
+from skdirichlet.regression._likelihood.tables import Approximation, score_values
 from skdirichlet.regression._model.rows import Likelihood, Rows, evaluate_rows
 
-_WIDTH = 1.1  # of a new cluster's student candidate, in surrogate posterior standard deviations
+_WIDTH = 1.1  # of a new cluster's Student candidate, in approximate posterior standard deviations
 _MOST_GAIN = 500.0
 SPARE = 16  # columns of `atoms` past the number of groups, so that loops can run in whole vectors
 
 
-class Seating(NamedTuple):
+class Assignment(NamedTuple):
     """All that a partition move reads and writes."""
 
     rows: Rows
     likelihood: Likelihood
-    guide: Guide
+    approximation: Approximation
     point: Point
     cache: Cache
     scratch: Scratch
-    opening: np.ndarray
+    new_cluster: np.ndarray
     discount: float
     peak: float  # the root of the determinant of the base measure's precision
     stream: Stream
 
 
 @inlined
-def group_loglik(seating: Seating, g: int, values: np.ndarray, k: int) -> float:
+def group_loglik(assignment: Assignment, g: int, values: np.ndarray, k: int) -> float:
     """Group g's log-likelihood if its effect were `values[:, k]`."""
-    rows, fixed, work = seating.rows, seating.cache.fixed, seating.cache.work
+    rows, fixed, work = assignment.rows, assignment.cache.fixed, assignment.cache.work
     start, count = np.uintp(rows.starts[g]), np.uintp(rows.starts[g + 1] - rows.starts[g])
     for i in range(count):
         eta = fixed[start + i]
-        for a in range(len(seating.guide.terms)):
+        for a in range(len(assignment.approximation.terms)):
             eta += values[a, k] * rows.z[a, start + i]
         work.eta[i] = eta
     # Rounded up to whole vectors where the rows allow; the extra results are not read.
     padded = min((as_index(count) + 7) & -8, len(rows.y) - rows.starts[g])
-    evaluate_rows(seating.likelihood, rows.y[start:], padded, work)
+    evaluate_rows(assignment.likelihood, rows.y[start:], padded, work)
     total = 0.0
     for i in range(count):
         total += rows.weight[start + i] * work.loglik[i]
@@ -56,25 +56,25 @@ def group_loglik(seating: Seating, g: int, values: np.ndarray, k: int) -> float:
 
 
 @inlined
-def offer_alone(seating: Seating, g: int, k: int, fresh: bool) -> tuple[float, float]:
+def offer_alone(assignment: Assignment, g: int, k: int, fresh: bool) -> tuple[float, float]:
     """A value for a cluster of group g alone: drawn into `atoms[:, k]` if `fresh`, else read there.
 
-    The candidate is the surrogate posterior with very heavy tails (student, 2 df). Returns (e, f),
-    such that the base density over the candidate's is f exp(e).
+    The candidate is the approximate posterior with very heavy tails (Student, 2 df). Returns (e,
+    f), such that the base density over the candidate's is f exp(e).
     """
-    guide, atoms, precision, stream = (
-        seating.guide,
-        seating.point.atoms,
-        seating.point.precision,
-        seating.stream,
+    approximation, atoms, precision, stream = (
+        assignment.approximation,
+        assignment.point.atoms,
+        assignment.point.precision,
+        assignment.stream,
     )
-    q, lower, centre = len(guide.terms), seating.scratch.lower, seating.scratch.values
+    q, lower, centre = len(approximation.terms), assignment.scratch.lower, assignment.scratch.values
     for a in range(q):
         for b in range(a + 1):
-            lower[0, a, b] = guide.information[g, a, b] + precision[a, b]
-    factor, exponent = seating.peak / cholesky(lower, ZERO, as_index(q)), 0.0
+            lower[0, a, b] = approximation.information[g, a, b] + precision[a, b]
+    factor, exponent = assignment.peak / cholesky(lower, ZERO, as_index(q)), 0.0
     for a in range(q):
-        rest = guide.pull[g, a]
+        rest = approximation.linear[g, a]
         for b in range(a):
             rest -= lower[0, a, b] * centre[b, 0]
         centre[a, 0] = rest / lower[0, a, a]
@@ -97,12 +97,12 @@ def offer_alone(seating: Seating, g: int, k: int, fresh: bool) -> tuple[float, f
 
 
 @inlined
-def _weigh_from(
+def _fill_weights_from(
     scores: np.ndarray, level: float, mass: np.ndarray, weights: np.ndarray, count: int
 ) -> float:
     """Put mass exp(score - level) in the first `count` weights; return their sum.
 
-    The exponent is capped, so that the sum is finite. With the present seat's score as the level,
+    The exponent is capped, so that the sum is finite. With the present assign's score as the level,
     that touches only states whose own chance rounds to nothing.
     """
     total = 0.0
@@ -114,12 +114,12 @@ def _weigh_from(
 
 
 @inlined
-def weigh(scores: np.ndarray, mass: np.ndarray, weights: np.ndarray, count: int) -> float:
+def fill_weights(scores: np.ndarray, mass: np.ndarray, weights: np.ndarray, count: int) -> float:
     """The same, from the highest score that has any mass."""
     top = -1e300
     for k in range(count):
         top = greater(top, scores[k] if mass[k] > 0.0 else -1e300)
-    return _weigh_from(scores, top, mass, weights, count)
+    return _fill_weights_from(scores, top, mass, weights, count)
 
 
 @inlined
@@ -133,16 +133,16 @@ def locate(weights: np.ndarray, count: int, target: float) -> int:
 
 
 @inlined
-def survives_correction(seating: Seating, g: int, k: int, expected: float) -> bool:
-    """Test a move of group g to `atoms[:, k]` that is reversible under the guide.
+def survives_correction(assignment: Assignment, g: int, k: int, expected: float) -> bool:
+    """Test a move of group g to `atoms[:, k]` that is reversible under the approximation.
 
     The Metropolis ratio is the change in log-likelihood less the `expected` one. On success the
     cache is brought up to date.
     """
-    if seating.likelihood.exact:
+    if assignment.likelihood.exact:
         return True
-    cache, loglik = seating.cache, group_loglik(seating, g, seating.point.atoms, k)
-    if not accept(seating.stream, loglik - cache.loglik[g] - expected):
+    cache, loglik = assignment.cache, group_loglik(assignment, g, assignment.point.atoms, k)
+    if not accept(assignment.stream, loglik - cache.loglik[g] - expected):
         return False
     cache.loglik[g] = loglik
     return True
@@ -209,19 +209,20 @@ def _rank(point: Point, k: int) -> int:
 
 
 @inlined
-def reseat(seating: Seating) -> None:
+def reassign(assignment: Assignment) -> None:
     """One pass of the restaurant sampler.
 
-    Target: the law of the effects, given the rest.
-    Proposal: each group's Gibbs move under the guide, with one candidate for a new cluster (Neal
-    2000, algorithm 8). It touches none of the group's rows.
-    Ratio: L(new) H(old) / (L(old) H(new)), for the group's likelihood L and its guide H.
+    Target: the distribution of the effects, given the rest.
+    Proposal: each group's Gibbs move under the approximation, with one candidate for a new cluster
+    (Neal 2000, algorithm 8). It touches none of the group's rows.
+    Ratio: L(new) H(old) / (L(old) H(new)), for the group's likelihood L and its approximation H.
 
     A move between standing clusters is over-relaxed: with the clusters in order of their
-    intercepts, the group goes from its own quantile u of the Gibbs law to 1 - u. Together with the
-    overshoot of the Hamiltonian step, this carries a drift on where Gibbs steps would diffuse.
+    intercepts, the group goes from its own quantile u of the Gibbs distribution to 1 - u. Together
+    with the overshoot of the Hamiltonian step, this carries a drift on where Gibbs steps would
+    diffuse.
     """
-    point, scratch, stream = seating.point, seating.scratch, seating.stream
+    point, scratch, stream = assignment.point, assignment.scratch, assignment.stream
     labels, sizes, count = point.labels, point.sizes, point.n_clusters[0]
     scores, mass, weights = scratch.scores, scratch.mass, scratch.weights
     for k in range(count):
@@ -230,16 +231,16 @@ def reseat(seating: Seating) -> None:
     for g in range(len(labels)):
         old, padded = labels[g], (count + 8) & -8
         for k in range(padded if renumbered else 0):
-            mass[k] = sizes[k] - seating.discount if sizes[k] else 0.0
+            mass[k] = sizes[k] - assignment.discount if sizes[k] else 0.0
         alone = sizes[old] == 1
         own = old if alone else count
-        exponent, factor = offer_alone(seating, g, own, not alone)
+        exponent, factor = offer_alone(assignment, g, own, not alone)
         sizes[old] -= 1
-        mass[old], mass[count] = sizes[old] - seating.discount, 0.0
-        mass[own] = seating.opening[count - alone] * factor
-        score_values(seating.guide, g, point.atoms, scores, padded)
+        mass[old], mass[count] = sizes[old] - assignment.discount, 0.0
+        mass[own] = assignment.new_cluster[count - alone] * factor
+        score_values(assignment.approximation, g, point.atoms, scores, padded)
         scores[own] += exponent
-        total = _weigh_from(scores, scores[old], mass, weights, padded)
+        total = _fill_weights_from(scores, scores[old], mass, weights, padded)
         scores[own] -= exponent
         target, standing = uniform(stream) * total, total - weights[own]
         if not alone and target < standing:
@@ -251,12 +252,12 @@ def reseat(seating: Seating) -> None:
         if (
             new < 0
             or new == old
-            or not survives_correction(seating, g, new, scores[new] - scores[old])
+            or not survives_correction(assignment, g, new, scores[new] - scores[old])
         ):
             new = old
         labels[g] = new
         sizes[new] += 1
-        mass[new], renumbered = sizes[new] - seating.discount, new == count or alone
+        mass[new], renumbered = sizes[new] - assignment.discount, new == count or alone
         if new == count:
             _renumber(point, count, _rank(point, count))
             count += 1

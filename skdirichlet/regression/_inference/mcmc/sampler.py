@@ -19,10 +19,10 @@ class RegressionSampler:
 
     model: Model
     steps: tuple[Step, ...]
-    opening: np.ndarray
+    new_cluster: np.ndarray
 
     def start(self, chain: int, rng: np.random.Generator) -> State:
-        return warmup.start(self.model, self.opening, chain, rng)
+        return warmup.start(self.model, self.new_cluster, chain, rng)
 
     def sweep(self, state: State, rng: np.random.Generator) -> None:
         for step in self.steps:
@@ -32,7 +32,7 @@ class RegressionSampler:
         warmup.adapt(self.model, state, done, n_warmup)
 
     def trace(self, state: State, rng: np.random.Generator) -> np.ndarray:
-        return self.model.law.trace(state, stream_of(rng))
+        return self.model.effects.trace(state, stream_of(rng))
 
     def snapshot(self, state: State, rng: np.random.Generator) -> Snapshot:
-        return self.model.law.snapshot(state)
+        return self.model.effects.snapshot(state)

@@ -10,7 +10,7 @@ from skdirichlet._numerics.compile import ZERO, as_index, inlined
 from skdirichlet._numerics.stream import accept, gamma, normal, uniform
 from skdirichlet._numerics.vector_math import exp, log
 from skdirichlet.regression._inference.mcmc.restaurant import (
-    Seating,
+    Assignment,
     group_loglik,
     link_members,
     list_members,
@@ -24,17 +24,17 @@ _NEAR = 0.3  # a squared distance, in units of the base measure's covariance
 
 @inlined
 def _place(
-    seating: Seating, first: int, second: int, split: bool, information: np.ndarray
+    assignment: Assignment, first: int, second: int, split: bool, information: np.ndarray
 ) -> tuple[float, float]:
     """Put the two sides' values and the merged one in the scratch.
 
     Returns u, and the log of their part and u's in a split's ratio.
     """
     point, values, stream, q = (
-        seating.point,
-        seating.scratch.values,
-        seating.stream,
-        len(seating.guide.terms),
+        assignment.point,
+        assignment.scratch.values,
+        assignment.stream,
+        len(assignment.approximation.terms),
     )
     atoms, precision = point.atoms, point.precision
     size = point.sizes[first] + point.sizes[second]
@@ -61,21 +61,21 @@ def _place(
                 log_ratio += 0.5 * square if side == _MERGED else -0.5 * square
     fewer = point.n_clusters[0] - (not split)
     return share, log_ratio + math.log(
-        factor * seating.peak * seating.opening[fewer] * fewer / (fewer + 1)
+        factor * assignment.peak * assignment.new_cluster[fewer] * fewer / (fewer + 1)
     )
 
 
 @inlined
-def _weigh_partners(seating: Seating, first: int, second: int) -> float:
+def _partner_weights(assignment: Assignment, first: int, second: int) -> float:
     """How readily each cluster is offered to merge with `first`, whose value is in the scratch.
 
     The weights go in the scratch too; `second` may be a side that is yet to be split off.
     """
     point, values, weights, q = (
-        seating.point,
-        seating.scratch.values,
-        seating.scratch.weights,
-        len(seating.guide.terms),
+        assignment.point,
+        assignment.scratch.values,
+        assignment.scratch.weights,
+        len(assignment.approximation.terms),
     )
     atoms, precision, count, total = point.atoms, point.precision, point.n_clusters[0], 0.0
     for k in range((count + 8) & -8):
@@ -95,15 +95,17 @@ def _weigh_partners(seating: Seating, first: int, second: int) -> float:
 
 
 @inlined
-def _weigh_sides(seating: Seating, size: int, share: float) -> float:
-    """The log of the guide's part in a split's ratio, summed over the listed members' choices.
+def _side_log_ratio(assignment: Assignment, size: int, share: float) -> float:
+    """The log of the approximation's part in a split's ratio, summed over the members' sides.
 
     Leaves each one's `gains`, and its chance of the first side in `weights`.
     """
-    scratch, padded = seating.scratch, (size + 7) & -8
+    scratch, padded = assignment.scratch, (size + 7) & -8
     ones, twos, scores = scratch.gains[_FIRST], scratch.gains[_SECOND], scratch.scores
     for m in range(size):
-        score_values(seating.guide, scratch.members[m], scratch.values, scores, as_index(3))
+        score_values(
+            assignment.approximation, scratch.members[m], scratch.values, scores, as_index(3)
+        )
         ones[m], twos[m] = scores[_FIRST] - scores[_MERGED], scores[_SECOND] - scores[_MERGED]
     log_ratio = 0.0
     for m in range(padded):
@@ -117,16 +119,16 @@ def _weigh_sides(seating: Seating, size: int, share: float) -> float:
 
 
 @inlined
-def _survives_deal(seating: Seating, size: int, second: int, split: bool) -> bool:
+def _survives_allocation(assignment: Assignment, size: int, second: int, split: bool) -> bool:
     """Settle the members' sides and test the last factor. On success the cache is up to date."""
-    scratch, cache, discount = seating.scratch, seating.cache, seating.discount
+    scratch, cache, discount = assignment.scratch, assignment.cache, assignment.discount
     members, sides = scratch.members, scratch.sides
     n_second, log_ratio, sign = 0, 0.0, 1.0 if split else -1.0
     for m in range(size):
         sides[m] = (
-            uniform(seating.stream) >= scratch.weights[m]
+            uniform(assignment.stream) >= scratch.weights[m]
             if split
-            else seating.point.labels[members[m]] == second
+            else assignment.point.labels[members[m]] == second
         )
         n_second += sides[m]
     if n_second == 0 or n_second == size:
@@ -136,12 +138,12 @@ def _survives_deal(seating: Seating, size: int, second: int, split: bool) -> boo
         for part in (n_second, size - n_second):
             log_ratio += math.lgamma(part - discount) - math.lgamma(part)
     log_ratio, loglik = sign * log_ratio, scratch.loglik
-    n_checked = 0 if seating.likelihood.exact else size
+    n_checked = 0 if assignment.likelihood.exact else size
     for m in range(n_checked):
         g, k = members[m], sides[m] if split else _MERGED
-        loglik[m] = group_loglik(seating, g, scratch.values, k)
+        loglik[m] = group_loglik(assignment, g, scratch.values, k)
         log_ratio += loglik[m] - cache.loglik[g] - sign * scratch.gains[sides[m], m]
-    if not accept(seating.stream, log_ratio):
+    if not accept(assignment.stream, log_ratio):
         return False
     for m in range(n_checked):
         cache.loglik[members[m]] = loglik[m]
@@ -149,8 +151,8 @@ def _survives_deal(seating: Seating, size: int, second: int, split: bool) -> boo
 
 
 @inlined
-def _commit(seating: Seating, first: int, second: int, split: bool) -> None:
-    point, values, scratch = seating.point, seating.scratch.values, seating.scratch
+def _commit(assignment: Assignment, first: int, second: int, split: bool) -> None:
+    point, values, scratch = assignment.point, assignment.scratch.values, assignment.scratch
     heads = scratch.first_member
     atoms, labels, sizes = point.atoms, point.labels, point.sizes
     size, last = sizes[first] + sizes[second], point.n_clusters[0] - 1
@@ -160,7 +162,7 @@ def _commit(seating: Seating, first: int, second: int, split: bool) -> None:
         g, k = scratch.members[m], second if split and scratch.sides[m] else first
         labels[g], sizes[k] = k, sizes[k] + 1
         scratch.next_member[g], heads[k] = heads[k], g
-    for a in range(len(seating.guide.terms)):
+    for a in range(len(assignment.approximation.terms)):
         atoms[a, first] = values[a, _FIRST if split else _MERGED]
         atoms[a, second] = values[a, _SECOND] if split else atoms[a, last]
     point.n_clusters[0] += 1 if split else -1
@@ -172,15 +174,15 @@ def _commit(seating: Seating, first: int, second: int, split: bool) -> None:
 
 
 @inlined
-def split_merge(seating: Seating, n_attempts: int) -> None:
+def split_merge(assignment: Assignment, n_attempts: int) -> None:
     """Reversible jumps between one cluster and two (Richardson and Green 1997).
 
-    Target: the law of the effects, given the rest.
+    Target: the distribution of the effects, given the rest.
     Proposal: with K clusters, split one chosen at random, whose value is c. Draw a share u with
     density r(u) and a gap d with density s(d), and put the sides at c1 = c + (1 - u) d and
     c2 = c - u d. That keeps their weighted mean, and has a Jacobian of 1. Each member joins the
-    first with chance u H(c1) / M, where H is its guide and M = u H(c1) + (1 - u) H(c2). A merge
-    picks a cluster at random, a near partner with chance w, and u from Beta(n1, n2).
+    first with chance u H(c1) / M, where H is its approximation and M = u H(c1) + (1 - u) H(c2). A
+    merge picks a cluster at random, a near partner with chance w, and u from Beta(n1, n2).
     Ratio, of a split (a merge has its reciprocal): A B C, where
 
         A = V(K + 1) G0(c1) G0(c2) K w / (V(K) G0(c) (K + 1) u (1 - u) r(u) s(d)),
@@ -192,12 +194,17 @@ def split_merge(seating: Seating, n_attempts: int) -> None:
     Gamma(n). The beta density cancels the rest of the urn and of the members' chances. The three
     factors are tested in turn, cheapest first (Christen and Fox 2005).
     """
-    guide, point, stream, scratch = seating.guide, seating.point, seating.stream, seating.scratch
+    approximation, point, stream, scratch = (
+        assignment.approximation,
+        assignment.point,
+        assignment.stream,
+        assignment.scratch,
+    )
     information = scratch.information
-    for a in range(len(guide.terms)):
+    for a in range(len(approximation.terms)):
         total = 0.0
         for g in range(len(point.labels)):
-            total += guide.information[g, a, a]
+            total += approximation.information[g, a, a]
         information[a] = total / len(point.labels)
     link_members(point.labels, scratch)
     for _ in range(n_attempts):
@@ -205,22 +212,22 @@ def split_merge(seating: Seating, n_attempts: int) -> None:
         first, sign = int(uniform(stream) * count), 1.0 if split else -1.0
         if (point.sizes[first] if split else count) == 1:
             continue
-        second, partners, total = count, seating.scratch.weights, 1.0
+        second, partners, total = count, assignment.scratch.weights, 1.0
         if not split:
-            for a in range(len(guide.terms)):
-                seating.scratch.values[a, _FIRST] = point.atoms[a, first]
-            total = _weigh_partners(seating, first, first)
+            for a in range(len(approximation.terms)):
+                assignment.scratch.values[a, _FIRST] = point.atoms[a, first]
+            total = _partner_weights(assignment, first, first)
             second = locate(partners, count, uniform(stream) * total)
             if second < 0:
                 continue
-        share, log_ratio = _place(seating, first, second, split, information)
+        share, log_ratio = _place(assignment, first, second, split, information)
         if split:
-            for a in range(len(guide.terms)):
-                point.atoms[a, second] = seating.scratch.values[a, _SECOND]
-            total = _weigh_partners(seating, first, second)
+            for a in range(len(approximation.terms)):
+                point.atoms[a, second] = assignment.scratch.values[a, _SECOND]
+            total = _partner_weights(assignment, first, second)
         if not accept(stream, sign * (log_ratio + math.log(partners[second] / total))):
             continue
         size = list_members(scratch, second, list_members(scratch, first, ZERO))
-        guided = accept(stream, sign * _weigh_sides(seating, size, share))
-        if guided and _survives_deal(seating, size, second, split):
-            _commit(seating, first, second, split)
+        is_promising = accept(stream, sign * _side_log_ratio(assignment, size, share))
+        if is_promising and _survives_allocation(assignment, size, second, split):
+            _commit(assignment, first, second, split)

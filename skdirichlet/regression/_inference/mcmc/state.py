@@ -14,21 +14,21 @@ from skdirichlet.regression._likelihood.evaluation import Cache, evaluate, evalu
 from skdirichlet.regression._likelihood.quadratic import (
     LARGEST_TERM,
     MeanExpansion,
-    Surrogate,
+    Quadratic,
     Working,
 )
 from skdirichlet.regression._likelihood.tables import LoglikTables
 from skdirichlet.regression._model.model import Model, Prior
 from skdirichlet.regression._model.rows import Likelihood, Rows
 
-# This long a trajectory gives a nearly independent draw of a normal law.
+# This long a trajectory gives a nearly independent draw of a normal distribution.
 QUARTER_TURN = 1.7
 
 
 class Point(NamedTuple):
     """The parameters, changed in place.
 
-    Group g's effect is `atoms[:, labels[g]]`. Normal and student effects are the partition in which
+    Group g's effect is `atoms[:, labels[g]]`. Normal and Student effects are the partition in which
     every group is alone. Between steps, the clusters are numbered from 0 with no gaps.
     """
 
@@ -38,7 +38,7 @@ class Point(NamedTuple):
     sizes: np.ndarray
     n_clusters: np.ndarray  # of length 1
     precision: np.ndarray  # the inverse of the base measure's covariance
-    precision_weights: np.ndarray  # multiply `precision`, by cluster; 1 unless effects are student
+    precision_weights: np.ndarray  # multiply `precision`, by cluster; 1 unless effects are Student
 
 
 class Intercepts(NamedTuple):
@@ -61,25 +61,25 @@ class Intercepts(NamedTuple):
 
 
 class Target(NamedTuple):
-    """The posterior, and the quadratic stand-in for its likelihood."""
+    """The posterior, and the quadratic approximation of its likelihood."""
 
     rows: Rows
     likelihood: Likelihood
     prior: Prior
-    surrogate: Surrogate
+    quadratic: Quadratic
 
 
 class Scratch(NamedTuple):
     """For the partition moves, which cannot allocate. Vectors are as long as `Point.sizes`."""
 
-    scores: np.ndarray  # one group's log-likelihood under the guide, by cluster
+    scores: np.ndarray  # one group's log-likelihood under the approximation, by cluster
     mass: np.ndarray  # the urn's weight, by cluster
     weights: np.ndarray  # the chances of a choice that is about to be made
     members: np.ndarray  # the groups of the clusters in hand
     first_member: np.ndarray  # by cluster, or -1
     next_member: np.ndarray  # by group, or -1
     sides: np.ndarray  # by member: which half of a split it takes
-    gains: np.ndarray  # (side, member): its guided log-likelihood there, less that when merged
+    gains: np.ndarray  # (side, member): its approximate log-likelihood there, less that when merged
     loglik: np.ndarray  # by member, at a proposed value
     information: np.ndarray  # of an average group, by term
     lower: np.ndarray  # (1, term, term): a Cholesky factor
@@ -103,7 +103,7 @@ class JointProposal(NamedTuple):
 
     steps: np.ndarray  # (coefficient, direction)
     order: np.ndarray  # of the groups, such that every first part is typical of the whole
-    opening: float  # the weight that it gives a new cluster
+    new_cluster: float  # the weight that it gives a new cluster
     n_tries: int  # in a sweep
 
 
@@ -115,18 +115,18 @@ class Tuning:
     step_size: float = 1.0
     acceptance: float = 1.0  # of the latest Hamiltonian step
     n_split_merge: int = 10
-    stretch: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
-    stretch_accepted: dict[tuple[int, int], bool] = field(default_factory=dict)  # if tried
+    scale_steps: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+    scale_accepted: dict[tuple[int, int], bool] = field(default_factory=dict)  # if tried
     joint: JointProposal | None = None
     n_adapted: int = 0  # sweeps of warm-up so far
     is_special: bool = False  # see `special.py`
-    sketch: Any = None  # a `blunt.sketch.Sketch`, if the groups are many and blunt
+    low_rank: Any = None  # a `weak.low_rank.LowRank`, if the groups are many and blunt
     n_proposed: int = 0  # by a special sweep's main step, since the latest refit
     n_accepted: int = 0
     n_joint_tries: int = 0
     n_joint_moves: int = 0
     information: float = 0.0  # of a typical group, on its intercept
-    stretches: bool = True  # whether the non-centred steps turned out to earn their cost
+    rescales: bool = True  # whether the non-centred steps turned out to earn their cost
     family_step: float = 0.3
     family_acceptance: float = np.nan
     expansions: MeanExpansion = field(default_factory=MeanExpansion)  # since the latest refit
@@ -140,15 +140,15 @@ class State:
     cache: Cache
     trial: Cache  # where a proposal is evaluated
     scratch: Scratch
-    surrogate: Surrogate
+    quadratic: Quadratic
     working: Working
     tables: LoglikTables
     tuning: Tuning
-    opening: np.ndarray  # see `Urn.opening_weights`
+    new_cluster: np.ndarray  # see `Urn.new_cluster_weights`
     parameters: np.ndarray  # the family's own
     alone: np.ndarray  # 0, 1, 2, ...: the labels that put each group in a cluster of its own
-    # Smooth effects add an own part to each group's cluster value: see `smooth/variances.py`.
-    own: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))  # (term, group)
+    # Mixture effects add a deviation to each group's cluster value: see `smooth/variances.py`.
+    deviations: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))  # (term, group)
     log_odds: float = -np.inf
     spaces: dict[int, Any] = field(default_factory=dict)  # scratch, by cluster count
     concentration: float = np.nan  # NaN while it is integrated out
@@ -161,9 +161,9 @@ class State:
     def effects(self) -> np.ndarray:
         """(term, group)."""
         values = self.point.atoms.take(self.point.labels, axis=1)
-        return values + self.own if self.own.size else values
+        return values + self.deviations if self.deviations.size else values
 
-    def own_precision(self) -> np.ndarray:
+    def within_precision(self) -> np.ndarray:
         return self.point.precision * math.exp(-self.log_odds)
 
     def centres_share(self) -> float:
@@ -171,7 +171,7 @@ class State:
         return 1 / (1 + math.exp(self.log_odds))
 
     def target(self, model: Model) -> Target:
-        return Target(model.rows, self.likelihood(model), model.prior, self.surrogate)
+        return Target(model.rows, self.likelihood(model), model.prior, self.quadratic)
 
     def eta(self, model: Model) -> np.ndarray:
         fixed = model.fixed_part(self.point.coef) if model.family.is_gaussian else self.cache.fixed
@@ -193,7 +193,7 @@ class State:
         """Bring the cache up to date."""
         self._evaluate(model, self.point.coef, self.effects(), self.parameters, self.cache)
 
-    def weigh(
+    def evaluate_trial(
         self, model: Model, coef: np.ndarray, effects: np.ndarray, parameters: np.ndarray
     ) -> float:
         """The gain in log-likelihood, without its constant, from these values. Fills `trial`."""
@@ -215,9 +215,9 @@ class State:
     ) -> float:
         position = np.concatenate([coef, effects.T.ravel()])
         likelihood = model.family.likelihood(parameters)
-        if likelihood.exact and likelihood.scale * self.surrogate.square < LARGEST_TERM:
+        if likelihood.exact and likelihood.scale * self.quadratic.square < LARGEST_TERM:
             return evaluate_sums(
-                self.surrogate, likelihood.scale, position, self.alone, into.loglik
+                self.quadratic, likelihood.scale, position, self.alone, into.loglik
             )
         return evaluate(model.rows, likelihood, position, self.alone, into, position[:0])
 
@@ -242,7 +242,7 @@ def evaluate_either(
     target: Target, position: np.ndarray, labels: np.ndarray, cache: Cache
 ) -> float:
     """By sums if they serve, and else by rows."""
-    surrogate, likelihood = target.surrogate, target.likelihood
-    if likelihood.exact and likelihood.scale * surrogate.square < LARGEST_TERM:
-        return evaluate_sums(surrogate, likelihood.scale, position, labels, cache.loglik)
+    quadratic, likelihood = target.quadratic, target.likelihood
+    if likelihood.exact and likelihood.scale * quadratic.square < LARGEST_TERM:
+        return evaluate_sums(quadratic, likelihood.scale, position, labels, cache.loglik)
     return evaluate(target.rows, likelihood, position, labels, cache, position[:0])

@@ -49,45 +49,45 @@ def draw_precision(
                 point.precision[a, b] += column[a] * column[b]
 
 
-def stretch_effects(model: Model, state: State, rng: np.random.Generator) -> None:
+def rescale_effects(model: Model, state: State, rng: np.random.Generator) -> None:
     """Rescale or shear the effects and their covariance together.
 
     Many weakly observed effects pin their covariance, and it pins them. Interweaving this
     non-centred move with the Gibbs step frees both (Yu and Meng 2011).
 
-    Target: their joint law, given the rest.
+    Target: their joint distribution, given the rest.
     Proposal: b -> M b and D -> M D M', where M scales one term by exp(e), or adds to it e times
     another, for a normal e.
     Ratio: that of the likelihood, times det(M)^-df exp(-tr(S (new - old precision)) / 2) for the
     prior InverseWishart(df, S). The effects' own density cancels against their Jacobian.
     """
     point, tuning, prior = state.point, state.tuning, model.prior
-    if not tuning.stretches:
+    if not tuning.rescales:
         return
     share = state.centres_share()
     for b, a in combinations_with_replacement(range(model.n_terms), 2):
         # Effect a gains `step` times effect b; the precision changes by the inverse map.
-        amount = tuning.stretch[a, b] * rng.standard_normal()
+        amount = tuning.scale_steps[a, b] * rng.standard_normal()
         step, undo = (math.expm1(amount), math.expm1(-amount)) if a == b else (amount, -amount)
         effects, precision = state.effects(), point.precision.copy()
         effects[a] += step * effects[b]
         precision[b] += undo * precision[a]
         precision[:, b] += undo * precision[:, a]
-        log_ratio = state.weigh(model, point.coef, effects, state.parameters)
+        log_ratio = state.evaluate_trial(model, point.coef, effects, state.parameters)
         log_ratio -= (a == b) * prior.effect_df * amount
         log_ratio -= share * np.vdot(prior.effect_scale, precision - point.precision) / 2
-        tuning.stretch_accepted[a, b] = accepted = log_ratio > -rng.standard_exponential()
+        tuning.scale_accepted[a, b] = accepted = log_ratio > -rng.standard_exponential()
         if accepted:
             state.keep_trial()
             point.precision[:] = precision
-            for values in (point.atoms[:, : state.n_clusters], state.own):
+            for values in (point.atoms[:, : state.n_clusters], state.deviations):
                 values[a : a + 1] += step * values[b : b + 1]
 
 
-def stretch_many_clusters(model: Model, state: State, rng: np.random.Generator) -> None:
-    """`stretch_effects`, which leaves the cluster count as it is, if that count is large."""
+def rescale_many_clusters(model: Model, state: State, rng: np.random.Generator) -> None:
+    """`rescale_effects`, which leaves the cluster count as it is, if that count is large."""
     if state.n_clusters >= _MANY_CLUSTERS:
-        stretch_effects(model, state, rng)
+        rescale_effects(model, state, rng)
 
 
 def rescaling_steps(model: Model, most_rows: float = 3.0) -> list[Step]:
@@ -99,17 +99,17 @@ def rescaling_steps(model: Model, most_rows: float = 3.0) -> list[Step]:
 def rescale_eta(model: Model, state: State, rng: np.random.Generator) -> None:
     """Scale the whole linear predictor: few binary outcomes a group fix little but its ratios.
 
-    Target: the law of the coefficients, the effects and their covariance, given the rest.
+    Target: the distribution of the coefficients, the effects and their covariance, given the rest.
     Proposal: the first two times exp(e) and the last times exp(2 e), for a symmetric e.
     Thresholds stretch with them.
-    Ratio: as in `stretch_effects`, times the coefficients' prior ratio and exp(e n_coef).
+    Ratio: as in `rescale_effects`, times the coefficients' prior ratio and exp(e n_coef).
     """
     point, prior = state.point, model.prior
     amount = rng.standard_normal() * math.exp(-2 * rng.random()) * model.scale_step
     factor = math.exp(amount)
     coef, precision = point.coef * factor, point.precision / factor**2
     parameters = model.family.rescaled(state.parameters, factor)
-    log_ratio = state.weigh(model, coef, state.effects() * factor, parameters)
+    log_ratio = state.evaluate_trial(model, coef, state.effects() * factor, parameters)
     log_ratio += (model.n_coef - model.n_terms * prior.effect_df) * amount
     log_ratio += prior.log_coef(coef) - prior.log_coef(point.coef)
     log_ratio += parameter_gain(model.family, state.parameters, parameters)
@@ -120,4 +120,4 @@ def rescale_eta(model: Model, state: State, rng: np.random.Generator) -> None:
         state.keep_trial()
         point.coef[:], point.precision[:], state.parameters[:] = coef, precision, parameters
         point.atoms[:, : state.n_clusters] *= factor
-        state.own = state.own * factor
+        state.deviations = state.deviations * factor

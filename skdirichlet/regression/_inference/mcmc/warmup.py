@@ -9,9 +9,9 @@ import numpy as np
 from skdirichlet.regression._inference.mcmc.conjugate import conjugate_step
 from skdirichlet.regression._inference.mcmc.family_step import update_family
 from skdirichlet.regression._inference.mcmc.joint_partition import pinning, plan_joint_moves
-from skdirichlet.regression._inference.mcmc.partition import move_groups, seating_of
+from skdirichlet.regression._inference.mcmc.partition import assignment_of, move_groups
 from skdirichlet.regression._inference.mcmc.restaurant import SPARE
-from skdirichlet.regression._inference.mcmc.special import may_be_sharp
+from skdirichlet.regression._inference.mcmc.special import may_be_strong
 from skdirichlet.regression._inference.mcmc.state import (
     QUARTER_TURN,
     Point,
@@ -39,12 +39,12 @@ _ACCEPTANCE = 0.8
 _HELD = 2.0
 _OVERSHOOT = 2.5
 _OVERSHOOT_ACCEPTANCE = 0.9  # a refusal there also halts the drift that earlier sweeps built up
-_STRETCH_ACCEPTANCE = 0.44
+_SCALE_ACCEPTANCE = 0.44
 _SPLIT_MERGES = 3  # attempts in a sweep for each cluster; twice that if none needs the rows
 
 
-def blank_state(model: Model, opening: np.ndarray) -> State:
-    """Every group alone with no effect, and the surrogate that the outcomes alone suggest."""
+def blank_state(model: Model, new_cluster: np.ndarray) -> State:
+    """Every group alone with no effect, and the quadratic that the outcomes alone suggest."""
     q, n_groups, (cache, trial) = model.n_terms, model.n_groups, blank_caches(model)
     length, parameters = n_groups + SPARE, model.family.start().copy()
     point = Point(
@@ -62,26 +62,26 @@ def blank_state(model: Model, opening: np.ndarray) -> State:
         cache=cache,
         trial=trial,
         scratch=blank_scratch(q, length),
-        surrogate=summarise(model.rows, *expansion[:2]),
+        quadratic=summarise(model.rows, *expansion[:2]),
         working=Working.of(expansion),
         tables=no_tables(n_groups),
         tuning=Tuning(
-            stretch=0.2 * np.tri(q),
+            scale_steps=0.2 * np.tri(q),
             family_step=model.family.first_step,
         ),
-        opening=opening,
+        new_cluster=new_cluster,
         parameters=parameters,
         alone=np.arange(n_groups),
     )
 
 
-def start(model: Model, opening: np.ndarray, chain: int, rng: np.random.Generator) -> State:
+def start(model: Model, new_cluster: np.ndarray, chain: int, rng: np.random.Generator) -> State:
     """A random state in reach of the posterior.
 
-    A few rounds of reweighted least squares, with noise, fit normal effects. The law of the effects
-    takes it from there.
+    A few rounds of reweighted least squares, with noise, fit normal effects. The distribution of
+    the effects takes it from there.
     """
-    state = blank_state(model, opening)
+    state = blank_state(model, new_cluster)
     reference = model.family.rough_eta(model.rows.y)
     for _ in range(_N_ROUNDS):
         conjugate_step(model, state, rng)
@@ -89,32 +89,32 @@ def start(model: Model, opening: np.ndarray, chain: int, rng: np.random.Generato
             draw_covariance(model, state, rng)
         if not model.family.is_gaussian:
             reference = reference + np.clip(state.eta(model) - reference, -1.0, 1.0)
-            state.surrogate = summarise(model.rows, *expand(model, reference, state.parameters)[:2])
+            state.quadratic = summarise(model.rows, *expand(model, reference, state.parameters)[:2])
         elif model.family.n_free:
             update_family(model, state, rng)
-    model.law.settle(model, state, reference, chain, rng)
+    model.effects.settle(model, state, reference, chain, rng)
     return state
 
 
-def seat_afresh(
+def assign_afresh(
     model: Model, state: State, chain: int, rng: np.random.Generator, sites: Sites | None = None
 ) -> None:
-    """Partition the groups under the surrogate alone, into few clusters or many, by turns."""
-    point, opening = state.point, state.opening
+    """Partition the groups under the quadratic alone, into few clusters or many, by turns."""
+    point, new_cluster = state.point, state.new_cluster
     point.labels[:], point.sizes[:], point.n_clusters[0] = 0, 0, 1
     point.sizes[0] = model.n_groups
-    state.opening = opening * (4.0 if chain % 2 else 0.5)
+    state.new_cluster = new_cluster * (4.0 if chain % 2 else 0.5)
     for _ in range(3):
-        seating = seating_of(model, state, rng, sites)
-        uncorrected = seating._replace(likelihood=seating.likelihood._replace(exact=True))
+        assignment = assignment_of(model, state, rng, sites)
+        uncorrected = assignment._replace(likelihood=assignment.likelihood._replace(exact=True))
         move_groups(uncorrected, 0, True, False)
-    state.opening = opening
+    state.new_cluster = new_cluster
 
 
 def refit(model: Model, state: State, expansion: np.ndarray) -> None:
     """Rebuild all that shapes the proposals, from an average of what `expand` gives."""
-    state.surrogate, state.working = summarise(model.rows, *expansion[:2]), Working.of(expansion)
-    model.law.refit(model, state, expansion)
+    state.quadratic, state.working = summarise(model.rows, *expansion[:2]), Working.of(expansion)
+    model.effects.refit(model, state, expansion)
 
 
 def free_pinned_coefficients(model: Model, state: State) -> None:
@@ -130,34 +130,35 @@ def overshoot_if(tuning: Tuning, is_held: bool) -> None:
 
 
 def adapt(model: Model, state: State, done: int, n_warmup: int) -> None:
-    """Tune the step sizes, and refit the surrogate over windows that double in length."""
+    """Tune the step sizes, and refit the quadratic over windows that double in length."""
     tuning = state.tuning
     tuning.n_adapted = done
     gain = 2 / (done + 10) ** 0.6
     aim = _OVERSHOOT_ACCEPTANCE if tuning.angle == _OVERSHOOT else _ACCEPTANCE
     size = tuning.step_size * math.exp(gain * (tuning.acceptance - aim))
     tuning.step_size = min(max(size, 1e-4), tuning.angle)
-    for pair, accepted in tuning.stretch_accepted.items():
-        size = tuning.stretch[pair] * math.exp(gain * (accepted - _STRETCH_ACCEPTANCE))
-        tuning.stretch[pair] = min(size, 2.0)
-    tuning.stretch_accepted.clear()
+    for pair, accepted in tuning.scale_accepted.items():
+        size = tuning.scale_steps[pair] * math.exp(gain * (accepted - _SCALE_ACCEPTANCE))
+        tuning.scale_steps[pair] = min(size, 2.0)
+    tuning.scale_accepted.clear()
     if not math.isnan(tuning.family_acceptance):
         size = tuning.family_step * math.exp(gain * (tuning.family_acceptance - model.family.aim))
         tuning.family_step = min(size, model.family.longest_step)
     attempts = _SPLIT_MERGES * state.n_clusters * (2 if model.family.is_gaussian else 1)
     tuning.n_split_merge += round((attempts - tuning.n_split_merge) / min(done, 5))
     if done == n_warmup >= _TRUSTED_WARMUP:  # Gibbs steps move a log sd by 0.7 / sqrt(groups)
-        tuning.stretches = bool((tuning.stretch * math.sqrt(model.n_groups) > 0.7).any())
+        tuning.rescales = bool((tuning.scale_steps * math.sqrt(model.n_groups) > 0.7).any())
     last = int(0.8 * n_warmup)
     if done > last:
         return
     window_end = last >> ((last // done).bit_length() - 1)
-    if model.family.is_gaussian:  # the surrogate is exact already
+    if model.family.is_gaussian:  # the quadratic is exact already
         if done == window_end:
-            model.law.refit(model, state, np.empty((3, 0)))
+            model.effects.refit(model, state, np.empty((3, 0)))
         return
-    # For a sharp table an expansion costs several sweeps, and the next sweep's is much the same.
-    if (window_end - done) % max(3 if may_be_sharp(model) else 1, window_end // 80) == 0:
+    # For a strongly informative table an expansion costs several sweeps, and the next sweep's is
+    # much the same.
+    if (window_end - done) % max(3 if may_be_strong(model) else 1, window_end // 80) == 0:
         tuning.expansions.add(expand(model, state.eta(model), state.parameters))
     if done == window_end:
         refit(model, state, tuning.expansions.mean())

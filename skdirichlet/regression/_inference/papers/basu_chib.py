@@ -36,13 +36,13 @@ def check_served(model: Model, family_name: str, n_other_factors: int) -> None:
     raise ValueError(f"evidence_method='chib' does not serve {what}. Use evidence_method='auto'.")
 
 
-def weigh_at_one_point(
+def estimate_at_one_point(
     so_far: Reduction, method: str, n_particles: int | None
 ) -> tuple[Estimate, dict[str, Any]]:
     """log m(y) with its standard error, and the terms in the user's units."""
     model, draws, run = so_far.model, so_far.draws, so_far.run
-    blocks = [ordinate(so_far) for ordinate in model.law.ordinates(model)]
-    plan, n_runs = model.law.allot(
+    blocks = [ordinate(so_far) for ordinate in model.effects.ordinates(model)]
+    plan, n_runs = model.effects.allot(
         first_plan(model, draws, method), draws, Budget(run, n_particles)
     )
     count = -(-n_runs // _N_TASKS)
@@ -67,4 +67,4 @@ def weigh_at_one_point(
 def _likelihoods(plan: Plan, theta: Theta, count: int, seed: np.random.SeedSequence) -> np.ndarray:
     """Independent runs at the point."""
     rng = np.random.default_rng(seed)
-    return np.array([plan.model.law.log_likelihood(plan, theta, rng) for _ in range(count)])
+    return np.array([plan.model.effects.log_likelihood(plan, theta, rng) for _ in range(count)])

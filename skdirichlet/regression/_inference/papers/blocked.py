@@ -5,8 +5,8 @@ the earlier ones left, and the last takes all the rest. A state holds the atom t
 at. The weights and the empty atoms are drawn afresh in each sweep, so the other steps have them
 integrated out.
 
-The truncated and the whole process give the same law to every seating that has at most one group
-past atom N - 1. The default N, the reordering move and the warning all rest on that.
+The truncated and the whole process give the same distribution to every assignment that has at most
+one group past atom N - 1. The default N, the reordering move and the warning all rest on that.
 """
 
 from __future__ import annotations
@@ -21,13 +21,13 @@ from skdirichlet._core.urn import Urn
 from skdirichlet._numerics.compile import lean_kernel
 from skdirichlet._numerics.stream import Stream, gamma, stream_of, uniform
 from skdirichlet.priors import Gamma
-from skdirichlet.regression._inference.mcmc.partition import seating_of
+from skdirichlet.regression._inference.mcmc.partition import assignment_of
 from skdirichlet.regression._inference.mcmc.records import Draws
 from skdirichlet.regression._inference.mcmc.restaurant import (
-    Seating,
+    Assignment,
+    fill_weights,
     locate,
     survives_correction,
-    weigh,
 )
 from skdirichlet.regression._inference.mcmc.state import State
 from skdirichlet.regression._likelihood.tables import score_values
@@ -36,7 +36,7 @@ from skdirichlet.regression._model.model import Model
 _MOST_ATOMS = 1000  # by default
 _PRIOR_ERROR = 1e-3  # the chance of two groups past the truncation, that the default aims for
 _POSTERIOR_ERROR = 0.01  # above this, a fit warns
-_N_TRIALS = 2000  # seatings that the latter is counted on
+_N_TRIALS = 2000  # assignments that the latter is counted on
 
 
 @functools.lru_cache(maxsize=64)
@@ -58,7 +58,7 @@ def blocked_step(
     model: Model, state: State, rng: np.random.Generator, truncation: int | None = None
 ) -> None:
     """Update the atoms' order and the concentration; then the weights, empty atoms and groups."""
-    urn, point = model.law.urn, state.point
+    urn, point = model.effects.urn, state.point
     n_atoms = truncation or default_truncation(urn)
     if state.sticks is None:
         _start(model, state, n_atoms)
@@ -71,14 +71,14 @@ def blocked_step(
     atoms = np.einsum("ab,bk->ak", root, rng.standard_normal((len(root), n_atoms)), order="C")
     atoms[:, sticks] = state.effects()
     on_stick = point._replace(atoms=atoms, labels=sticks, sizes=sizes)
-    seating = seating_of(model, state, rng)._replace(point=on_stick)
-    _seat_on_stick(seating, state.concentration, np.empty((3, n_atoms)))
+    assignment = assignment_of(model, state, rng)._replace(point=on_stick)
+    _assign_to_atoms(assignment, state.concentration, np.empty((3, n_atoms)))
     _adopt(state, sticks, atoms)
 
 
 def _start(model: Model, state: State, n_atoms: int) -> None:
     """Put the largest clusters first, and those that do not fit on the last atom."""
-    point, urn, count = state.point, model.law.urn, state.n_clusters
+    point, urn, count = state.point, model.effects.urn, state.n_clusters
     order = np.argsort(-point.sizes[:count], kind="stable")
     _adopt(state, np.minimum(np.argsort(order), n_atoms - 1)[point.labels], point.atoms[:, order])
     state.refresh(model)
@@ -102,8 +102,8 @@ def _reorder(
 ) -> np.ndarray:
     """Move whole clusters along the stick, which single groups do very slowly.
 
-    Target: the law of the clusters' places, given the partition and the concentration.
-    Proposal: that law under the whole process.
+    Target: the distribution of the clusters' places, given the partition and the concentration.
+    Proposal: that distribution under the whole process.
     Ratio: 1 where the two processes agree, before and after; any other move is refused.
     """
     sizes, places = state.point.sizes[: state.n_clusters], np.empty(state.n_clusters, np.intp)
@@ -161,19 +161,20 @@ def _walk_concentration(
         return value
     pair = np.exp(logs)
     b = pair[:, None] + d * np.arange(1, len(at) + 1)
-    seats = special.betaln(1 - d + at, b + (urn.n_units - at.cumsum())) - special.betaln(1 - d, b)
-    old, new = prior.shape * logs - prior.rate * pair + seats.sum(axis=1)
+    choices = special.betaln(1 - d + at, b + (urn.n_units - at.cumsum())) - special.betaln(1 - d, b)
+    old, new = prior.shape * logs - prior.rate * pair + choices.sum(axis=1)
     return float(pair[1]) if new - old > -rng.standard_exponential() else value
 
 
 @lean_kernel
-def _seat_on_stick(seating: Seating, concentration: float, blank: np.ndarray) -> None:
-    """Draw the weights from their beta laws, and then every group's atom independently.
+def _assign_to_atoms(assignment: Assignment, concentration: float, blank: np.ndarray) -> None:
+    """Draw the weights from their beta distributions, and then every group's atom independently.
 
-    Target: the law of a group's atom, given the weights and the atoms' values.
-    Proposal: that law under the guide H. Ratio: L(new) H(old) / (L(old) H(new)), as in `reseat`.
+    Target: the distribution of a group's atom, given the weights and the atoms' values.
+    Proposal: that distribution under the approximation H. Ratio: L(new) H(old) / (L(old) H(new)),
+    as in `reassign`.
     """
-    point, stream, d = seating.point, seating.stream, seating.discount
+    point, stream, d = assignment.point, assignment.stream, assignment.discount
     mass, scores, weights = blank[0], blank[1], blank[2]
     n_atoms, past, rest = len(mass), len(point.labels), 1.0
     for k in range(n_atoms - 1):
@@ -185,16 +186,18 @@ def _seat_on_stick(seating: Seating, concentration: float, blank: np.ndarray) ->
     mass[n_atoms - 1] = rest
     for g in range(len(point.labels)):
         old = point.labels[g]
-        score_values(seating.guide, g, point.atoms, scores, n_atoms)
-        new = locate(weights, n_atoms, uniform(stream) * weigh(scores, mass, weights, n_atoms))
+        score_values(assignment.approximation, g, point.atoms, scores, n_atoms)
+        new = locate(
+            weights, n_atoms, uniform(stream) * fill_weights(scores, mass, weights, n_atoms)
+        )
         if new < 0 or new == old:
             continue
-        if survives_correction(seating, g, new, scores[new] - scores[old]):
+        if survives_correction(assignment, g, new, scores[new] - scores[old]):
             point.labels[g] = new
 
 
-def truncation_doubts(urn: Urn, draws: Draws, truncation: int | None) -> str:
-    """A warning if the whole process would often seat these partitions past the truncation."""
+def truncation_warning(urn: Urn, draws: Draws, truncation: int | None) -> str:
+    """A warning if the whole process would often assign these partitions past the truncation."""
     assert draws.labels is not None
     n_atoms, rng = truncation or default_truncation(urn), np.random.default_rng(0)
     concentration = draws.at_snapshots(draws.concentration)

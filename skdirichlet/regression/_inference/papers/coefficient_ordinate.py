@@ -1,10 +1,10 @@
 """The coefficients' posterior ordinate, once the rest of theta is held.
 
 The effects pin the coefficients, so a density given the effects would be a spike that few draws
-hit. Here the effects follow the coefficients along the surrogate's regression line, and only their
+hit. Here the effects follow the coefficients along the quadratic's regression line, and only their
 residuals from it and the partition are conditioned on. For a Gaussian family that integrates the
-effects out, and the conditional law is normal. For the others it is unknown, and the ordinate is
-Chib and Jeliazkov's (2001).
+effects out, and the conditional distribution is normal. For the others it is unknown, and the
+ordinate is Chib and Jeliazkov's (2001).
 """
 
 from __future__ import annotations
@@ -35,7 +35,7 @@ class _Line(NamedTuple):
     lean: np.ndarray  # (term, group, coefficient): how they fall with that step
     prior_slope: np.ndarray  # the gradient of the log prior, the effects' included
     prior_curvature: np.ndarray
-    root: np.ndarray  # the Cholesky factor of the surrogate's precision along the line
+    root: np.ndarray  # the Cholesky factor of the quadratic's precision along the line
     whitening: np.ndarray  # its inverse
 
 
@@ -50,8 +50,8 @@ class _Spot(NamedTuple):
 class _NewtonProposal:
     """A Metropolis-Hastings move, which is weighed and never made.
 
-    Target: the coefficients' law along a `_Line`.
-    Proposal: normal about one Newton step, with the surrogate's precision. The surrogate is the
+    Target: the coefficients' distribution along a `_Line`.
+    Proposal: normal about one Newton step, with the quadratic's precision. The quadratic is the
     same for every draw of both runs, so the move is reversible.
     """
 
@@ -61,9 +61,9 @@ class _NewtonProposal:
         scale = model.family.likelihood(theta.parameters).scale
         self.information, self.cross = scale * sums.information, scale * sums.cross
         self.gram = scale * sums.gram + model.prior.coef_precision
-        self.own_precision = None
-        if theta.log_odds > -math.inf:  # eliminate the own parts, which leaves the centres' sums
-            self.own_precision = own = theta.precision * math.exp(-theta.log_odds)
+        self.within_precision = None
+        if theta.log_odds > -math.inf:  # eliminate the deviations, which leaves the centres' sums
+            self.within_precision = own = theta.precision * math.exp(-theta.log_odds)
             self.by_coef = np.linalg.solve(self.information + own, self.cross)
             self.by_centre = np.linalg.solve(self.information + own, self.information)
             self.gram = self.gram - np.einsum("gai,gaj->ij", self.cross, self.by_coef)
@@ -77,17 +77,17 @@ class _NewtonProposal:
         cross = np.add.reduceat(self.cross[order], firsts)
         lean = np.linalg.solve(base + np.add.reduceat(self.information[order], firsts), cross)
         root = np.linalg.cholesky(self.gram - np.einsum("kai,kaj->ij", cross, lean))
-        pulled = base @ lean
+        weighted = base @ lean
         slope = np.einsum("ij,j->i", prior.coef_precision, prior.coef_mean - coef)
-        slope += np.einsum("ak,kaj->j", point.atoms[:, :count], pulled)
-        curvature = prior.coef_precision + np.einsum("kai,kaj->ij", lean, pulled)
+        slope += np.einsum("ak,kaj->j", point.atoms[:, :count], weighted)
+        curvature = prior.coef_precision + np.einsum("kai,kaj->ij", lean, weighted)
         lean = lean[point.labels]
-        if self.own_precision is not None:
-            own_lean = self.by_coef - self.by_centre @ lean
-            pulled = self.own_precision @ own_lean
-            slope += np.einsum("ag,gaj->j", state.own, pulled)
-            curvature += np.einsum("gai,gaj->ij", own_lean, pulled)
-            lean += own_lean
+        if self.within_precision is not None:
+            within_lean = self.by_coef - self.by_centre @ lean
+            weighted = self.within_precision @ within_lean
+            slope += np.einsum("ag,gaj->j", state.deviations, weighted)
+            curvature += np.einsum("gai,gaj->ij", within_lean, weighted)
+            lean += within_lean
         lean = lean.transpose(1, 0, 2)
         return _Line(coef, state.effects(), lean, slope, curvature, root, np.linalg.inv(root))
 
@@ -146,10 +146,12 @@ def coefficient_ordinate(so_far: Reduction) -> Block:
         expansion = expand(model, model.fixed_part(theta.coef), theta.parameters)
     move, steps = (
         _NewtonProposal(model, theta, expansion),
-        model.law.steps_at_fixed_variances(model),
+        model.effects.steps_at_fixed_variances(model),
     )
     arrivals = chain_mean(so_far.held_run(model, steps, move.arrival)[..., 0])
-    if model.family.is_gaussian:  # the proposal is the conditional law, and is never refused
+    if (
+        model.family.is_gaussian
+    ):  # the proposal is the conditional distribution, and is never refused
         return _block(so_far, arrivals)
     rows = model.rows._replace(offset=model.fixed_part(theta.coef), x=model.rows.x[:0])
     prior = model.prior._replace(coef_mean=np.empty(0), coef_precision=np.empty((0, 0)))
@@ -167,7 +169,7 @@ def _given_latents(
     latent = latent_normals(rows.y, state.regression.cache.fixed, weight**-0.5, rng)
     sums = summarise(rows, weight, weight * latent)
     precision = sums.gram + prior.coef_precision
-    mean = np.linalg.solve(precision, sums.coef_pull + prior.coef_precision @ prior.coef_mean)
+    mean = np.linalg.solve(precision, sums.coef_linear + prior.coef_precision @ prior.coef_mean)
     return np.array([_log_normal(coef - mean, np.linalg.cholesky(precision))])
 
 

@@ -24,12 +24,14 @@ _NODES = np.linspace(-6.0, 6.0, 121)  # whose sinh spreads a rule over the log o
 
 def concentration_ordinate(so_far: Reduction) -> Block:
     """Given the cluster count k, its density is prior(a) V(k | a) / V(k). Uses the full run."""
-    law, draws = so_far.model.law, so_far.draws
+    law, draws = so_far.model.effects, so_far.draws
     log_value = float(np.median(np.log(draws.concentration)))
     value, urn = math.exp(log_value), law.urn
     counts, which = np.unique(draws.n_clusters, return_inverse=True)
     logs = urn.log_joint(log_value, counts) - urn.log_marginal_v(counts) - log_value
-    so_far.model = replace(so_far.model, law=replace(law, urn=replace(urn, concentration=value)))
+    so_far.model = replace(
+        so_far.model, effects=replace(law, urn=replace(urn, concentration=value))
+    )
     so_far.theta = so_far.theta._replace(concentration=value)
     log_prior = float(log_gamma_density(log_value, urn.concentration)) - log_value
     posterior = chain_mean(logs[which].reshape(draws.n_clusters.shape))
@@ -37,11 +39,15 @@ def concentration_ordinate(so_far: Reduction) -> Block:
 
 
 def _spread(state: State, rng: np.random.Generator) -> np.ndarray:
-    """The cluster count, the log odds, and the scatters of the cluster values and own parts."""
+    """The cluster count, the log odds, and the scatters of the cluster values and deviations."""
     count = state.n_clusters
     atoms, weights = state.point.atoms[:, :count], state.point.precision_weights[:count]
     between = np.einsum("ak,bk->ab", atoms * weights, atoms)
-    within = np.einsum("ag,bg->ab", state.own, state.own) if state.own.size else 0 * between
+    within = (
+        np.einsum("ag,bg->ab", state.deviations, state.deviations)
+        if state.deviations.size
+        else 0 * between
+    )
     return np.concatenate([(count, state.log_odds), between.ravel(), within.ravel()])
 
 
@@ -53,14 +59,14 @@ def _run_for_spread(so_far: Reduction) -> tuple[np.ndarray, ...]:
 
 
 def smoothness_ordinate(so_far: Reduction) -> Block:
-    """Given k centres with scatter A and n own parts with scatter B, and with D integrated out,
+    """Given k centres with scatter A and n deviations with scatter B, and with D integrated out,
 
         p(s) ~ prior(s) (1 - s)^(-kq/2) s^(-nq/2) det(S + A / (1 - s) + B / s)^(-(df + k + n) / 2).
 
     A rule in the log odds, about the draw's own value, gives the constant.
     """
     model = so_far.model
-    (a, b), prior, q, n = model.law.shapes, model.prior, model.n_terms, model.n_groups
+    (a, b), prior, q, n = model.effects.shapes, model.prior, model.n_terms, model.n_groups
     counts, drawn, between, within = _run_for_spread(so_far)
 
     def log_density(t: np.ndarray) -> np.ndarray:
@@ -82,14 +88,14 @@ def smoothness_ordinate(so_far: Reduction) -> Block:
     value = float(special.expit(log_odds))
     log_s, log_rest = special.log_expit([log_odds, -log_odds])
     logs = log_density(np.full(drawn.shape, log_odds)) - total - log_s - log_rest
-    so_far.model = replace(model, law=replace(model.law, smoothness=value))
+    so_far.model = replace(model, effects=replace(model.effects, smoothness=value))
     so_far.theta = so_far.theta._replace(log_odds=log_odds)
     log_prior = (a - 1) * log_s + (b - 1) * log_rest - special.betaln(a, b)
     return Block({"smoothness": value}, float(log_prior), chain_mean(logs))
 
 
 def covariance_ordinate(so_far: Reduction) -> Block:
-    """Given the cluster values, and any own parts, D is inverse Wishart."""
+    """Given the cluster values, and any deviations, D is inverse Wishart."""
     model, log_odds, to_user = so_far.model, so_far.theta.log_odds, so_far.units.effect_map()
     prior, q, share = model.prior, model.n_terms, special.expit(-log_odds)
     counts, _, between, within = _run_for_spread(so_far)
@@ -123,9 +129,9 @@ def _squared_error(model: Model, state: State, rng: np.random.Generator) -> np.n
 def noise_ordinate(so_far: Reduction) -> Block:
     """Given eta, the linear model's noise variance is inverse gamma."""
     model, y_scale = so_far.model, so_far.units.y_scale
-    steps = [*model.law.steps_at_fixed_variances(model), update_family]
+    steps = [*model.effects.steps_at_fixed_variances(model), update_family]
     squares = so_far.held_run(model, steps, partial(_squared_error, model))[..., 0]
-    shape, rate = model.family.precision_law(squares)
+    shape, rate = model.family.precision_posterior(squares)
     value = math.exp(np.log(rate / shape).mean())
     logs = shape * np.log(rate / value) - rate / value - math.lgamma(shape) - math.log(value)
     so_far.theta = so_far.theta._replace(parameters=np.array([value]))

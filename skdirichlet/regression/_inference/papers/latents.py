@@ -1,7 +1,8 @@
 """Gibbs steps for families that are a weighted linear model, given latent variables.
 
-Each draws the latents from their law given the parameters, and then the coefficients and cluster
-values in one block. The latents are then dropped, so the partition moves on the observed data.
+Each draws the latents from their distribution given the parameters, and then the coefficients and
+cluster values in one block. The latents are then dropped, so the partition moves on the observed
+data.
 """
 
 from __future__ import annotations
@@ -35,7 +36,7 @@ def albert_chib_step(model: Model, state: State, rng: np.random.Generator) -> No
 
 
 def student_link_step(model: Model, state: State, rng: np.random.Generator) -> None:
-    """The student link, by latent normals with gamma precisions (Albert and Chib 1993)."""
+    """The Student link, by latent normals with gamma precisions (Albert and Chib 1993)."""
     eta, sign, df = state.eta(model), 2 * model.rows.y - 1, model.family.df
     share = special.stdtr(df, sign * eta) * (1 - rng.random(len(eta)))
     error = -sign * special.stdtrit(df, share)

@@ -1,8 +1,8 @@
 """Kyung, Gill and Casella's Metropolis step for counts, with candidates from a log-linear model.
 
 The printed candidate regresses log(y), which has no value at 0. Here the linear model is the
-surrogate: it starts as the weighted regression of log(y + 1/2), and the warm-up refits its working
-response. Candidates are student, because a Poisson likelihood has a heavy left tail.
+quadratic: it starts as the weighted regression of log(y + 1/2), and the warm-up refits its working
+response. Candidates are Student, because a Poisson likelihood has a heavy left tail.
 """
 
 from __future__ import annotations
@@ -24,16 +24,16 @@ _DF = 8.0
 def log_linear_step(model: Model, state: State, rng: np.random.Generator) -> None:
     """Independence steps on the scale where the linear model's posterior is standard normal.
 
-    Target: p, the law of the coefficients and cluster values given the rest.
-    Proposal: a student density t; first for the coefficients, which carry the cluster values
+    Target: p, the distribution of the coefficients and cluster values given the rest.
+    Proposal: a Student density t; first for the coefficients, which carry the cluster values
     along, and then for each cluster on its own.
     Ratio: p(new) t(old) / (p(old) t(new)).
     """
     p, q, count = model.n_coef, model.n_terms, state.n_clusters
-    root, mean = factor(state.surrogate, 1.0, model.prior, state.point), np.empty(p + q * count)
-    fill_mean(model.prior, state.surrogate, 1.0, state.point.labels, root, mean)
+    root, mean = factor(state.quadratic, 1.0, model.prior, state.point), np.empty(p + q * count)
+    fill_mean(model.prior, state.quadratic, 1.0, state.point.labels, root, mean)
 
-    def weigh(noise: np.ndarray) -> tuple[float, np.ndarray]:
+    def log_weights(noise: np.ndarray) -> tuple[float, np.ndarray]:
         """Move there; return log(target / candidate) for the coefficients and for each cluster."""
         position = mean + noise
         colour(root, position)
@@ -48,15 +48,15 @@ def log_linear_step(model: Model, state: State, rng: np.random.Generator) -> Non
         return whole - _log_student(noise[:p]), clusters - _log_student(noise[p:].reshape(count, q))
 
     current = _whitened(root, state.position()) - mean
-    before, offer = weigh(current), np.append(_student((p,), rng), current[p:])
-    after = weigh(offer)
+    before, offer = log_weights(current), np.append(_student((p,), rng), current[p:])
+    after = log_weights(offer)
     state.tuning.acceptance = float(np.exp(np.fmin(after[0] - before[0], 0.0)))
     if after[0] - before[0] > -rng.standard_exponential():
         current, before = offer, after
     offer = np.append(current[:p], _student((count, q), rng))
-    accepted = weigh(offer)[1] - before[1] > -rng.standard_exponential(count)
+    accepted = log_weights(offer)[1] - before[1] > -rng.standard_exponential(count)
     current[p:] = np.where(np.repeat(accepted, q), offer[p:], current[p:])
-    weigh(current)
+    log_weights(current)
 
 
 def _whitened(root: BlockCholesky, position: np.ndarray) -> np.ndarray:
@@ -69,7 +69,7 @@ def _whitened(root: BlockCholesky, position: np.ndarray) -> np.ndarray:
 
 
 def _student(shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
-    """Multivariate student vectors along the last axis."""
+    """Multivariate Student vectors along the last axis."""
     return rng.standard_normal(shape) * np.sqrt(_DF / rng.chisquare(_DF, (*shape[:-1], 1)))
 
 

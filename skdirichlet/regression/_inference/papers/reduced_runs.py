@@ -37,7 +37,7 @@ class Block(NamedTuple):
 class Reduction:
     """What is held so far. Each block reads its ordinate, and then adds itself to that."""
 
-    model: Model  # whose law has the concentration and the smoothness fixed, once they are held
+    model: Model  # with the concentration and the smoothness fixed, once they are held
     units: Units
     draws: Draws  # of the full run
     run: Run
@@ -56,13 +56,13 @@ class Reduction:
 
     def free_run(self, measure: Measure) -> np.ndarray:
         """(chain, draw, entry): `measure` along the default sampler of the present model."""
-        sampler = self.model.law.sampler(self.model, Scheme("any"))
+        sampler = self.model.effects.sampler(self.model, Scheme("any"))
         return self._trace(_Measured(sampler, measure, None))
 
     def held_run(self, model: Model, steps: list[Step], measure: Measure) -> np.ndarray:
         """The same along `steps`, from the point's covariance and the family's parameters."""
-        opening = model.law.urn.opening_weights() if model.law.urn else np.empty(0)
-        sampler = RegressionSampler(model, tuple(steps), opening)
+        new_cluster = model.effects.urn.new_cluster_weights() if model.effects.urn else np.empty(0)
+        sampler = RegressionSampler(model, tuple(steps), new_cluster)
         return self._trace(_Measured(sampler, measure, self.theta))
 
     def _trace(self, sampler: Sampler) -> np.ndarray:

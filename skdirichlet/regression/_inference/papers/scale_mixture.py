@@ -15,7 +15,7 @@ from skdirichlet._numerics.compile import kernel
 from skdirichlet._numerics.stream import Stream, gamma, stream_of, uniform
 from skdirichlet.regression._inference.mcmc.conjugate import conjugate_step
 from skdirichlet.regression._inference.mcmc.records import Snapshot, snapshot_of, trace_of
-from skdirichlet.regression._inference.mcmc.restaurant import close_gaps, locate, weigh
+from skdirichlet.regression._inference.mcmc.restaurant import close_gaps, fill_weights, locate
 from skdirichlet.regression._inference.mcmc.state import Point, State
 from skdirichlet.regression._inference.mcmc.warmup import start
 from skdirichlet.regression._inference.papers.latents import latent_normals
@@ -39,10 +39,10 @@ class ScaleMixtureSampler:
     """A Gibbs sampler, with the concentration integrated out."""
 
     model: Model
-    opening: np.ndarray
+    new_cluster: np.ndarray
 
     def start(self, chain: int, rng: np.random.Generator) -> ScaleState:
-        regression, n = start(self.model, self.opening, chain, rng), len(self.model.rows.y)
+        regression, n = start(self.model, self.new_cluster, chain, rng), len(self.model.rows.y)
         labels = np.arange(n) % (1 + 4 * (chain % 4))
         scales = regression.point._replace(
             atoms=np.ones((1, n + 1)),
@@ -55,8 +55,8 @@ class ScaleMixtureSampler:
     def sweep(self, state: ScaleState, rng: np.random.Generator) -> None:
         model, eta = self.model, state.regression.cache.fixed
         latent = latent_normals(model.rows.y, eta, state.precisions() ** -0.5, rng)
-        urn = self.opening, model.law.urn.discount
-        _reseat_rows((latent - eta) ** 2, state.scales, *urn, model.law.df, stream_of(rng))
+        urn = self.new_cluster, model.effects.urn.discount
+        _reassign_rows((latent - eta) ** 2, state.scales, *urn, model.effects.df, stream_of(rng))
         weight = state.precisions()
         conjugate_step(model, state.regression, rng, summarise(model.rows, weight, weight * latent))
         self._rescale(state, rng)
@@ -64,7 +64,7 @@ class ScaleMixtureSampler:
     def _rescale(self, state: ScaleState, rng: np.random.Generator) -> None:
         """Move along the ridge where the coefficients grow as the precisions fall.
 
-        Target: their joint law given the partition, with the latents integrated out.
+        Target: their joint distribution given the partition, with the latents integrated out.
         Proposal: coefficients times exp(e) and precisions times exp(-2 e), for a normal e.
         Ratio: that of the posterior, times the Jacobian exp(e (n_coef - 2 n_clusters)).
         """
@@ -74,11 +74,11 @@ class ScaleMixtureSampler:
         def log_target(log_factor: float) -> float:
             moved, precisions = coef * math.exp(log_factor), atoms * math.exp(-2 * log_factor)
             eta = model.fixed_part(moved) * np.sqrt(precisions)[state.scales.labels]
-            prior = model.law.df / 2 * np.sum(np.log(precisions) - precisions)
+            prior = model.effects.df / 2 * np.sum(np.log(precisions) - precisions)
             prior += model.prior.log_coef(moved) + len(coef) * log_factor
             return model.family.terms(model.rows.y, eta)[0].sum() + prior
 
-        step = rng.standard_normal() * 1.7 / math.sqrt(model.law.df * count)
+        step = rng.standard_normal() * 1.7 / math.sqrt(model.effects.df * count)
         if log_target(step) - log_target(0.0) > -rng.standard_exponential():
             atoms *= math.exp(-2 * step)
             state.regression.move_to(model, coef * math.exp(step))
@@ -95,10 +95,10 @@ class ScaleMixtureSampler:
 
 
 @kernel
-def _reseat_rows(
+def _reassign_rows(
     squares: np.ndarray,
     scales: Point,
-    opening: np.ndarray,
+    new_cluster: np.ndarray,
     discount: float,
     df: float,
     stream: Stream,
@@ -118,9 +118,11 @@ def _reseat_rows(
         for k in range(extent):
             mass[k] = (sizes[k] - discount) * math.sqrt(atoms[k]) if sizes[k] else 0.0
             weights[k] = -0.5 * atoms[k] * squares[i]
-        mass[empty] = opening[count]
+        mass[empty] = new_cluster[count]
         weights[empty] = log_peak - 0.5 * (df + 1) * math.log1p(squares[i] / df)
-        new = locate(weights, extent, weigh(weights, mass, weights, extent) * uniform(stream))
+        new = locate(
+            weights, extent, fill_weights(weights, mass, weights, extent) * uniform(stream)
+        )
         if new < 0 or new == empty:
             new, count = empty, count + 1
             atoms[new] = 2.0 * gamma(stream, 0.5 * (df + 1)) / (df + squares[i])

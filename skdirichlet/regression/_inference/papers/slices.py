@@ -33,7 +33,7 @@ class _Slice(NamedTuple):
 
 
 def slice_step(model: Model, state: State, rng: np.random.Generator) -> None:
-    """For logit and Poisson. Leaves the law of the coefficients and cluster values invariant."""
+    """For logit and Poisson. Target: the coefficients and cluster values, given the rest."""
     rows, point, counts = model.rows, state.point, isinstance(model.family, Poisson)
     eta, bounds = state.eta(model), np.empty((2, len(rows.y)))
     cluster, limits = np.repeat(point.labels, np.diff(rows.starts)), np.empty((2, len(point.sizes)))

@@ -1,8 +1,9 @@
-"""What the rest of the package may ask of an outcome's law.
+"""What the rest of the package may ask of an outcome's distribution.
 
 A family has a vector of its own parameters, all positive, which may be empty. Where they vary by
 draw they come as (parameter, draw), and the draws run along the last axis of eta. `known` is what
-the table says of each row's law apart from eta, such as its trials, and broadcasts against eta.
+the table says of each row's distribution apart from eta, such as its trials, and broadcasts against
+eta.
 """
 
 from __future__ import annotations
@@ -53,7 +54,7 @@ class Chain(Protocol):
     def eta(self) -> np.ndarray:
         """The present linear predictor."""
 
-    def weigh(self, parameters: np.ndarray, shift: float = 0.0) -> float:
+    def evaluate_trial(self, parameters: np.ndarray, shift: float = 0.0) -> float:
         """The change in log posterior, were these the parameters and the intercept shifted."""
 
     def accept(self) -> None:
@@ -76,7 +77,7 @@ def run_rows(likelihood: Likelihood, y: Any, eta: np.ndarray) -> tuple[np.ndarra
 
 @dataclass(frozen=True)
 class Family:
-    """The law of y given the linear predictor eta."""
+    """The distribution of y given the linear predictor eta."""
 
     df: float = 0.0
     constant: float = 0.0  # the part of the log-likelihood that depends on the data alone
@@ -94,8 +95,9 @@ class Family:
     first_step: ClassVar[float] = 0.5
     longest_step: ClassVar[float] = 5.0
     remedy_for_spread: ClassVar[str] = ""  # if its outcomes may be too spread: see `moments`
-    # What a point prediction takes for a new group's effect: its whole law, that law's mean, or
-    # the fitted groups' effects, where the outcome's mean under the law is infinite.
+    # What a point prediction takes for a new group's effect: its whole distribution, that
+    # distribution's mean, or the fitted groups' effects, where the outcome's mean under the
+    # distribution is infinite.
     new_group: ClassVar[Literal["law", "mean", "fitted"]] = "law"
 
     # Setting up a fit
@@ -131,7 +133,7 @@ class Family:
         constant = np.sum(rows.weight * self.row_constant(rows.y))
         return replace(self, constant=self.constant + float(constant))
 
-    def doubts(self, rows: Rows) -> str:
+    def warning(self, rows: Rows) -> str:
         """A warning if these outcomes leave the fit to the prior; else empty."""
         return ""
 
@@ -181,14 +183,14 @@ class Family:
         return np.zeros(logs.shape[:-1])
 
     def update(self, chain: Chain, rng: np.random.Generator) -> float:
-        """Leaves the law of its parameters, given eta, invariant. Returns the acceptance chance.
+        """Update its parameters, given eta. Returns the acceptance chance.
 
         Proposal: a normal random walk on their logs. Ratio: that of the posterior.
         """
         factors = np.exp(chain.step_size * rng.standard_normal(self.n_free))
-        return metropolis(chain, chain.weigh(chain.parameters * factors), rng)
+        return metropolis(chain, chain.evaluate_trial(chain.parameters * factors), rng)
 
-    def precision_law(self, squares: np.ndarray) -> tuple[float, np.ndarray]:
+    def precision_posterior(self, squares: np.ndarray) -> tuple[float, np.ndarray]:
         """The gamma shape and rate of a learned noise's precision, given the squared errors."""
         raise NotImplementedError
 

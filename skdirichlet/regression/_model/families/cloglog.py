@@ -25,4 +25,4 @@ def _row_terms(y: Any, eta: Any, loglik: Any, score: Any, n: int, constants: Any
 
 class Cloglog(Binary):
     row_terms = _row_terms
-    spread = math.pi / math.sqrt(3) / math.sqrt(2)  # the Gumbel law's sd
+    spread = math.pi / math.sqrt(3) / math.sqrt(2)  # the Gumbel distribution's sd

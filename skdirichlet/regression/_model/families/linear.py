@@ -75,7 +75,7 @@ class Linear(Gaussian):
         chain.loglik *= previous / variance
         return 1.0
 
-    def precision_law(self, squares: np.ndarray) -> tuple[float, np.ndarray]:
+    def precision_posterior(self, squares: np.ndarray) -> tuple[float, np.ndarray]:
         return self.on_precision.shape + self.n_observed / 2, self.on_precision.rate + squares / 2
 
     def report(

@@ -22,4 +22,4 @@ def _row_terms(y: Any, eta: Any, loglik: Any, score: Any, n: int, constants: Any
 
 class Logit(Binary):
     row_terms = _row_terms
-    spread = math.pi / math.sqrt(3)  # the logistic law's sd
+    spread = math.pi / math.sqrt(3)  # the logistic distribution's sd

@@ -1,8 +1,8 @@
 """Ordered classes: P(y <= k) = F(threshold k - eta), for a symmetric F.
 
-Sorted draws from one normal law have a mean that is independent of their gaps. So the model keeps
-an intercept, which is minus that mean and moves with the other coefficients and the effects. The
-family's own parameters are the gaps, and its cuts are the thresholds about their mean.
+Sorted draws from one normal distribution have a mean that is independent of their gaps. So the
+model keeps an intercept, which is minus that mean and moves with the other coefficients and the
+effects. The family's own parameters are the gaps, and its cuts are the thresholds about their mean.
 """
 
 from __future__ import annotations
@@ -131,7 +131,7 @@ class Ordinal(Family):
     def update(self, chain: Chain, rng: np.random.Generator) -> float:
         """One Hamiltonian step in the log gaps. Latent variables would crawl (Cowles 1996).
 
-        Target: their law, given the middle threshold and the rest.
+        Target: their distribution, given the middle threshold and the rest.
         Proposal: a leapfrog step as in `hamiltonian._transition`, with the mass that `root` gives.
         Ratio: exp(the gain in log posterior, less the gain in kinetic energy).
         """
@@ -157,7 +157,9 @@ class Ordinal(Family):
         offer = gaps * np.exp(stride)
         shift = float(self.constants(offer)[middle + 1] - self.constants(gaps)[middle + 1])
         last = momentum + kick(offer, shift)
-        return metropolis(chain, chain.weigh(offer, shift) + (first @ first - last @ last) / 2, rng)
+        return metropolis(
+            chain, chain.evaluate_trial(offer, shift) + (first @ first - last @ last) / 2, rng
+        )
 
     def rescaled(self, parameters: np.ndarray, factor: float) -> np.ndarray:
         return parameters * factor

@@ -40,7 +40,7 @@ class Poisson(Family):
         exposure = special.logsumexp(rows.offset, b=rows.weight)
         return math.log(np.sum(rows.weight * rows.y) + 0.5) - float(exposure)
 
-    def doubts(self, rows: Rows) -> str:
+    def warning(self, rows: Rows) -> str:
         if rows.y.any():
             return ""
         return (

@@ -1,4 +1,4 @@
-"""The student link."""
+"""The Student link."""
 
 from __future__ import annotations
 

@@ -1,1 +1,1 @@
-"""Normal effects integrated out: chains on theta alone, whose weights give the evidence too."""
+"""Normal effects integrated out: chains on theta, whose weights give the marginal likelihood."""

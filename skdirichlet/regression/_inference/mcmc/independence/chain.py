@@ -42,7 +42,7 @@ class IndependenceSampler:
     Target: the posterior of theta, with the lattices' shifts if there are any.
     Proposal: a fresh draw from one fixed density. The effects follow, given an accepted theta.
     Ratio: w(new) / w(old), where the weight w is f(y, theta) over that density. The proposals are
-    independent of each other, so the mean of their weights is unbiased for the evidence.
+    independent of each other, so the mean of their weights is unbiased for the marginal likelihood.
     """
 
     integrator: Integrator

@@ -47,11 +47,11 @@ def plan_proposal(model: Model, run: Run, rng: np.random.Generator) -> Proposal 
         return None
     state, q = warmup.start(model, np.empty(0), 0, rng), model.n_terms
     if model.family.is_gaussian:
-        if state.likelihood(model).scale * state.surrogate.square > LARGEST_TERM / 100:
+        if state.likelihood(model).scale * state.quadratic.square > LARGEST_TERM / 100:
             return None
-        integrator: Integrator = ClosedForm.build(model, state.surrogate)
+        integrator: Integrator = ClosedForm.build(model, state.quadratic)
     else:
-        integrator = OnLattice(model, state.surrogate, N_NODES[q][1])
+        integrator = OnLattice(model, state.quadratic, N_NODES[q][1])
     if not _is_affordable(integrator.finer()[0], run):
         return None
     entries = covariance_entries(np.linalg.inv(state.point.precision))
@@ -87,7 +87,7 @@ def _is_suited(model: Model) -> bool:
 
 
 def _is_affordable(integrator: Integrator, run: Run, n_tries: int = 1) -> bool:
-    """Against the general sweep with its evidence, which cost about this much a draw."""
+    """Against the general sweep with its marginal likelihood, which cost about this much a draw."""
     model, count = integrator.model, run.n_chains * (run.n_warmup + run.n_draws)
     sweep = 150_000 + len(model.rows.y) * (30 + model.n_coef) + 200 * model.n_groups
     return (n_tries * count + _SETTING_UP) * integrator.work < count * sweep

@@ -1,7 +1,7 @@
 """Open and close clusters of middling size, with the labels summed out.
 
-Reseating takes about m sweeps to empty a cluster of m groups, and splits and merges mostly pick the
-largest. With thousands of groups, those in between would hold the cluster count still.
+Reassignment takes about m sweeps to empty a cluster of m groups, and splits and merges mostly pick
+the largest. With thousands of groups, those in between would hold the cluster count still.
 """
 
 from __future__ import annotations
@@ -34,10 +34,10 @@ class _Atoms(NamedTuple):
 
 
 class _Given(NamedTuple):
-    pull: np.ndarray  # (term, group)
+    linear: np.ndarray  # (term, group)
     information: np.ndarray  # (term, term, group)
     root: np.ndarray  # of the centres' covariance
-    opening: np.ndarray  # by the count of heavy atoms
+    new_cluster: np.ndarray  # by the count of heavy atoms
     discount: float
     lightest: float
     heaviest: float  # that is born or dies
@@ -47,24 +47,24 @@ class _Given(NamedTuple):
 def births_and_deaths(model: Model, state: State, rng: np.random.Generator) -> None:
     """Among the heavy clusters of `split_by_weight`.
 
-    A Gaussian family has its own parts integrated out, and leaves them stale. Any other holds each
+    A Gaussian family has its deviations integrated out, and leaves them stale. Any other holds each
     group's whole effect.
 
-    Target: the law of the heavy atoms and their groups' labels, given the rest.
+    Target: the distribution of the heavy atoms and their groups' labels, given the rest.
     Proposal: many births and deaths, and then fresh labels. That is reversible for the target,
     were atoms allowed to be empty.
     Ratio: 1; 0 if an atom is empty.
     """
-    point, discount = state.point, float(model.law.urn.discount)
+    point, discount = state.point, float(model.effects.urn.discount)
     split = split_by_weight(point, discount, rng)
     if not 0 < (n_heavy := len(split.heavy)) <= _MOST_ATOMS:
         return
-    free, (pull, information) = np.flatnonzero(split.is_free), sites_of_centres(model, state)
+    free, (linear, information) = np.flatnonzero(split.is_free), sites_of_centres(model, state)
     given = _Given(
-        np.ascontiguousarray(pull.take(free, axis=0).T),
+        np.ascontiguousarray(linear.take(free, axis=0).T),
         np.ascontiguousarray(information.take(free, axis=0).transpose(1, 2, 0)),
         np.ascontiguousarray(np.linalg.inv(np.linalg.cholesky(point.precision)).T),
-        state.opening[len(split.light) :],
+        state.new_cluster[len(split.light) :],
         discount,
         split.lightest,
         _MOST_WEIGHT * math.sqrt(model.n_groups),
@@ -80,7 +80,7 @@ def births_and_deaths(model: Model, state: State, rng: np.random.Generator) -> N
         return
     effects = state.effects()
     replace_heavy(point, split, atoms.centres[:n_atoms].T, sizes, labels)
-    state.own = effects - point.atoms.take(point.labels, axis=1)
+    state.deviations = effects - point.atoms.take(point.labels, axis=1)
 
 
 @lean_kernel
@@ -90,10 +90,10 @@ def _score(given: _Given, centre: np.ndarray, out: np.ndarray) -> None:
         out[g] = 0.0
     for a in range(len(centre)):
         for b in range(a + 1):
-            pull, information = given.pull[a], given.information[a, b]
+            linear, information = given.linear[a], given.information[a, b]
             linear, square = centre[a] * (a == b), centre[a] * centre[b] / (1 + (a == b))
             for g in range(len(out)):
-                out[g] += linear * pull[g] - square * information[g]
+                out[g] += linear * linear[g] - square * information[g]
 
 
 @inlined
@@ -113,7 +113,8 @@ def _move(given: _Given, atoms: _Atoms, count: int, labels: np.ndarray, stream: 
 
     Proposal: a newborn has a weight w that is even in its log, over a span of s, and a centre from
     the base measure. A death takes any one of the K + 1 atoms.
-    Ratio, for a birth: the likelihood's, times opening[K] s exp(-w) / ((K + 1) w^d Gamma(1 - d)).
+    Ratio, for a birth: the likelihood's, times new_cluster[K] s exp(-w) / ((K + 1) w^d Gamma(1 -
+    d)).
     """
     weights, centres, _, top, total = atoms
     n, span = len(top), math.log(given.heaviest / given.lightest)
@@ -131,7 +132,7 @@ def _move(given: _Given, atoms: _Atoms, count: int, labels: np.ndarray, stream: 
     for _ in range(given.n_moves):
         is_birth = uniform(stream) < 0.5
         k, fewer = (count, count) if is_birth else (int(uniform(stream) * count), count - 1)
-        if not 0 < fewer < min(len(weights), len(given.opening) - 1):
+        if not 0 < fewer < min(len(weights), len(given.new_cluster) - 1):
             continue
         odds = atoms.odds[k]
         if is_birth:
@@ -148,7 +149,7 @@ def _move(given: _Given, atoms: _Atoms, count: int, labels: np.ndarray, stream: 
         weight, sign, gain = weights[k], 1.0 if is_birth else -1.0, 0.0
         for g in range(n):
             gain += log(max(1.0 + sign * weight * odds[g] / total[g], 1e-300))
-        prior = math.log(given.opening[fewer] / (fewer + 1)) - given.discount * math.log(weight)
+        prior = math.log(given.new_cluster[fewer] / (fewer + 1)) - given.discount * math.log(weight)
         if not accept(stream, gain + sign * (constant + prior - weight)):
             continue
         count = fewer + is_birth

@@ -1,8 +1,8 @@
-"""Change the shape of the law with the labels summed out.
+"""Change the shape of the distribution with the labels summed out.
 
 Overlapping clusters hardly know their members, yet the members pin the clusters: given the labels,
-the smoothness of n groups moves in steps of 1 / sqrt(n). Without them, any law of about the right
-mean and variance fits, so these moves keep both and take long steps in the rest.
+the smoothness of n groups moves in steps of 1 / sqrt(n). Without them, any distribution of about
+the right mean and variance fits, so these moves keep both and take long steps in the rest.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ from skdirichlet._numerics.compile import inlined, lean_kernel
 from skdirichlet._numerics.stream import Stream, accept, gamma, normal, stream_of, uniform
 from skdirichlet._numerics.triangular import invert
 from skdirichlet.regression._inference.mcmc.mixture.summed_labels import (
-    LEAST_OWN,
+    LEAST_WITHIN,
     Groups,
     Shape,
     ShapePrior,
@@ -26,7 +26,7 @@ from skdirichlet.regression._inference.mcmc.mixture.summed_labels import (
     summed_loglik,
 )
 from skdirichlet.regression._inference.mcmc.state import Point, State
-from skdirichlet.regression._likelihood.quadratic import Surrogate
+from skdirichlet.regression._likelihood.quadratic import Quadratic
 from skdirichlet.regression._model.model import Model
 
 _FEWEST_MOVES, _MOST_MOVES, _MOVES_TIMES_GROUPS = 10, 30, 2000
@@ -47,30 +47,30 @@ class _Space(NamedTuple):
     inverse_information: np.ndarray  # (group, term, term) under a Gaussian family, and else empty
 
 
-def marginal_law_step(model: Model, state: State, rng: np.random.Generator) -> None:
-    """A Gaussian family has its own parts integrated out, and leaves them stale.
+def shape_step(model: Model, state: State, rng: np.random.Generator) -> None:
+    """A Gaussian family has its deviations integrated out, and leaves them stale.
 
     Any other holds each group's whole effect.
     """
     space, scale = _space_for(model, state), state.likelihood(model).scale
     state.log_odds = _step(
-        state.point, state.own, state.log_odds, state.surrogate, scale, space, stream_of(rng)
+        state.point, state.deviations, state.log_odds, state.quadratic, scale, space, stream_of(rng)
     )
 
 
 def _space_for(model: Model, state: State) -> _Space:
     """Kept from sweep to sweep. The cluster counts share whatever is as long as the groups."""
-    spaces, (q, n), count = state.spaces, state.own.shape, state.n_clusters
+    spaces, (q, n), count = state.spaces, state.deviations.shape, state.n_clusters
     if count in spaces:
         return spaces[count]
     if not spaces or count > len(next(iter(spaces.values())).shapes[0].odds):
         spaces.clear()
         odds, inverse = np.empty((2, min(2 * count + 8, n), n)), np.empty((0, q, q))
         if model.family.is_gaussian:
-            information = state.surrogate.information
+            information = state.quadratic.information
             ridge = _RIDGE * (q > 1) * np.trace(information, axis1=1, axis2=2)
             inverse = np.linalg.inv(information + ridge[:, None, None] * np.eye(q))
-        a, b = model.law.shapes or (np.nan, np.nan)
+        a, b = model.effects.shapes or (np.nan, np.nan)
         empty, lower = np.empty(0), np.empty((q, q, n))
         space = _Space(
             Groups(np.empty((q, n)), np.zeros((q, q, n)), empty),
@@ -78,7 +78,7 @@ def _space_for(model: Model, state: State) -> _Space:
                 Shape(empty, empty, empty, empty, odds[0]),
                 Shape(empty, empty, empty, empty, odds[1]),
             ),
-            ShapePrior(model.prior.effect_df, model.scale_root, a, b, model.law.urn.discount),
+            ShapePrior(model.prior.effect_df, model.scale_root, a, b, model.effects.urn.discount),
             ShapeScratch(lower, np.empty((q, n)), np.empty(n), np.empty((1, q, q)), np.empty(q)),
             np.empty(n, np.intp),
             np.empty(n, np.intp),
@@ -98,17 +98,17 @@ def _space_for(model: Model, state: State) -> _Space:
 @lean_kernel
 def _step(
     point: Point,
-    own: np.ndarray,
+    within: np.ndarray,
     log_odds: float,
-    surrogate: Surrogate,
+    quadratic: Quadratic,
     scale: float,
     space: _Space,
     stream: Stream,
 ) -> float:
     """Lay the state out in the space, move, and write it back. Returns the new t."""
-    (q, n), order, now, stack = own.shape, space.order, space.shapes[0], space.scratch.stack
-    invert(stack, point.precision, math.exp(log_odds), now.own)
-    if not now.own[0, 0] >= LEAST_OWN:
+    (q, n), order, now, stack = within.shape, space.order, space.shapes[0], space.scratch.stack
+    invert(stack, point.precision, math.exp(log_odds), now.within)
+    if not now.within[0, 0] >= LEAST_WITHIN:
         return log_odds
     for i in range(n):  # Fisher and Yates's shuffle
         j = int(uniform(stream) * (i + 1))
@@ -117,7 +117,7 @@ def _step(
     count, now.log_odds[0] = 0, log_odds
     for i in range(n):
         k = point.labels[order[i]]
-        _estimate(point, own, surrogate, scale, space, i)
+        _estimate(point, within, quadratic, scale, space, i)
         if point.sizes[k]:  # cleared at the anchor, and counted afresh below
             space.groups.anchors[count] = i
             now.weights[count] = gamma(stream, point.sizes[k] - space.prior.discount) + 1e-300
@@ -128,30 +128,30 @@ def _step(
     for i in range(n):
         g, k = order[i], space.labels[i]
         for a in range(q):
-            own[a, g] += point.atoms[a, point.labels[g]] - end.centres[a, k]
+            within[a, g] += point.atoms[a, point.labels[g]] - end.centres[a, k]
         point.labels[g] = k
         point.sizes[k] += 1
     for a in range(q):
         for k in range(count):
             point.atoms[a, k] = end.centres[a, k]
-    invert(stack, end.own, math.exp(end.log_odds[0]), point.precision)
+    invert(stack, end.within, math.exp(end.log_odds[0]), point.precision)
     return end.log_odds[0]
 
 
 @inlined
 def _estimate(
-    point: Point, own: np.ndarray, surrogate: Surrogate, scale: float, space: _Space, i: int
+    point: Point, within: np.ndarray, quadratic: Quadratic, scale: float, space: _Space, i: int
 ) -> None:
     """Of the group in place i: by least squares under a Gaussian family, and else its effect."""
     (estimate, variance, _), inverse, g = space.groups, space.inverse_information, space.order[i]
-    for a in range(len(own)):
-        estimate[a, i] = 0.0 if len(inverse) else point.atoms[a, point.labels[g]] + own[a, g]
-    for b in range(len(own) if len(inverse) else 0):
-        pull = surrogate.pull[g, b]
+    for a in range(len(within)):
+        estimate[a, i] = 0.0 if len(inverse) else point.atoms[a, point.labels[g]] + within[a, g]
+    for b in range(len(within) if len(inverse) else 0):
+        linear = quadratic.linear[g, b]
         for j in range(len(point.coef)):
-            pull -= surrogate.cross[g, b, j] * point.coef[j]
-        for a in range(len(own)):
-            estimate[a, i] += inverse[g, a, b] * pull
+            linear -= quadratic.cross[g, b, j] * point.coef[j]
+        for a in range(len(within)):
+            estimate[a, i] += inverse[g, a, b] * linear
             variance[a, b, i] = inverse[g, a, b] / scale
 
 
@@ -190,7 +190,7 @@ def _propose(
         for k in range(count):
             offer.centres[a, k] = now.centres[a, k] * math.exp(growth)
         if 0.65 <= kind < 0.9:
-            variance = now.own[a, a]
+            variance = now.within[a, a]
             for k in range(count):
                 variance += now.weights[k] / total * (now.centres[a, k] - _mean(now, a)) ** 2
             offer.centres[a, chosen] += 0.5 * step * normal(stream) * math.sqrt(variance)
@@ -205,7 +205,7 @@ def _propose(
                 old = (now.centres[a, k] - means[a]) * (now.centres[b, k] - means[b])
                 new = (offer.centres[a, k] - means[a]) * (offer.centres[b, k] - means[b])
                 change += (offer.weights[k] * new - now.weights[k] * old) / total
-            offer.own[a, b] = now.own[a, b] * math.exp(widening) - change
+            offer.within[a, b] = now.within[a, b] * math.exp(widening) - change
     return growth * q * (count - 1) + 0.5 * widening * q * (q + 1), growth
 
 
@@ -213,7 +213,7 @@ def _propose(
 def _move(space: _Space, stream: Stream) -> int:
     """Move from the first shape, draw the labels, and say in which of the two the chain ends.
 
-    Target: the law of the weights, centres, W and t, given the anchors and the rest.
+    Target: the distribution of the weights, centres, W and t, given the anchors and the rest.
     Proposal: with a symmetric e, either spread the centres by exp(e), or multiply one weight by
     exp(e) and keep their sum, or shift one centre. Then shift all the centres and change W so that
     the mixture keeps its mean and covariance. Or else, multiply W by exp(e). Unless it is fixed, t
@@ -233,10 +233,10 @@ def _move(space: _Space, stream: Stream) -> int:
         log_jacobian = growth = 0.0
         if move:
             log_jacobian, growth = _propose(now, offer, scratch.vector, leap, stream)
-        offered_volume = log_volume(offer.own, scratch.stack)
+        offered_volume = log_volume(offer.within, scratch.stack)
         offer.log_odds[0] = now.log_odds[0]
         if move and prior.a > 0.0:
-            offer.log_odds[0] += (offered_volume - volume) / len(now.own) - 2.0 * growth
+            offer.log_odds[0] += (offered_volume - volume) / len(now.within) - 2.0 * growth
         offered = log_prior(offer, prior, offered_volume, scratch)
         if move and not offered > -math.inf:
             continue

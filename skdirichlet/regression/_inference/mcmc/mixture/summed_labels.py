@@ -1,4 +1,4 @@
-"""The posterior density of a smooth law, with the groups' labels summed out.
+"""The posterior density of a continuous distribution, with the groups' labels summed out.
 
 The sum is exact. Put the groups in a random order, and hold fixed the first member of each cluster,
 its anchor. Give cluster k a weight w ~ Gamma(size - discount). Every other group then joins one of
@@ -17,7 +17,7 @@ from skdirichlet._numerics.triangular import cholesky, solve_lower
 from skdirichlet._numerics.vector_math import exp, log
 from skdirichlet.regression._inference.mcmc.mixture.variances import MOST_LOG_ODDS
 
-LEAST_OWN = 1e-12  # W[0, 0]; below it, an own part is lost to rounding in the whole effect
+LEAST_WITHIN = 1e-12  # W[0, 0]; below it, a deviation is lost to rounding in the whole effect
 
 
 class Groups(NamedTuple):
@@ -29,11 +29,11 @@ class Groups(NamedTuple):
 
 
 class Shape(NamedTuple):
-    """A law of the effects, and what it implies for each group."""
+    """A distribution of the effects, and what it implies for each group."""
 
     weights: np.ndarray
     centres: np.ndarray  # (term, cluster)
-    own: np.ndarray  # W
+    within: np.ndarray  # W
     log_odds: np.ndarray  # of length 1
     odds: np.ndarray  # (cluster, group): of joining, from the anchor on
 
@@ -66,14 +66,14 @@ def summed_loglik(groups: Groups, shape: Shape, scratch: ShapeScratch) -> float:
     result = 0.0
     for b in range(q):
         for a in range(b, q):
-            entry, variance, own, pivot = (
+            entry, variance, within, pivot = (
                 lower[a, b],
                 groups.variance[a, b],
-                shape.own[a, b],
+                shape.within[a, b],
                 lower[b, b],
             )
             for g in range(n):
-                entry[g] = variance[g] + own
+                entry[g] = variance[g] + within
             for c in range(b):
                 left, right = lower[a, c], lower[b, c]
                 for g in range(n):
@@ -118,17 +118,17 @@ def summed_loglik(groups: Groups, shape: Shape, scratch: ShapeScratch) -> float:
 
 
 @inlined
-def log_volume(own: np.ndarray, stack: np.ndarray) -> float:
+def log_volume(within: np.ndarray, stack: np.ndarray) -> float:
     """Leave W's Cholesky factor in `stack`, and return log det W; NaN unless W is valid."""
-    q = len(own)
+    q = len(within)
     for a in range(q):
         for b in range(q):
-            stack[0, a, b] = own[a, b]
+            stack[0, a, b] = within[a, b]
     volume = cholesky(stack, ZERO, q)
     for a in range(q):
-        if not stack[0, a, a] ** 2 > 1e-13 * own[a, a] > 0.0:
+        if not stack[0, a, a] ** 2 > 1e-13 * within[a, a] > 0.0:
             return math.nan
-    return 2.0 * math.log(volume) if own[0, 0] >= LEAST_OWN else math.nan
+    return 2.0 * math.log(volume) if within[0, 0] >= LEAST_WITHIN else math.nan
 
 
 @inlined

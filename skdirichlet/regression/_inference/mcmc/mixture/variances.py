@@ -1,6 +1,6 @@
 """Update D and the smoothness s, whose log odds are t.
 
-The centres have the covariance C = (1 - s) D, and the own parts W = s D = C exp(t). A state holds
+The centres have the covariance C = (1 - s) D, and the deviations W = s D = C exp(t). A state holds
 inverse(C) and t.
 """
 
@@ -27,13 +27,13 @@ _MOST_TRIES, _MANY_ROWS = 4, 5000
 
 
 class _Given(NamedTuple):
-    """The priors, the own parts, and a (term, term) scratch."""
+    """The priors, the deviations, and a (term, term) scratch."""
 
     df: float
     prior_scale: np.ndarray
     a: float  # the beta shapes; NaN if the smoothness is fixed
     b: float
-    own: np.ndarray
+    within: np.ndarray
     scale: np.ndarray
 
 
@@ -89,10 +89,10 @@ def _slice_step(share: _Share, v: float, stream: Stream) -> float:
 def draw_covariances(model: Model, state: State, rng: np.random.Generator) -> None:
     """Gibbs steps: D given s; then s given C, and s given W."""
     (a, b), scale = (
-        model.law.shapes or (math.nan, math.nan),
+        model.effects.shapes or (math.nan, math.nan),
         np.empty(model.prior.effect_scale.shape),
     )
-    given = _Given(model.prior.effect_df, model.prior.effect_scale, a, b, state.own, scale)
+    given = _Given(model.prior.effect_df, model.prior.effect_scale, a, b, state.deviations, scale)
     state.log_odds = _draw_covariances(
         given, state.point, state.log_odds, state.scratch, stream_of(rng)
     )
@@ -121,19 +121,19 @@ def _squares(values: np.ndarray, count: int, precision: np.ndarray) -> float:
 def _draw_covariances(
     given: _Given, point: Point, t: float, scratch: Scratch, stream: Stream
 ) -> float:
-    df, prior_scale, shape_a, shape_b, own, scale = given
-    (q, n), precision, count = own.shape, point.precision, point.n_clusters[0]
+    df, prior_scale, shape_a, shape_b, within, scale = given
+    (q, n), precision, count = within.shape, point.precision, point.n_clusters[0]
     for a in range(q):
         for b in range(q):
             total = 0.0
             for g in range(n):
-                total += own[a, g] * own[b, g]
+                total += within[a, g] * within[b, g]
             scale[a, b] = prior_scale[a, b] / (1.0 + math.exp(t)) + math.exp(-t) * total
     draw_precision(df + n, scale, point, scratch, stream)
     if not shape_a > 0.0:
         return t
     trace, more = _inner(prior_scale, precision), 0.5 * q * df
-    share = _Share(shape_b + more, shape_a, trace, 1.0 * q * n, _squares(own, n, precision))
+    share = _Share(shape_b + more, shape_a, trace, 1.0 * q * n, _squares(within, n, precision))
     t = -_slice_step(share, -t, stream)
     square = math.exp(-t) * _squares(point.atoms, count, precision)
     share = _Share(shape_a + more, shape_b, math.exp(-t) * trace, 1.0 * q * count, square)
@@ -148,38 +148,38 @@ def _log_prior_gain(model: Model, state: State, log_odds: float) -> float:
     """Of moving t there with C held."""
     if not abs(log_odds) < MOST_LOG_ODDS:
         return -math.inf
-    prior, (a, b) = model.prior, model.law.shapes
+    prior, (a, b) = model.prior, model.effects.shapes
     old, new = state.centres_share(), 1 / (1 + math.exp(log_odds))
     gain = (a + b + model.n_terms * prior.effect_df / 2) * math.log(new / old)
     trace = np.vdot(prior.effect_scale, state.point.precision)
     return gain + a * (log_odds - state.log_odds) - (new - old) * trace / 2
 
 
-def stretch_own_parts(model: Model, state: State, rng: np.random.Generator) -> None:
-    """The non-centred step for W, which small own parts would otherwise pin.
+def rescale_deviations(model: Model, state: State, rng: np.random.Generator) -> None:
+    """The non-centred step for W, which small deviations would otherwise pin.
 
-    Target: the law of t and the own parts, given C and the rest.
-    Proposal: the own parts times f, and t + 2 log(f), where their sd takes a normal step that is
+    Target: the distribution of t and the deviations, given C and the rest.
+    Proposal: the deviations times f, and t + 2 log(f), where their sd takes a normal step that is
     reflected at 0. On that scale the data are equally sharp everywhere.
     Ratio: the likelihood's, times that of t's prior given C, times 1 / f.
     """
-    point, prior, (a, b) = state.point, model.prior, model.law.shapes
+    point, prior, (a, b) = state.point, model.prior, model.effects.shapes
     trace = np.vdot(prior.effect_scale, point.precision)
     share = _Share(b + model.n_terms * prior.effect_df / 2, a, trace, 0.0, 0.0)
-    # The own sd is exp(t / 2) in units of the centres'.
+    # The within-component sd is exp(t / 2) in units of the centres'.
     information = model.n_groups * state.tuning.information / point.precision[0, 0]
     n_tries = _MOST_TRIES if len(model.rows.y) < _MANY_ROWS else 1
     walk = _Walk(state.log_odds, 2.4 / math.sqrt(information + 1), n_tries)
-    parts = model.random_part(state.own), state.eta(model)
-    factor = _walk_own_sd(
+    parts = model.random_part(state.deviations), state.eta(model)
+    factor = _walk_within_sd(
         model.rows, state.likelihood(model), state.cache, parts, share, walk, stream_of(rng)
     )
-    state.own *= factor
+    state.deviations *= factor
     state.log_odds += 2 * math.log(factor)
 
 
 @lean_kernel
-def _walk_own_sd(
+def _walk_within_sd(
     rows: Rows,
     likelihood: Likelihood,
     cache: Cache,
@@ -188,15 +188,15 @@ def _walk_own_sd(
     walk: _Walk,
     stream: Stream,
 ) -> float:
-    """`parts` are what the own parts add to eta, and eta. Returns f, and keeps the cache."""
-    (own, eta), work, factor = parts, cache.work, 1.0
+    """`parts` are what the deviations add to eta, and eta. Returns f, and keeps the cache."""
+    (within, eta), work, factor = parts, cache.work, 1.0
     height = _log_density(share, -walk.log_odds)
     for g in range(len(cache.loglik)):
         height += cache.loglik[g]
     for _ in range(walk.n_tries):
         offer = abs(factor + walk.step * math.exp(-0.5 * walk.log_odds) * normal(stream))
         for i in range(len(eta)):
-            work.eta[i] = eta[i] + (offer - 1.0) * own[i]
+            work.eta[i] = eta[i] + (offer - 1.0) * within[i]
         evaluate_rows(likelihood, rows.y, len(eta), work)
         offered = _log_density(share, -walk.log_odds - 2.0 * math.log(offer)) - math.log(offer)
         for i in range(len(eta)):
@@ -213,31 +213,32 @@ def _walk_own_sd(
 def trade_noise(model: Model, state: State, rng: np.random.Generator) -> None:
     """Groups of one or two rows tell only the sum of the noise variance and their own.
 
-    Target: the law of those two, given the centres, with the own parts integrated out. They are
-    stale until `conjugate_position` draws them.
+    Target: the distribution of those two, given the centres, with the deviations integrated out.
+    They are stale until `conjugate_position` draws them.
     Proposal: with h = W[0, 0] / (W[0, 0] + noise), a normal step in the log odds of h that keeps
     the sum. W moves through t, or through D if s is fixed.
     Ratio: that of the posterior in the logs of the two, in which the Jacobian is 1.
     """
     point, family, prior = state.point, model.family, model.prior
-    precision, centres = state.own_precision(), point.atoms[:, point.labels]
-    own, noise = np.linalg.inv(precision)[0, 0], state.parameters[0]
-    odds = own / noise * math.exp(2 * rng.standard_normal() * math.exp(-2 * rng.random()))
-    parameters = np.array([(own + noise) / (1 + odds)])
-    growth = odds * parameters[0] / own
+    precision, centres = state.within_precision(), point.atoms[:, point.labels]
+    within, noise = np.linalg.inv(precision)[0, 0], state.parameters[0]
+    odds = within / noise * math.exp(2 * rng.standard_normal() * math.exp(-2 * rng.random()))
+    parameters = np.array([(within + noise) / (1 + odds)])
+    growth = odds * parameters[0] / within
 
     def log_marginal(parameters: np.ndarray, precision: np.ndarray) -> float:
         scale = family.likelihood(parameters).scale
-        pull, information = sites = sites_at(state.surrogate, point.coef, scale)
-        pull -= np.einsum("gab,bg->ga", information, centres)
+        linear, information = sites = sites_at(state.quadratic, point.coef, scale)
+        linear -= np.einsum("gab,bg->ga", information, centres)
         return (
-            state.weigh(model, point.coef, centres, parameters) + reduce_sites(sites, precision)[1]
+            state.evaluate_trial(model, point.coef, centres, parameters)
+            + reduce_sites(sites, precision)[1]
         )
 
     log_ratio = log_marginal(parameters, precision / growth)
     log_ratio -= log_marginal(state.parameters, precision)
     log_ratio += parameter_gain(family, state.parameters, parameters)
-    if model.law.shapes is None:
+    if model.effects.shapes is None:
         atoms = point.atoms[:, : state.n_clusters]
         scatter = state.centres_share() * prior.effect_scale + atoms @ atoms.T
         log_ratio -= model.n_terms * (prior.effect_df + state.n_clusters) * math.log(growth) / 2
@@ -246,7 +247,7 @@ def trade_noise(model: Model, state: State, rng: np.random.Generator) -> None:
         log_ratio += _log_prior_gain(model, state, state.log_odds + math.log(growth))
     if log_ratio > -rng.standard_exponential():
         state.parameters[:] = parameters
-        if model.law.shapes is None:
+        if model.effects.shapes is None:
             point.precision[:] /= growth
         else:
             state.log_odds += math.log(growth)

@@ -1,4 +1,4 @@
-"""Draw each group's atom and own part under the lattice."""
+"""Draw each group's atom and deviation under the lattice."""
 
 from __future__ import annotations
 
@@ -11,28 +11,28 @@ from skdirichlet._numerics.compile import as_index, inlined, lean_kernel
 from skdirichlet.regression._likelihood.grid import BUMP, Lattice, Mixing, loglik_at
 
 
-class Deal(NamedTuple):
+class Allocations(NamedTuple):
     labels: np.ndarray
-    own: np.ndarray
+    within: np.ndarray
     effects: np.ndarray
     log_ratio: float  # the lattice's log-likelihood at the former effects, less that at these
 
 
-def deal_effects(
+def sample_allocations(
     lattice: Lattice,
-    law: Mixing,
+    mixing: Mixing,
     masses: np.ndarray,
     patterns: np.ndarray,
     former: np.ndarray,
     rng: np.random.Generator,
-) -> Deal:
-    """For groups of these `patterns`, given the law's `node_masses`."""
+) -> Allocations:
+    """For groups of these `patterns`, given the distribution's `node_masses`."""
     count = len(patterns)
-    noise = rng.standard_normal(count) if law.sd else np.zeros(count)
-    deal = Deal(np.empty(count, np.intp), noise, former, 0.0)
+    noise = rng.standard_normal(count) if mixing.sd else np.zeros(count)
+    allocations = Allocations(np.empty(count, np.intp), noise, former, 0.0)
     running = np.empty(lattice.heights.shape), masses.cumsum(axis=1)
-    return deal._replace(
-        log_ratio=_deal(lattice, law, running, patterns, deal, rng.random((2, count)))
+    return allocations._replace(
+        log_ratio=_allocate(lattice, mixing, running, patterns, allocations, rng.random((2, count)))
     )
 
 
@@ -49,19 +49,19 @@ def _pick(running: np.ndarray, line: int, uniform: float) -> int:
 
 
 @lean_kernel
-def _deal(
+def _allocate(
     lattice: Lattice,
-    law: Mixing,
+    mixing: Mixing,
     running: tuple[np.ndarray, np.ndarray],
     patterns: np.ndarray,
-    deal: Deal,
+    allocations: Allocations,
     uniforms: np.ndarray,
 ) -> float:
     """First a bump, by its share of the group's marginal likelihood; then the rest, given that.
 
-    On entry the own parts are standard normal, and the effects are the former ones.
+    On entry the deviations are standard normal, and the effects are the former ones.
     """
-    (by_node, by_atom), (labels, own, effects, _) = running, deal
+    (by_node, by_atom), (labels, within, effects, _) = running, allocations
     for at in range(len(by_node)):
         total = 0.0
         for m in range(by_node.shape[1]):
@@ -69,13 +69,13 @@ def _deal(
             by_node[at, m] = total
     for g in range(len(patterns)):
         labels[g] = _pick(by_node, patterns[g], uniforms[0, g])
-    shrink = law.sd**2 / (law.sd**2 + (BUMP * lattice.spacing) ** 2)
+    shrink = mixing.sd**2 / (mixing.sd**2 + (BUMP * lattice.spacing) ** 2)
     noise = math.sqrt(shrink) * BUMP * lattice.spacing
     for g in range(len(patterns)):
         node = (lattice.first + labels[g]) * lattice.spacing
         labels[g] = _pick(by_atom, labels[g], uniforms[1, g])
-        own[g] = shrink * (node - law.centres[labels[g]]) + noise * own[g]
+        within[g] = shrink * (node - mixing.centres[labels[g]]) + noise * within[g]
     log_ratio = loglik_at(lattice, patterns, effects, uniforms)
     for g in range(len(patterns)):
-        effects[g] = law.centres[labels[g]] + own[g]
+        effects[g] = mixing.centres[labels[g]] + within[g]
     return log_ratio - loglik_at(lattice, patterns, effects, uniforms)

@@ -1,11 +1,11 @@
-"""Move a law's heavy atoms under the sketch, with no group in sight.
+"""Move a distribution's heavy atoms under the low-rank approximation, with no group in sight.
 
 With K heavy atoms among K' in all, whose weights w are at least a floor and sum to 1, the target is
 
-    V(K') prod(T^-d w^(-1 - d) N(c; 0, C) / Gamma(1 - d)) prior(C, t) exp(pull.m - m.m / 2),
+    V(K') prod(T^-d w^(-1 - d) N(c; 0, C) / Gamma(1 - d)) prior(C, t) exp(linear.m - m.m / 2),
 
 for the urn's V and discount d, and the total T that the weights are shares of. The light atoms, and
-their groups' own parts, add their normal densities.
+their groups' deviations, add their normal densities.
 """
 
 from __future__ import annotations
@@ -39,18 +39,18 @@ class Held(NamedTuple):
     """What the moves do not change."""
 
     features: Features
-    pull: np.ndarray
+    linear: np.ndarray
     level: float
     floor: float
     total: float
     discount: float
-    opening: np.ndarray  # from the count of light atoms on
+    new_cluster: np.ndarray  # from the count of light atoms on
     df: float
     scale: float  # of the inverse-Wishart prior
     a: float  # the beta shapes; 0 if t is fixed
     b: float
     light: tuple[float, float]  # the count of light atoms, and the sum of their squares
-    own: tuple[float, float]  # the same for their groups' own parts
+    within: tuple[float, float]  # the same for their groups' deviations
     step_size: float
     stride: float  # of a centre, in steps
 
@@ -79,36 +79,36 @@ def blank_space(room: int) -> Space:
 
 
 @inlined
-def _sketched(held: Held, means: np.ndarray) -> float:
+def _low_rank_loglik(held: Held, means: np.ndarray) -> float:
     total = 0.0
     for f in range(N_FEATURES):
-        total += means[f] * (held.pull[f] - 0.5 * means[f])
+        total += means[f] * (held.linear[f] - 0.5 * means[f])
     return total
 
 
 @inlined
-def _own_sd(logs: np.ndarray) -> float:
+def _within_sd(logs: np.ndarray) -> float:
     return math.exp(0.5 * (logs[LOG_BASE] + logs[LOG_ODDS]))
 
 
 @subroutine
 def _take_stock(held: Held, atoms: Atoms, space: Space) -> float:
-    """Fill `looked_up` and `means`, and return the sketch's log-likelihood."""
-    sd = _own_sd(atoms.logs)
+    """Fill `looked_up` and `means`, and return the low-rank approximation's log-likelihood."""
+    sd = _within_sd(atoms.logs)
     for f in range(N_FEATURES):
         space.means[f] = 0.0
     for k in range(atoms.n_atoms[0]):
         look_up(held.features, held.level + atoms.centres[k], sd, space.looked_up[k])
         for f in range(N_FEATURES):
             space.means[f] += atoms.weights[k] * space.looked_up[k, 0, f]
-    return _sketched(held, space.means)
+    return _low_rank_loglik(held, space.means)
 
 
 @inlined
 def _height(held: Held, count: int, space: Space) -> float:
     """The log density at the path's position. Fills its force and shares."""
     position, _, force, shares, looked_up, means = space
-    sd, free, total = _own_sd(position), 1.0 - count * held.floor, 0.0
+    sd, free, total = _within_sd(position), 1.0 - count * held.floor, 0.0
     for k in range(count):
         shares[k] = exp(position[3 + 2 * k])
         total += shares[k]
@@ -129,7 +129,7 @@ def _height(held: Held, count: int, space: Space) -> float:
         weight, centre = held.floor + free * shares[k], position[2 + 2 * k]
         by_weight = by_centre = 0.0
         for f in range(N_FEATURES):
-            rest = held.pull[f] - means[f]
+            rest = held.linear[f] - means[f]
             by_weight += rest * looked_up[k, 0, f]
             by_centre += rest * looked_up[k, 1, f]
             by_sd += weight * rest * looked_up[k, 2, f]
@@ -139,18 +139,18 @@ def _height(held: Held, count: int, space: Space) -> float:
         square += centre * centre
     for k in range(count):
         force[3 + 2 * k] = 1.0 + shares[k] * (force[3 + 2 * k] - mean_slope - count)
-    t, n_values = position[LOG_ODDS], held.df + count + held.light[0] + held.own[0]
+    t, n_values = position[LOG_ODDS], held.df + count + held.light[0] + held.within[0]
     share, power = 1.0 / (1.0 + math.exp(t)), 0.5 * held.df + held.a + held.b
-    prior, own = 0.5 * precision * held.scale * share, 0.0
-    if held.own[0]:
-        own = 0.5 * held.own[1] / (sd * sd)
-    height += _sketched(held, means) + power * math.log(share) - prior - own
+    prior, within = 0.5 * precision * held.scale * share, 0.0
+    if held.within[0]:
+        within = 0.5 * held.within[1] / (sd * sd)
+    height += _low_rank_loglik(held, means) + power * math.log(share) - prior - within
     height -= 0.5 * (n_values * position[LOG_BASE] + precision * square)
-    by_own = 0.5 * sd * by_sd + own
-    force[LOG_BASE] = by_own + prior + 0.5 * (precision * square - n_values)
-    force[LOG_ODDS] = by_own + (prior - power) * (1.0 - share) + held.a - 0.5 * held.own[0]
+    by_within = 0.5 * sd * by_sd + within
+    force[LOG_BASE] = by_within + prior + 0.5 * (precision * square - n_values)
+    force[LOG_ODDS] = by_within + (prior - power) * (1.0 - share) + held.a - 0.5 * held.within[0]
     if held.a:
-        height += (held.a - 0.5 * held.own[0]) * t if abs(t) < MOST_LOG_ODDS else math.nan
+        height += (held.a - 0.5 * held.within[0]) * t if abs(t) < MOST_LOG_ODDS else math.nan
     return height
 
 
@@ -194,7 +194,7 @@ def _give_birth_or_kill(held: Held, atoms: Atoms, space: Space, stream: Stream) 
     (weights, centres, _, logs), looked_up, means = atoms, space.looked_up, space.means
     count, is_birth, d = atoms.n_atoms[0], uniform(stream) < 0.5, held.discount
     fewer, sign = (count, 1.0) if is_birth else (count - 1, -1.0)
-    if not 0 < fewer < min(len(weights), len(held.opening) - 1):
+    if not 0 < fewer < min(len(weights), len(held.new_cluster) - 1):
         return
     child, donor = count if is_birth else int(uniform(stream) * count), int(uniform(stream) * fewer)
     donor += donor >= child
@@ -203,13 +203,13 @@ def _give_birth_or_kill(held: Held, atoms: Atoms, space: Space, stream: Stream) 
         if not weights[donor] - weights[child] > held.floor:
             return
         centres[child] = math.exp(0.5 * logs[LOG_BASE]) * normal(stream)
-        look_up(held.features, held.level + centres[child], _own_sd(logs), looked_up[child])
+        look_up(held.features, held.level + centres[child], _within_sd(logs), looked_up[child])
     moved, log_ratio = sign * weights[child], 0.0
     for f in range(N_FEATURES):
         change = moved * (looked_up[child, 0, f] - looked_up[donor, 0, f])
-        log_ratio += change * (held.pull[f] - means[f] - 0.5 * change)
+        log_ratio += change * (held.linear[f] - means[f] - 0.5 * change)
     log_ratio -= (1.0 + d) * math.log(1.0 - moved / weights[donor])
-    odds = math.log(held.opening[fewer] * -math.log(held.floor) / (fewer + 1))
+    odds = math.log(held.new_cluster[fewer] * -math.log(held.floor) / (fewer + 1))
     if d:
         odds -= d * math.log(held.total * weights[child]) + math.lgamma(1.0 - d)
     if not accept(stream, log_ratio + sign * odds):
@@ -226,7 +226,7 @@ def _give_birth_or_kill(held: Held, atoms: Atoms, space: Space, stream: Stream) 
 
 @lean_kernel
 def move_atoms(held: Held, atoms: Atoms, space: Space, stream: Stream) -> float:
-    """Moves in a random order, which makes the whole reversible. Returns the sketch's gain."""
+    """Moves in a random order, which makes the whole reversible. Returns the approximate gain."""
     before = _take_stock(held, atoms, space)
     for _ in range(_N_MOVES):
         if uniform(stream) * _N_MOVES < _N_TRAJECTORIES:
@@ -234,4 +234,4 @@ def move_atoms(held: Held, atoms: Atoms, space: Space, stream: Stream) -> float:
             _take_stock(held, atoms, space)
         else:
             _give_birth_or_kill(held, atoms, space, stream)
-    return _sketched(held, space.means) - before
+    return _low_rank_loglik(held, space.means) - before

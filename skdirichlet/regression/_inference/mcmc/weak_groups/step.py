@@ -1,4 +1,4 @@
-"""A new law for the effects, and new effects to suit it, in one step."""
+"""A new distribution for the effects, and new effects to suit it, in one step."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 from skdirichlet._numerics.stream import stream_of
 from skdirichlet.regression._inference.mcmc.heavy import Split, replace_heavy, split_by_weight
 from skdirichlet.regression._inference.mcmc.state import State
-from skdirichlet.regression._inference.mcmc.weak_groups.allocations import deal_effects
+from skdirichlet.regression._inference.mcmc.weak_groups.allocations import sample_allocations
 from skdirichlet.regression._inference.mcmc.weak_groups.moves import (
     LOG_BASE,
     LOG_ODDS,
@@ -29,7 +29,7 @@ from skdirichlet.regression._likelihood.grid import (
 )
 from skdirichlet.regression._model.model import Model
 
-RESEATINGS = 0.2  # in a sweep with this step, where only the light clusters need them
+REASSIGNMENTS = 0.2  # in a sweep with this step, where only the light clusters need them
 _MOST_ATOMS = 128
 _STEP_SIZE = 3.0  # over the root of the count of groups
 
@@ -39,17 +39,17 @@ def _mixing(atoms: Atoms, level: float) -> Mixing:
     return Mixing(atoms.weights[:count].copy(), atoms.centres[:count] + level, sd)
 
 
-def redraw_law(model: Model, state: State, rng: np.random.Generator) -> None:
+def redraw_distribution(model: Model, state: State, rng: np.random.Generator) -> None:
     """Among the heavy clusters of `split_by_weight`, whose groups' effects can be summed out.
 
-    Target: the law of the heavy atoms, their groups' effects, C and t, given the rest.
-    Proposal: many moves under the sketch, accepted as one under the lattice; then every effect is
-    drawn under the lattice. All that is reversible for the lattice's likelihood H, were atoms
-    allowed to be empty.
+    Target: the distribution of the heavy atoms, their groups' effects, C and t, given the rest.
+    Proposal: many moves under the low-rank approximation, accepted as one under the lattice; then
+    every effect is drawn under the lattice. All that is reversible for the lattice's likelihood H,
+    were atoms allowed to be empty.
     Ratio: L(new) H(old) / (L(old) H(new)), for the real likelihood L; 0 if an atom is empty.
     """
     point, tuning = state.point, state.tuning
-    split = split_by_weight(point, model.law.urn.discount, rng)
+    split = split_by_weight(point, model.effects.urn.discount, rng)
     n_heavy = len(split.heavy)
     tuning.n_proposed += 1
     if not 0 < n_heavy <= _MOST_ATOMS:
@@ -65,58 +65,64 @@ def redraw_law(model: Model, state: State, rng: np.random.Generator) -> None:
     lattice = _lattice_for(model, state, held.level, old, new)
     if lattice is None:
         return
-    patterns = tuning.sketch.patterns.of_group.take(free)
-    before, after = (node_masses(lattice, law) for law in (old, new))
+    patterns = tuning.low_rank.patterns.of_group.take(free)
+    before, after = (node_masses(lattice, mixing) for mixing in (old, new))
     gains = log_marginals(lattice, after) - log_marginals(lattice, before)
     is_moved = bool(gains.take(patterns).sum() - gain > -rng.standard_exponential())
-    law, masses, logs = (new, after, atoms.logs) if is_moved else (old, before, logs)
+    mixing, masses, logs = (new, after, atoms.logs) if is_moved else (old, before, logs)
     effects = state.effects()
-    deal = deal_effects(lattice, law, masses, patterns, effects[0][free] + held.level, rng)
-    sizes = np.bincount(deal.labels, minlength=len(law.weights))
+    allocations = sample_allocations(
+        lattice, mixing, masses, patterns, effects[0][free] + held.level, rng
+    )
+    sizes = np.bincount(allocations.labels, minlength=len(mixing.weights))
     if not sizes.all():
         return
-    effects[0][free] = deal.effects - held.level
-    log_ratio = deal.log_ratio + state.weigh(model, point.coef, effects, state.parameters)
+    effects[0][free] = allocations.effects - held.level
+    log_ratio = allocations.log_ratio + state.evaluate_trial(
+        model, point.coef, effects, state.parameters
+    )
     if not log_ratio > -rng.standard_exponential():
         return
     tuning.n_accepted += is_moved
     state.keep_trial()
-    replace_heavy(point, split, law.centres[None] - held.level, sizes, deal.labels)
+    replace_heavy(point, split, mixing.centres[None] - held.level, sizes, allocations.labels)
     point.precision[0, 0], state.log_odds = math.exp(-logs[LOG_BASE]), logs[LOG_ODDS]
-    if state.own.size:
-        state.own[0][free] = deal.own
+    if state.deviations.size:
+        state.deviations[0][free] = allocations.within
 
 
-def _lattice_for(model: Model, state: State, level: float, *laws: Mixing) -> Lattice | None:
-    """One that holds both laws; None if that would be too long."""
-    sketch = state.tuning.sketch
-    lows, highs = zip(*(span_of(law, sketch.spacing) for law in laws), strict=True)
+def _lattice_for(model: Model, state: State, level: float, *mixings: Mixing) -> Lattice | None:
+    """One that holds both distributions; None if that would be too long."""
+    low_rank = state.tuning.low_rank
+    lows, highs = zip(*(span_of(mixing, low_rank.spacing) for mixing in mixings), strict=True)
     span, centred = (min(lows), max(highs)), state.cache.fixed - level
-    if not is_affordable(sketch.patterns, span, sketch.spacing):
+    if not is_affordable(low_rank.patterns, span, low_rank.spacing):
         return None
     likelihood = state.likelihood(model)
-    return tabulate_bumps(model.rows, likelihood, centred, sketch.patterns, span, sketch.spacing)
+    return tabulate_bumps(
+        model.rows, likelihood, centred, low_rank.patterns, span, low_rank.spacing
+    )
 
 
 def _held(model: Model, state: State, split: Split) -> Held:
-    sketch, prior, coef = state.tuning.sketch, model.prior, state.point.coef
-    a, b = model.law.shapes or (0, 0)
+    low_rank, prior, coef = state.tuning.low_rank, model.prior, state.point.coef
+    a, b = model.effects.shapes or (0, 0)
     total, light = split.masses.sum(), state.point.atoms[0, split.light]
-    own = state.own[0][~split.is_free] if state.own.size else light[:0]
+    within = state.deviations[0][~split.is_free] if state.deviations.size else light[:0]
     return Held(
-        sketch.features,
-        sketch.pull(coef, state.parameters),
-        sketch.level(coef),
+        low_rank.features,
+        low_rank.linear(coef, state.parameters),
+        low_rank.level(coef),
         split.lightest / total,
         total,
-        float(model.law.urn.discount),
-        state.opening[len(light) :],
+        float(model.effects.urn.discount),
+        state.new_cluster[len(light) :],
         float(prior.effect_df),
         prior.effect_scale[0, 0],
         float(a),
         float(b),
         (1.0 * len(light), np.sum(light**2)),
-        (1.0 * len(own), np.sum(own**2)),
+        (1.0 * len(within), np.sum(within**2)),
         _STEP_SIZE / math.sqrt(model.n_groups + 20),
-        min(sketch.spread, 2.0),
+        min(low_rank.spread, 2.0),
     )
