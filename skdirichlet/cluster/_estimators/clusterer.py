@@ -20,9 +20,11 @@ from skdirichlet._table import Table, check_memory, fingerprint, read_training
 from skdirichlet.cluster._estimators.described import DescribedClusters
 from skdirichlet.cluster._evidence.choice import weigh_evidence
 from skdirichlet.cluster._model.columns import split_columns, usable_outcomes, warn_of_collinearity
+from skdirichlet.cluster._model.defaults import as_wishart
 from skdirichlet.cluster._model.model import NestedModel, build_model
 from skdirichlet.cluster._model.rounding import resolve_resolution
-from skdirichlet.cluster._posterior import densities, membership, summaries
+from skdirichlet.cluster._model.screening import screen_ignored_y, screen_outcome
+from skdirichlet.cluster._posterior import checks, densities, membership, summaries
 from skdirichlet.cluster._posterior.departures import Departures, measure_departures
 from skdirichlet.cluster._sampler.blocked import BlockedSampler, truncation_error
 from skdirichlet.cluster._sampler.choice import INITS, SAMPLERS, make_sampler, snapshots_a_chain
@@ -150,6 +152,7 @@ class NestedDPClusterer(ClusterMixin, DescribedClusters):
         X : DataFrame or array-like of shape (n_rows, n_columns)
             The outcomes, and the columns that ``group_column`` and ``covariates`` name.
         y : ignored
+            With a warning, if it looks like an outcome.
         groups : array-like of shape (n_rows,), optional
             Group labels, in place of ``group_column``.
 
@@ -158,12 +161,12 @@ class NestedDPClusterer(ClusterMixin, DescribedClusters):
         self
         """
         with self._all_or_nothing() as twin:
-            twin._fit(X, groups)
+            twin._fit(X, y, groups)
         return self
 
     def fit_predict(self, X: Any, y: Any = None, groups: Any = None) -> np.ndarray:
         """`fit`, and return ``labels_``."""
-        return self.fit(X, groups=groups).labels_
+        return self.fit(X, y, groups).labels_
 
     def predict(self, X: Any, groups: Any = None) -> np.ndarray:
         """A fitted cluster for each row.
@@ -266,18 +269,19 @@ class NestedDPClusterer(ClusterMixin, DescribedClusters):
         dims = {"coef": list(coords)[len(coords["outcome"]) == 1 :]}
         return export.to_arviz(posterior, dims, coords, log_likelihood, observed)
 
-    def _fit(self, X: Any, groups: Any) -> None:
+    def _fit(self, X: Any, y: Any, groups: Any) -> None:
         run = self._run()
         check_choice(self.sampler, "sampler", SAMPLERS)
         check_choice(self.init, "init", INITS)
         chain_seed, evidence_seed = seed_sequence(self.random_state).spawn(2)
         model, table = self._build(X, groups)
+        screen_ignored_y(y, self._split(table)[0], self._names("outcomes"), table.codes)
         sampler = make_sampler(model, run, self.sampler, self.init, self.truncation)
         check = partial(self._has_settled, model)
         chains = run_chains(sampler, run, chain_seed, snapshots_a_chain(model, run), check)
         run = replace(run, n_draws=chains.trace.shape[1], is_auto=False)
         partitions = self._summarise(model, chains)
-        self._departures = self._measure_departures(table)
+        self._departures = self._check(model, chains, table)
 
         self.truncation_error_, advice = 0.0, ""
         if isinstance(sampler, BlockedSampler):
@@ -315,6 +319,8 @@ class NestedDPClusterer(ClusterMixin, DescribedClusters):
         steps = resolve_resolution(self.resolution, outcomes, names)[usable]
         self._columns["outcomes"] = self._columns["outcomes"][usable]
         outcomes, covariates = self._split(table)
+        for column, name in zip(outcomes.T, self._names("outcomes"), strict=True):
+            screen_outcome(column, name)
         warn_of_collinearity(covariates, self._names("covariates"))
         self._fingerprint = fingerprint(
             outcomes, Table(covariates, table.codes, table.labels, table.offset)
@@ -335,13 +341,21 @@ class NestedDPClusterer(ClusterMixin, DescribedClusters):
         self._covariate_means = covariates.mean(axis=0)
         return model, table
 
-    def _measure_departures(self, table: Table) -> Departures | None:
+    def _check(self, model: NestedModel, chains: Chains, table: Table) -> Departures | None:
         if self._layout["groups"] is None:
             return None
         outcomes, covariates = self._split(table)
+        residuals = outcomes
         if covariates.size:
-            outcomes = outcomes - np.einsum("ij,dj->id", covariates, np.atleast_2d(self.coef_))
-        return measure_departures(outcomes, table.codes, self.group_labels_)
+            residuals = outcomes - np.einsum("ij,dj->id", covariates, np.atleast_2d(self.coef_))
+        components = summaries.row_partitions(model, chains)[-1, -1]
+        scales = np.diag(as_wishart(model.priors["base_prior"]).scale)
+        grouping = table.codes, self.group_labels_
+        for at, name in enumerate(self._names("outcomes")):
+            checks.warn_if_scale_merges(
+                name, outcomes[:, at], residuals[:, at], components, grouping, scales[at]
+            )
+        return measure_departures(residuals, table.codes, self.group_labels_)
 
     def _summarise(self, model: NestedModel, chains: Chains) -> np.ndarray:
         """Set what the draws give, and return their partitions (chain, draw, group or row)."""

@@ -10,21 +10,30 @@ import numpy as np
 
 from skdirichlet._table import warn
 
-_HEAVY = 5  # so many rows at one value are a tie that a spike could use
+HEAVY_TIE = 5  # so many rows at one value are a tie that a spike could use
 _HEAVY_SHARE = 0.2  # of the rows, in such ties
+_STRAYS = 0.05  # of the rows may lie between the ties, as imputed values do
+_MOST_POINT_MASSES = 3  # such as a zero, a cap and a code for a missing value
 
 
 def detect_step(column: np.ndarray) -> float:
     """The usual gap between neighbouring values if ties are heavy, or else 0."""
     levels, counts = np.unique(column, return_counts=True)
-    gaps = np.diff(levels)
-    apart = gaps > 1e-13 * np.abs(levels).max()  # 0.1 + 0.2 ties with 0.3
-    counts = np.add.reduceat(counts, np.flatnonzero(np.append(True, apart)))
-    gaps, tied = gaps[apart], counts[counts >= _HEAVY].sum()
-    if not len(gaps) or (2 * len(counts) > len(column) and tied < _HEAVY_SHARE * len(column)):
+    apart = np.append(True, np.diff(levels) > 1e-13 * np.abs(levels).max())  # 0.1 + 0.2 is 0.3
+    levels, counts = levels[apart], np.add.reduceat(counts, np.flatnonzero(apart))
+    is_tie = counts >= HEAVY_TIE
+    if is_tie.sum() > _MOST_POINT_MASSES and counts[~is_tie].sum() < _STRAYS * len(column):
+        levels, counts = levels[is_tie], counts[is_tie]
+    if not len(gaps := np.diff(levels)):
         return 0.0
-    # A median over rows, of the gap to the nearest other value: sparse tails do not count.
     nearest = np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps))
+    # A common value with no close neighbour is a point mass, and says nothing of the rounding.
+    usual = np.sort(counts)[-_MOST_POINT_MASSES - 1 :][0]
+    counts = np.where(np.isclose(nearest, gaps.min(), atol=0), counts, np.minimum(counts, usual))
+    n_rows, n_tied = counts.sum(), counts[counts >= HEAVY_TIE].sum()
+    if 2 * len(counts) > n_rows and n_tied < _HEAVY_SHARE * n_rows:
+        return 0.0
+    # A median over rows, so that sparse tails do not count.
     step = np.quantile(nearest, 0.5, weights=counts, method="inverted_cdf")
     return float(f"{step:.9g}")
 
