@@ -15,7 +15,22 @@ TOP = [
     ["comparison"],
     ["plots"],
 ]
-ROOMS = [["_model"], ["_sampler"], ["_evidence"], ["_posterior"], ["_laws"], ["_estimators"]]
+ROOMS = [
+    ["_model"],
+    ["_likelihood"],
+    ["_posterior"],
+    ["_evidence"],
+    ["_inference"],
+    ["_estimators"],
+]
+# The clusterer's marginal likelihood runs chains of its own.
+CLUSTER_ROOMS = [
+    ["_model"],
+    ["_sampler", "_inference"],
+    ["_evidence"],
+    ["_posterior"],
+    ["_estimators"],
+]
 
 
 def imported(source):
@@ -30,7 +45,10 @@ def imported(source):
 def is_allowed(importer, target):
     """Both are dotted names below the package."""
     for order, own, other in zip(
-        (TOP, ROOMS), importer.split("."), target.split("."), strict=False
+        (TOP, CLUSTER_ROOMS if importer.startswith("cluster") else ROOMS),
+        importer.split("."),
+        target.split("."),
+        strict=False,
     ):
         if own == "__init__":
             return True
@@ -59,5 +77,5 @@ def test_no_import_runs_the_wrong_way():
 def test_a_wrong_import_is_found():
     assert wrong_imports("_core.base", "from skdirichlet.regression._model import model")
     assert wrong_imports("cluster._model.model", "import skdirichlet.regression._model")
-    assert wrong_imports("regression._model.model", "from skdirichlet.regression import _laws")
+    assert wrong_imports("regression._model.model", "from skdirichlet.regression import _inference")
     assert wrong_imports("_table.reading", "from skdirichlet import compare_models")

@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 import pytest
+from skdirichlet.regression._laws import LAWS, LawSettings
 
 from skdirichlet.regression._inference.mcmc import hamiltonian, heavy, partition, warmup
 from skdirichlet.regression._inference.mcmc.factors import FactorSampler
@@ -16,7 +17,6 @@ from skdirichlet.regression._inference.mcmc.state import JointProposal
 from skdirichlet.regression._inference.mcmc.strong_groups import quadratic_proposal_step
 from skdirichlet.regression._inference.mcmc.weak_groups import step as weak
 from skdirichlet.regression._inference.papers.schemes import Scheme
-from skdirichlet.regression._laws import LAWS, LawSettings
 from skdirichlet.regression._likelihood import low_rank as low_rank
 from skdirichlet.regression._likelihood.quadratic import expand
 from skdirichlet.regression._model.build import Arranged, build_model

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 from joblib import parallel_config
 from scipy import stats
+from skdirichlet.regression._laws.normal import Normal
 from sklearn.base import clone
 
 from skdirichlet import DirichletLinearRegressor, DirichletPoissonRegressor
 from skdirichlet.datasets import load_epilepsy, load_sleep_study
 from skdirichlet.regression._evidence.ordinate import Ordinate
 from skdirichlet.regression._inference.mcmc.independence import chain, proposal
-from skdirichlet.regression._laws.normal import Normal
 from skdirichlet.regression._likelihood import closed_form, on_lattice
 from skdirichlet.regression._likelihood.closed_form import ClosedForm
 from skdirichlet.regression._likelihood.quadratic import expand, summarise

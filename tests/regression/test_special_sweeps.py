@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import special, stats
+from skdirichlet.regression._laws import mixture
 
 from skdirichlet import DirichletLogitClassifier
 from skdirichlet.regression._evidence import averaged_chib
@@ -11,7 +12,6 @@ from skdirichlet.regression._evidence import stick_breaking as stick_breaking
 from skdirichlet.regression._inference.mcmc import heavy
 from skdirichlet.regression._inference.mcmc import special as sweeps
 from skdirichlet.regression._inference.mcmc.weak_groups import step
-from skdirichlet.regression._laws import mixture
 from skdirichlet.regression._likelihood import grid as lattice
 from skdirichlet.regression._likelihood import low_rank as low_rank
 from skdirichlet.regression._model.families import FAMILIES

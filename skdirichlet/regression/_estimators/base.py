@@ -12,7 +12,7 @@ from sklearn.utils import metadata_routing
 from skdirichlet._core import diagnostics
 from skdirichlet._core.parallel import seed_sequence
 from skdirichlet._core.partitions import summary_partition
-from skdirichlet._core.runner import Chains, Check, Run, run_chains
+from skdirichlet._core.runner import Chains, Check, Run
 from skdirichlet._table import (
     check_memory,
     warn,
@@ -21,20 +21,23 @@ from skdirichlet.regression._estimators.exported import Exported
 from skdirichlet.regression._estimators.questions import Questions
 from skdirichlet.regression._estimators.specification import Specification, Training
 from skdirichlet.regression._evidence.averaged_chib import estimate_log_marginal
-from skdirichlet.regression._inference.mcmc.factors import FactorSampler
-from skdirichlet.regression._inference.mcmc.records import Draws, gather
+from skdirichlet.regression._inference import routes
+from skdirichlet.regression._inference.mcmc.records import gather
 from skdirichlet.regression._inference.papers.basu_chib import check_served, estimate_at_one_point
+from skdirichlet.regression._inference.papers.blocked import truncation_warning
 from skdirichlet.regression._inference.papers.concentration import (
     estimate_concentration,
     exploring_prior,
 )
 from skdirichlet.regression._inference.papers.reduced_runs import Reduction
-from skdirichlet.regression._laws import LAWS, Law
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.units import Units
+from skdirichlet.regression._posterior.convergence import identified
 from skdirichlet.regression._posterior.dispersion import warn_if_overdispersed
-from skdirichlet.regression._posterior.report import report, snapshots_per_chain
+from skdirichlet.regression._posterior.draws import Draws
+from skdirichlet.regression._posterior.report import report
 from skdirichlet.regression._posterior.sensitivity import warn_if_prior_decides
+from skdirichlet.regression._posterior.ties import warn_of_ties
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -52,7 +55,7 @@ class MixedModel(Questions, Exported, Specification):
         """Set the attributes for the family's own parameters, from `posterior_`."""
 
     def fit(self, X: Any, y: Any = None, groups: Any = None, sample_weight: Any = None) -> Self:
-        """Draw from the posterior, and weigh the marginal likelihood.
+        """Draw from the posterior, and estimate the marginal likelihood.
 
         Parameters
         ----------
@@ -82,7 +85,7 @@ class MixedModel(Questions, Exported, Specification):
         training = self._read_training(X, y, groups, sample_weight)
         model, units = self._build(training)
         if self.compute_marginal_likelihood and self.evidence_method == "chib":
-            check_served(model, self._family_name(), len(self._layout["others"]))
+            check_served(model, self._family_name())
         check_memory(
             8 * run.n_chains * run.n_draws * 4 * (model.n_coef + model.n_terms**2 + 30),
             f"Keeping {run.n_chains:,} chains of {run.n_draws:,} draws",
@@ -95,12 +98,13 @@ class MixedModel(Questions, Exported, Specification):
         self._summarise(model, units, draws, np.random.default_rng(report_seed))
         self._check_results(model, units, draws, training, run)
         if self.compute_marginal_likelihood and self.evidence_method == "chib":
-            self._estimate_at_one_point(Reduction(model, units, draws, run, evidence_seed))
-        elif self.compute_marginal_likelihood:
-            method = self.importance_sampler
-            value, se = estimate_log_marginal(
-                model, draws, run, method, self.n_particles, evidence_seed
+            self._estimate_at_one_point(
+                Reduction(model, units, draws, run, evidence_seed, routes.sweep_of)
             )
+        elif self.compute_marginal_likelihood:
+            method = routes.choose_method(model, self.importance_sampler, self.n_particles)
+            (value, se), name = estimate_log_marginal(model, draws, run, method, evidence_seed)
+            self.inference_["marginal_likelihood"] = name
             self.marginal_likelihood_, self.marginal_likelihood_se_ = value, se
             remedy = "Raise n_draws" + (" or n_particles" if model.effects.urn else "")
             diagnostics.warn_if_evidence_is_rough(se, remedy)
@@ -109,6 +113,7 @@ class MixedModel(Questions, Exported, Specification):
         (value, se), terms = estimate_at_one_point(start, self.importance_sampler, self.n_particles)
         self.marginal_likelihood_, self.marginal_likelihood_se_ = value, se
         self.evidence_terms_ = terms
+        self.inference_["marginal_likelihood"] = "Basu and Chib's identity, at one point"
         # A rough mean is mostly too small, and the ordinate divides.
         side = "high" if terms["log_posterior_se"] > terms["log_likelihood_se"] else "low"
         remedy = "Raise n_draws, use evidence_method='auto'"
@@ -118,18 +123,16 @@ class MixedModel(Questions, Exported, Specification):
         self, model: Model, units: Units, draws: Draws, training: Training, run: Run
     ) -> None:
         """Warn of whatever in this fit cannot be trusted."""
-        names, law = list(self.coef_names_), model.effects
+        names = list(self.coef_names_)
         warn_if_prior_decides(model, names, draws.coef, self.coef_prior is None)
-        summary = diagnostics.diagnose(self._checked_draws(law, draws))
+        summary = diagnostics.diagnose(self._checked_draws(draws))
         advice = "" if self.sampler == "auto" else ", or sampler='auto', which mixes faster"
         diagnostics.warn_if_unconverged(summary, run, advice)
         warn_if_overdispersed(self._restore(), training.table, training.y, training.weights)
-        if warning := law.warning(model, units, draws, names):
-            warn(warning)
+        warn_of_ties(model, units, draws, names)
 
-    def _checked_draws(self, law: Law, draws: Draws) -> list[tuple[str, np.ndarray]]:
-        named = [row for row in self._named_draws() if not self._is_unidentified(row[0], law)]
-        return named + law.stand_ins(draws)
+    def _checked_draws(self, draws: Draws) -> list[tuple[str, np.ndarray]]:
+        return identified(self._named_draws(), list(self._coefficient_rows().values()), draws)
 
     def _has_settled(self, model: Model, units: Units, chains: Chains) -> bool:
         """Whether n_draws="auto" may stop. What it sets here is set again once the chains end."""
@@ -137,36 +140,26 @@ class MixedModel(Questions, Exported, Specification):
         draws = gather(model, chains, rng)
         self.posterior_, predictive = report(model, units, self._family_name(), draws, rng)
         self._predictive = predictive.stored()
-        return diagnostics.is_settled(self._checked_draws(model.effects, draws))
-
-    def _is_unidentified(self, row: str, law: Law) -> bool:
-        return (
-            row.split("[")[0] in law.unidentified and row not in self._coefficient_rows().values()
-        )
+        return diagnostics.is_settled(self._checked_draws(draws))
 
     def _sample(
         self, model: Model, run: Run, seed: np.random.SeedSequence, check: Check | None = None
     ) -> Draws:
-        scheme, n_kept = self._scheme(), snapshots_per_chain(model, run.n_chains)
-        if scheme.is_default and (draws := model.effects.shortcut(model, run, seed, n_kept, check)):
-            return draws
-        sampler = model.effects.sampler(model, scheme)
-        if model.factors:
-            sampler = FactorSampler.around(sampler, LAWS["normal"]())
-        chains = run_chains(sampler, run, seed, n_kept, check)
-        draws = gather(model, chains, np.random.default_rng(seed))
-        if warning := model.effects.scheme_warning(self._scheme(), draws):
+        draws, record = routes.sample(model, scheme := self._scheme(), run, seed, check)
+        self.inference_ = {"inference": "mcmc", "marginal_likelihood": "not computed"} | record
+        if (
+            scheme.truncates
+            and model.effects.ties_groups
+            and (warning := truncation_warning(model.urn, draws, scheme.truncation))
+        ):
             warn(warning)
         return draws
 
     def _fix_concentration(self, model: Model, run: Run, seed: np.random.SeedSequence) -> Model:
         """The model with its concentration held at the estimate from a first run."""
-        urn, mode = model.effects.urn, self.concentration_method == "mode"
-        if not mode:
-            urn = replace(urn, concentration=exploring_prior(urn.n_units))
-        counts = self._sample(
-            replace(model, effects=replace(model.effects, urn=urn)), run, seed
-        ).n_clusters
+        mode = self.concentration_method == "mode"
+        pilot = model if mode else model.with_concentration(exploring_prior(model.urn.n_units))
+        urn, counts = pilot.urn, self._sample(pilot, run, seed).n_clusters
         self._pilot = {"concentration": urn.concentration, "n_clusters": counts}
         value, self._concentration_se, peak_at = estimate_concentration(urn, counts, mode)
         if peak_at:
@@ -175,7 +168,7 @@ class MixedModel(Questions, Exported, Specification):
                 f"so it is held at the bound {value:g}. Use concentration_method='sample', which "
                 "needs no estimate."
             )
-        return replace(model, effects=replace(model.effects, urn=replace(urn, concentration=value)))
+        return model.with_concentration(value)
 
     def _summarise(
         self, model: Model, units: Units, draws: Draws, rng: np.random.Generator
@@ -187,7 +180,7 @@ class MixedModel(Questions, Exported, Specification):
         )
         self._name_parameters()
         if model.effects.urn is not None:
-            fixed = model.effects.urn.concentration
+            fixed = model.urn.concentration
             self.concentration_ = (
                 fixed if isinstance(fixed, float) else float(draws.concentration.mean())
             )

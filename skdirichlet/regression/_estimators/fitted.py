@@ -20,8 +20,8 @@ from skdirichlet._table import (
 )
 from skdirichlet._table.messages import listing
 from skdirichlet.regression._estimators.inputs import find_outcome, read_rows
-from skdirichlet.regression._laws import LAWS
 from skdirichlet.regression._posterior.concentration_curve import concentration_curve
+from skdirichlet.regression._posterior.populations import POPULATIONS
 from skdirichlet.regression._posterior.predictive import Predictive, upgrade_from_first_format
 from skdirichlet.regression._posterior.report import name_draws
 
@@ -43,10 +43,17 @@ class FittedRegression(BayesianEstimator):
         return table
 
     def _restore(self) -> Predictive:
-        return Predictive.restore(self._predictive, LAWS[self._predictive["law_name"]].draws_of_g)
+        return Predictive.restore(self._predictive, POPULATIONS[self._predictive["law_name"]])
 
     def _upgrade(self, version: int) -> None:
         super()._upgrade(version)
+        if version < 3:
+            unknown = dict.fromkeys(["sampler", "marginal_likelihood"], "not recorded")
+            self.inference_ = {
+                "inference": "mcmc",
+                **unknown,
+                "reason": "stored by an earlier release",
+            }
         if version < 2:
             self._predictive = upgrade_from_first_format(self._predictive)
             self._other_sizes = []

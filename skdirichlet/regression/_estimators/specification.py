@@ -18,9 +18,9 @@ from skdirichlet._table import (
 from skdirichlet.priors import Beta, Gamma, InverseGamma, InverseWishart, Normal
 from skdirichlet.regression._estimators.fitted import FittedRegression
 from skdirichlet.regression._estimators.inputs import effect_names, read_inputs
-from skdirichlet.regression._inference.papers.schemes import Scheme
-from skdirichlet.regression._laws import LAWS, Law, LawSettings
+from skdirichlet.regression._inference.papers.schemes import Scheme, choices
 from skdirichlet.regression._model.build import arrange, build_model, repeat_rows
+from skdirichlet.regression._model.effects import EFFECTS, Effects, Settings
 from skdirichlet.regression._model.families import FAMILIES, Family
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.prior import PRIOR_KINDS, choose_other_priors, choose_priors
@@ -77,20 +77,20 @@ class Specification(FittedRegression):
     def _scheme(self) -> Scheme:
         return Scheme(self._family_name(), self.sampler, self.partition_sampler, self.truncation)
 
-    def _law(self) -> type[Law]:
+    def _distribution(self) -> type[Effects]:
         if self._family_name() == "dirichlet":
             check_choice(self.random_effects, "random_effects", [None], " for link='dirichlet'")
-            return LAWS["scale_mixture"]
+            return EFFECTS["scale_mixture"]
         check_choice(self.random_effects, "random_effects", _RANDOM_EFFECTS)
-        return LAWS[self.random_effects or "none"]
+        return EFFECTS[self.random_effects or "none"]
 
     def _switch_law(self, law: str | None) -> None:
         """Prepare to compare these effects. A method that they lack gives way to the default."""
         self.set_params(random_effects=law, compute_marginal_likelihood=True)
         family = self._family_name()
-        for parameter, choices in self._law().choices(family).items():
-            if getattr(self, parameter) in set(Law.choices(family)[parameter]) - set(choices):
-                setattr(self, parameter, choices[0])
+        for parameter, values in choices(family, self._distribution().name).items():
+            if getattr(self, parameter) in set(choices(family, "none")[parameter]) - set(values):
+                setattr(self, parameter, values[0])
 
     def _check_parameters(self) -> None:
         family = self._family_name()
@@ -99,10 +99,11 @@ class Specification(FittedRegression):
             if family == getattr(self, "link", "")
             else f" for the {family} model"
         )
-        if self._law().choices(family) != Law.choices(family):
+        allowed = choices(family, self._distribution().name)
+        if allowed != choices(family, "none"):
             context += f" with random_effects={self.random_effects!r}"
-        for parameter, choices in self._law().choices(family).items():
-            check_choice(getattr(self, parameter), parameter, choices, context)
+        for parameter, values in allowed.items():
+            check_choice(getattr(self, parameter), parameter, values, context)
         check_choice(self.concentration_method, "concentration_method", ["sample", "mode", "mle"])
         check_choice(self.evidence_method, "evidence_method", ["auto", "chib"])
         if self.truncation is not None:
@@ -123,7 +124,7 @@ class Specification(FittedRegression):
         table, layout, y, weights, slopes, has_intercept = read_inputs(
             self, X, y, groups, sample_weight
         )
-        outcome, law = self._read_outcome(y, table, fitting=True), self._law()
+        outcome, effects = self._read_outcome(y, table, fitting=True), self._distribution()
         table = self._completed(table)
         self._keep_layout(layout)
         self._fingerprint = fingerprint(outcome, table, weights)
@@ -131,21 +132,21 @@ class Specification(FittedRegression):
         self._effect_names = effect_names(layout)
         if weights is None:
             weights = np.ones(table.n_rows)
-        elif law.is_of_rows or (law.has_effects and layout["groups"] is None):
+        elif effects.is_of_rows or (effects.has_effects and layout["groups"] is None):
             table, outcome, weights = repeat_rows(table, outcome, weights)
-        if not law.is_of_rows and (weights != 1).any() and not self._scheme().takes_weights:
+        if not effects.is_of_rows and (weights != 1).any() and not self._scheme().takes_weights:
             raise ValueError(
                 f"sampler={self.sampler!r} has a latent variable for each row, and cannot take "
                 "sample_weight. Use sampler='auto'."
             )
-        if law.has_effects and layout["groups"] is None:
+        if effects.has_effects and layout["groups"] is None:
             table = replace(table, codes=np.arange(table.n_rows))
-        if layout["others"] and (law.is_of_rows or not self._scheme().is_default):
+        if layout["others"] and (effects.is_of_rows or not self._scheme().is_default):
             raise ValueError(
                 "The papers' samplers and link='dirichlet' serve one grouping factor. With more, "
                 "leave sampler and partition_sampler at 'auto', and choose another link."
             )
-        if law.has_effects:
+        if effects.has_effects:
             self._group_sizes = _sizes(table.codes, weights)
         self._other_sizes = [_sizes(codes, weights) for codes in table.other_codes]
         return Training(table, outcome, weights, slopes, has_intercept)
@@ -155,15 +156,15 @@ class Specification(FittedRegression):
         (table, y, weights, slopes, has_intercept), family = training, self._family()
         seen = family.observe(table, y, weights)
         rows, units, *_ = arranged = arrange(table, seen, family, has_intercept, slopes)
-        settings = LawSettings(
+        settings = Settings(
             float(self.df), float(self.discount), self.concentration, self.smoothness
         )
-        law = self._law().build(rows, settings)
+        effects = self._distribution().build(rows, settings)
         given = {kind: getattr(self, kind) for kind in (*PRIOR_KINDS, *family.prior_names)}
         n_groups = len(rows.starts) - 1 if table.codes[0] >= 0 else weights.sum()
         self.priors_ = choose_priors(given, rows, family, units, self._layout["names"], n_groups)
-        self.priors_ |= law.priors()
+        self.priors_ |= effects.priors()
         if n_levels := {each["name"]: len(each["levels"]) for each in self._layout["others"]}:
             priors = choose_other_priors(self.other_prior, rows, family, units, n_levels)
             self.priors_["other_prior"] = priors
-        return build_model(arranged, family, self.priors_, law), units
+        return build_model(arranged, family, self.priors_, effects), units

@@ -13,7 +13,9 @@ from __future__ import annotations
 
 import math
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -22,47 +24,67 @@ from skdirichlet._core.diagnostics import MAX_EVIDENCE_SE
 from skdirichlet._core.parallel import progress_bar, run_tasks
 from skdirichlet._core.particles import Estimate, log_mean, pool
 from skdirichlet._core.runner import Run
+from skdirichlet.regression._evidence import integrated, stick_breaking
 from skdirichlet.regression._evidence.budget import Budget
 from skdirichlet.regression._evidence.factors import FactorProposal
 from skdirichlet.regression._evidence.ordinate import Ordinate
-from skdirichlet.regression._evidence.plan import Plan, first_plan, mean_expansion
-from skdirichlet.regression._inference.mcmc.records import Draws
+from skdirichlet.regression._evidence.plan import Plan, first_plan
 from skdirichlet.regression._likelihood.quadratic import Working
 from skdirichlet.regression._model.model import Model
-from skdirichlet.regression._model.parameters import pack, unpack
+from skdirichlet.regression._model.parameters import unpack
+from skdirichlet.regression._posterior.draws import Draws, mean_expansion, pack
 
 _N_TASKS = 8
-# Between these standard errors there is a second round, of up to so many times the first.
-_GOOD_SE, _HOPELESS_SE, _MOST_MORE = 0.2, 1.0, 3.0
-_FAIR_SE, _MANY_ROWS = 0.45, 100_000  # in place of the first, for a quick plan or so many rows
+# Between the route's good standard error and this one there is a second round, of up to so many
+# times the first.
+_HOPELESS_SE, _MOST_MORE = 1.0, 3.0
+GOOD_SE, FAIR_SE = 0.2, 0.45  # the second is just inside the warning's
+_FEW_PARTICLES = 64  # enough where the clusters overlap and the groups are strongly informative
 _N_BATCHES = 100  # that a sampler's own weights are averaged in
 
 
+class Method(NamedTuple):
+    """How to go about it."""
+
+    importance_sampler: str
+    n_particles: int | None
+    good_se: float
+    trusts_quadratic: bool  # if the typical group turns out to be well observed
+    breaks_sticks: bool  # whether to try prior draws of G, before particles
+
+
 def estimate_log_marginal(
-    model: Model,
-    draws: Draws,
-    run: Run,
-    method: str,
-    n_particles: int | None,
-    seed: np.random.SeedSequence,
-) -> Estimate:
-    """log m(y) and its standard error."""
+    model: Model, draws: Draws, run: Run, method: Method, seed: np.random.SeedSequence
+) -> tuple[Estimate, str]:
+    """log m(y) with its standard error, and the name of the estimator that gave it."""
     if draws.log_weights is not None and len(draws.log_weights) >= _N_BATCHES:
         batches = np.array_split(draws.log_weights, _N_BATCHES)
-        return pool(np.array([log_mean(batch) for batch in batches]))
-    plan, factors = first_plan(model, draws, method), None
-    if model.factors:
-        factors = FactorProposal.build(plan, Working.of(mean_expansion(model, draws)), draws)
-    budget = Budget(run, n_particles, factors.cost() if factors else 0.0)
-    plan, n_runs = model.effects.allot(plan, draws, budget)
+        pooled = pool(np.array([log_mean(batch) for batch in batches]))
+        return pooled, "importance sampling, with the chains' own proposals"
+    expansion = mean_expansion(model, draws)
+    plan = first_plan(model, expansion, method.importance_sampler, method.trusts_quadratic)
+    factors = FactorProposal.build(plan, Working.of(expansion), draws) if model.factors else None
+    budget = Budget(run, method.n_particles, factors.cost() if factors else 0.0)
+    plan, n_runs = integrated.allot(plan, draws, budget)
     ordinate = Ordinate.fit(thetas := pack(model, draws), thetas.shape[1] - model.n_coef)
-    is_default = method == "collapsed" and n_particles is None
-    if is_default and (quick := model.effects.quick_plan(plan, draws)):
-        pooled = _pool_runs(quick[0], quick[1], factors, ordinate, run, seed, _FAIR_SE)
+    name, quick = "importance sampling of the parameters", None
+    if model.effects.urn:
+        name += ", with sequential importance sampling of the partition"
+    if (
+        method.n_particles is None
+        and plan.trusts_quadratic
+        and plan.n_particles > 2 * _FEW_PARTICLES
+    ):
+        quick = replace(plan, n_particles=_FEW_PARTICLES), max(draws.n_clusters.size // 60, 32)
+    elif method.breaks_sticks:
+        quick = stick_breaking.allot(plan, draws)
+    if quick:
+        pooled = _pool_runs(*quick, factors, ordinate, run, seed, FAIR_SE)
         if pooled.se < MAX_EVIDENCE_SE:
-            return pooled
-    good_se = _GOOD_SE if len(model.rows.y) < _MANY_ROWS else _FAIR_SE
-    return _pool_runs(plan, n_runs, factors, ordinate, run, seed, good_se)
+            return pooled, "importance sampling of the parameters and G" if quick[
+                0
+            ].low_rank else name
+    return _pool_runs(plan, n_runs, factors, ordinate, run, seed, method.good_se), name
 
 
 def _pool_runs(
@@ -77,7 +99,7 @@ def _pool_runs(
     count, estimates = -(-n_runs // _N_TASKS), np.empty(0)
     for _ in range(2):
         tasks = [(plan, factors, ordinate, count, child) for child in seed.spawn(_N_TASKS)]
-        with progress_bar("evidence", _N_TASKS, run.verbose) as bar:
+        with progress_bar("marginal likelihood", _N_TASKS, run.verbose) as bar:
             results = run_tasks(_estimates, tasks, run.n_jobs, partial(bar.update, 1))
         estimates = np.concatenate([estimates, *results])
         pooled = pool(estimates)
@@ -95,18 +117,15 @@ def _estimates(
     seed: np.random.SeedSequence,
 ) -> np.ndarray:
     """Chib's identity at `count` independent points."""
-    rng, integral, family = (
-        np.random.default_rng(seed),
-        factors or plan.model.effects,
-        plan.model.family,
-    )
+    rng, family = np.random.default_rng(seed), plan.model.family
+    log_likelihood = factors.log_likelihood if factors else integrated.log_likelihood
     vectors, log_ordinate = ordinate.draw(count, rng)
     points, log_prior = unpack(plan.model, vectors)
     # A threaded Cholesky factor rounds differently, and the result must not depend on `n_jobs`.
     one_thread = threadpool_limits(1, "blas") if factors else nullcontext()
     with one_thread, np.errstate(all="ignore"):  # a far point may overflow: `pool` counts those
         estimates = [
-            integral.log_likelihood(plan, theta, rng) + family.log_constant(theta.parameters)
+            log_likelihood(plan, theta, rng) + family.log_constant(theta.parameters)
             for theta in points
         ]
         return np.where(log_prior > -np.inf, estimates + log_prior - log_ordinate, -np.inf)

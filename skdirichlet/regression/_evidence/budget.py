@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from skdirichlet._core.runner import Run
 from skdirichlet.regression._evidence.plan import Plan
 from skdirichlet.regression._likelihood.integrals import lattice
+from skdirichlet.regression._likelihood.quadratic import is_exact
 from skdirichlet.regression._model.model import Model
 
 _MIN_RUNS = 16
@@ -40,7 +41,7 @@ class Budget:
         The count of runs does not depend on `n_particles`, so raising that buys accuracy with time.
         """
         model, units = plan.model, len(plan.ranks)
-        n, conjugate = len(model.rows.y), model.family.is_gaussian
+        n, conjugate = len(model.rows.y), is_exact(model)
         total, cost = self._total(model, units, clusters), _fixed_cost(model)
         integrals = _integral_cost(model, units, conjugate)
         # A run is best with just enough particles to hold the sd of its log near 1.
@@ -62,7 +63,7 @@ class Budget:
     def _total(self, model: Model, units: int, clusters: float) -> float:
         rows = len(model.rows.y) * (6 * _row_cost(model) + 0.4 * model.n_coef)
         sweep = _PYTHON + rows + units * (50 + clusters)
-        if not model.family.is_gaussian:
+        if not is_exact(model):
             sweep += len(model.factors) * (_PYTHON + rows)
         return min(sweep, _MAX_SWEEP) * self.run.n_chains * (self.run.n_warmup + self.run.n_draws)
 
@@ -73,7 +74,7 @@ class Budget:
 
 
 def _row_cost(model: Model) -> float:
-    return 0.3 if model.family.is_gaussian else 1.0
+    return 0.3 if is_exact(model) else 1.0
 
 
 def _fixed_cost(model: Model) -> float:

@@ -21,12 +21,13 @@ from scipy.linalg import lapack
 
 from skdirichlet._numerics.compile import ZERO, lean_kernel
 from skdirichlet._numerics.triangular import solve_lower
+from skdirichlet.regression._evidence import integrated
 from skdirichlet.regression._evidence.plan import Plan
-from skdirichlet.regression._inference.mcmc.records import Draws
 from skdirichlet.regression._likelihood.deviations import Deviations, eliminate
-from skdirichlet.regression._likelihood.quadratic import Working, net_of_offset
+from skdirichlet.regression._likelihood.quadratic import Working, is_exact, net_of_offset
 from skdirichlet.regression._model.factors import linked_sets, sum_of_levels
 from skdirichlet.regression._model.parameters import Theta
+from skdirichlet.regression._posterior.draws import Draws
 
 _MOST_DENSE = 3500  # levels in a block
 _GATHERED = 100  # small blocks are factored together, up to about this many levels
@@ -100,7 +101,7 @@ class FactorProposal:
         skewness = np.mean(((levels - mean) / sd) ** 3, axis=0)
         # Shrunk by its sampling variance, were a quarter of the draws independent.
         skewness *= max(1 - 24 / len(levels) / np.mean(skewness**2 + 1e-30), 0.0)
-        bend = np.clip(_BEND * skewness, -_MOST_BEND, _MOST_BEND) * (not model.family.is_gaussian)
+        bend = np.clip(_BEND * skewness, -_MOST_BEND, _MOST_BEND) * (not is_exact(model))
         factor_of = np.arange(len(codes)).repeat([f.n_levels for f in model.factors])[order]
         by_coef = np.array([weighted @ x for x in rows.x]).reshape(-1, count).T
         return cls(
@@ -131,7 +132,7 @@ class FactorProposal:
         given = replace(plan, model=replace(model, rows=rows), quadratic=quadratic)
         if not math.isfinite(log_prior - log_proposal):
             return math.nan
-        return log_prior - log_proposal + model.effects.log_likelihood(given, theta, rng)
+        return log_prior - log_proposal + integrated.log_likelihood(given, theta, rng)
 
     def _draw(
         self, plan: Plan, theta: Theta, variances: np.ndarray, rng: np.random.Generator
@@ -147,7 +148,7 @@ class FactorProposal:
         system.precision[base.rows + np.arange(len(variances))] += 1 / variances
         of_mean = None
         if model.n_terms:
-            about_mean, of_mean = model.effects.as_normal(theta, self.spread)
+            about_mean, of_mean = integrated.as_normal(plan, theta, self.spread)
             own, reduced, _ = eliminate(plan.quadratic, scale, about_mean)
             own.linear[:] -= np.einsum("gaj,j->ga", own.by_coef, theta.coef)
             _absorb_groups(own, self.meetings._replace(sums=scale * self.meetings.sums), system)

@@ -19,7 +19,7 @@ from skdirichlet.regression._evidence.plan import MAX_GRID, Plan
 from skdirichlet.regression._evidence.sequential import Full, trace_back
 from skdirichlet.regression._likelihood.cluster_posteriors import empty_posteriors
 from skdirichlet.regression._likelihood.integrals import integrate, lattice, quadrature
-from skdirichlet.regression._likelihood.quadratic import Sites
+from skdirichlet.regression._likelihood.quadratic import Sites, is_exact
 from skdirichlet.regression._model.parameters import Theta
 
 _MAX_SLOTS = 1.6e7  # clusters that a run's particles may hold, when they outgrow the plan
@@ -113,7 +113,7 @@ def under_quadratic(
 
     `errors` gives the log of the real likelihood over the quadratic's, for each partition.
     """
-    exact, order = plan.model.family.is_gaussian, plan.order(rng)
+    exact, order = is_exact(plan.model), plan.order(rng)
     particles, stream = plan.particles(theta, traced=not exact), stream_of(rng)
     posteriors = empty_posteriors(theta.precision, len(particles.sizes))
     chunks = plan.chunks(order, 0)
@@ -144,7 +144,7 @@ def _basic(plan: Plan, theta: Theta, rng: np.random.Generator) -> float:
 
 def _from_prior(plan: Plan, theta: Theta, rng: np.random.Generator) -> float:
     """Partitions drawn from the urn, blind to the data (Basu and Chib 2003, section 6.1)."""
-    urn, count = plan.model.effects.urn, plan.n_particles
+    urn, count = plan.model.urn, plan.n_particles
     labels = np.empty((count, urn.n_units), np.intp)
     sizes, opened, each = np.zeros((count, urn.n_units)), np.zeros(count, np.intp), np.arange(count)
     for unit in range(urn.n_units):

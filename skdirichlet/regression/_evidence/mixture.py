@@ -19,7 +19,7 @@ from skdirichlet.regression._evidence.importance import on_grid, reach, under_qu
 from skdirichlet.regression._evidence.plan import Plan
 from skdirichlet.regression._likelihood.deviations import reduce_sites
 from skdirichlet.regression._likelihood.integrals import Conditional, integrate
-from skdirichlet.regression._likelihood.quadratic import Sites
+from skdirichlet.regression._likelihood.quadratic import Sites, is_exact
 from skdirichlet.regression._model.parameters import Theta
 
 _NARROW = 0.05  # within variance times information, below which 3 Gauss-Hermite points suffice
@@ -44,7 +44,7 @@ def log_likelihood(plan: Plan, theta: Theta, rng: np.random.Generator) -> float:
             return np.array([_error(plan, theta, given, sites, each, rng) for each in partitions])
 
         total = under_quadratic(plan, theta, sites, errors, rng)
-        return total + height if plan.model.family.is_gaussian else total
+        return total + height if is_exact(plan.model) else total
     grid = np.linspace(-half, half, max(size, 8 * math.ceil(half * math.sqrt(precision) / 2)))
     if is_narrow:
         shifts, shares = math.sqrt(3 * own) * np.array([-1, 0, 1]), np.log([1 / 6, 2 / 3, 1 / 6])

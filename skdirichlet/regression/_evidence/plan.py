@@ -9,26 +9,24 @@ import numpy as np
 
 from skdirichlet._numerics.even_points import even_points
 from skdirichlet.regression._evidence.sequential import Particles, new_particles
-from skdirichlet.regression._inference.mcmc.records import Draws
 from skdirichlet.regression._likelihood.integrals import Conditional
 from skdirichlet.regression._likelihood.low_rank import LowRank
 from skdirichlet.regression._likelihood.quadratic import (
     LARGEST_TERM,
-    MeanExpansion,
     Quadratic,
-    expand,
+    is_exact,
     sites_at,
     summarise,
 )
-from skdirichlet.regression._model.factors import sum_of_levels
+from skdirichlet.regression._likelihood.tables import WELL_OBSERVED
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.parameters import Theta
+from skdirichlet.regression._posterior.draws import Draws, spaced_snapshots
 
 MAX_GRID = 4096
 _MAX_TABLE = 4e8  # row evaluations for one grid
 _MAX_MASS = 1e8  # numbers held by the nodes of one run
 _CHUNK = 2e7  # work between returns to Python, where Ctrl-C is heard
-_N_SNAPSHOTS = 40  # that a plan is made from
 
 
 @dataclass(frozen=True)
@@ -50,7 +48,7 @@ class Plan:
         return np.argsort(even_points(self.ranks, rng.random()))
 
     def particles(self, theta: Theta, traced: bool = False) -> Particles:
-        urn, n_traced = self.model.effects.urn, len(self.ranks) * traced
+        urn, n_traced = self.model.urn, len(self.ranks) * traced
         return new_particles(
             self.n_particles, self.max_clusters, theta.concentration, urn.discount, n_traced
         )
@@ -68,7 +66,7 @@ class Plan:
         affordable = size <= MAX_GRID and size * len(model.rows.y) <= _MAX_TABLE
         affordable &= size * self.n_particles * self.max_clusters <= _MAX_MASS
         affordable &= not self.trusts_quadratic
-        return size if affordable and model.n_terms == 1 and not model.family.is_gaussian else 0
+        return size if affordable and model.n_terms == 1 and not is_exact(model) else 0
 
     def conditional(self, theta: Theta, df: float = 0.0) -> Conditional:
         """The model at theta, with a normal base measure or, given `df`, a Student one."""
@@ -108,23 +106,8 @@ class Plan:
         )
 
 
-def spaced_snapshots(draws: Draws) -> np.ndarray:
-    return np.unique(np.linspace(0, len(draws.values) - 1, _N_SNAPSHOTS).astype(int))
-
-
-def mean_expansion(model: Model, draws: Draws) -> np.ndarray:
-    """What `expand` gives, averaged over the posterior."""
-    if model.family.is_gaussian or not (model.n_terms or model.factors):  # exact, or not used
-        return expand(model, model.family.rough_eta(model.rows.y), draws.parameters[0, 0])
-    picks, total = spaced_snapshots(draws), MeanExpansion()
-    coef, parameters = draws.at_snapshots(draws.coef), draws.at_snapshots(draws.parameters)
-    for at in picks:
-        eta = model.fixed_part(coef[at]) + model.random_part(draws.values[at])
-        eta += sum_of_levels(model.factors, draws.others[at])
-        total.add(expand(model, eta, parameters[at]))
-    return total.mean()
-
-
-def first_plan(model: Model, draws: Draws, method: str) -> Plan:
-    """With the quadratic that fits best over the posterior. The distribution does the rest."""
-    return Plan(model, summarise(model.rows, *mean_expansion(model, draws)[:2]), method)
+def first_plan(model: Model, expansion: np.ndarray, method: str, may_trust: bool = False) -> Plan:
+    """With the quadratic of that `mean_expansion`. `integrated.allot` does the rest."""
+    quadratic = summarise(model.rows, *expansion[:2])
+    trusts = may_trust and bool(np.median(quadratic.information[:, 0, 0]) > WELL_OBSERVED)
+    return Plan(model, quadratic, method, trusts_quadratic=trusts)

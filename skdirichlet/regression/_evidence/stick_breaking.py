@@ -16,7 +16,6 @@ from scipy import special
 
 from skdirichlet._core.particles import log_mean
 from skdirichlet.regression._evidence.plan import Plan
-from skdirichlet.regression._inference.mcmc.records import Draws
 from skdirichlet.regression._likelihood.grid import (
     Mixing,
     is_affordable,
@@ -25,10 +24,10 @@ from skdirichlet.regression._likelihood.grid import (
     span_of,
     tabulate_bumps,
 )
-from skdirichlet.regression._likelihood.low_rank import Features, draw_up, may_be_weak
+from skdirichlet.regression._likelihood.low_rank import Features, draw_up
 from skdirichlet.regression._model.parameters import Theta
+from skdirichlet.regression._posterior.draws import Draws
 
-_FEWEST_GROUPS = 1000
 _FEWEST_RUNS, _DRAWS_PER_RUN = 400, 7
 _MOST_CONCENTRATION = 100.0
 _N_MEASURES, _N_VALUES = 192, 64
@@ -38,8 +37,6 @@ _APPROXIMATED, _ALL = 5.0, 28.0  # minus the log of the weight that is left, at 
 def allot(plan: Plan, draws: Draws) -> tuple[Plan, int] | None:
     """The plan with a low-rank approximation, and the number of runs; None if there is none."""
     model = plan.model
-    if not (may_be_weak(model) and model.n_groups >= _FEWEST_GROUPS) or model.effects.urn.discount:
-        return None
     coef, parameters = draws.coef.mean(axis=(0, 1)), draws.parameters.mean(axis=(0, 1))
     eta = model.fixed_part(coef) + model.random_part(draws.values.mean(axis=0, dtype=float))
     information = plan.quadratic.information[:, 0, 0]

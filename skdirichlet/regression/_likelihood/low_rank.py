@@ -29,7 +29,6 @@ from skdirichlet.regression._likelihood.grid import (
 from skdirichlet.regression._model.model import Model
 
 N_FEATURES = 8
-_FEWEST_GROUPS, _MOST_ROWS = 200, 15
 _MOST_INFORMATION = 12.0  # on any group's effect
 _WIDEST, _RESOLUTION = 0.5, 0.45  # the lattice's spacing: at most, and in sds of the sharpest group
 _MARGIN = 12.0  # past the groups' mean eta
@@ -62,14 +61,6 @@ class LowRank:
     def linear(self, coef: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         gap = np.concatenate([coef, np.log(parameters)]) - self.origin
         return self.linears[0] + np.einsum("j,jf->f", gap, self.linears[1:])
-
-
-def may_be_weak(model: Model) -> bool:
-    """What can be told before any fit."""
-    is_plain = model.n_terms == 1 and not (model.factors or model.family.is_gaussian)
-    # The more groups, the worse the usual sweep mixes, and the more rows a lattice is worth.
-    most_rows = min(math.sqrt(model.n_groups / 30), _MOST_ROWS) * model.n_groups
-    return is_plain and model.n_groups >= _FEWEST_GROUPS and len(model.rows.y) <= most_rows
 
 
 def draw_up(

@@ -51,6 +51,11 @@ class Working(NamedTuple):
         return cls(weight.copy(), linear / np.maximum(weight, 1e-300))
 
 
+def is_exact(model: Model) -> bool:
+    """Whether the quadratic is the likelihood itself, so that a few sums replace the rows."""
+    return model.family.is_gaussian
+
+
 def expand(model: Model, eta: np.ndarray, parameters: np.ndarray) -> np.ndarray:
     """Each row's weight and linear term, from the expansion about eta, and then eta."""
     rows, family = model.rows, model.family

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skdirichlet._numerics.compile import inlined
-from skdirichlet.regression._likelihood.quadratic import Quadratic
+from skdirichlet.regression._likelihood.quadratic import Quadratic, is_exact
 from skdirichlet.regression._model.model import Model
 
 WELL_OBSERVED = 8.0  # Fisher information on a group's intercept
@@ -53,7 +53,7 @@ def tabulate_logliks(
     """The tables about the eta of the expansion that gave the quadratic."""
     weight, _, eta = expansion
     rows, information = model.rows, quadratic.information[:, 0, 0]
-    weak = (information < WELL_OBSERVED) & (not model.family.is_gaussian)
+    weak = (information < WELL_OBSERVED) & (not is_exact(model))
     if not weak.any():
         return no_tables(model.n_groups)
     sizes = np.diff(rows.starts)

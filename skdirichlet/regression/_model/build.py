@@ -10,6 +10,7 @@ import numpy as np
 
 from skdirichlet._table import Table, check_memory
 from skdirichlet.priors import InverseGamma
+from skdirichlet.regression._model.effects import Effects
 from skdirichlet.regression._model.factors import Factor
 from skdirichlet.regression._model.families import Family
 from skdirichlet.regression._model.families.base import Observations
@@ -71,13 +72,15 @@ def arrange(
     return Arranged(rows, units, seen, tuple(each[seen.source] for each in table.other_codes))
 
 
-def build_model(arranged: Arranged, family: Family, priors: dict[str, Any], law: Any) -> Model:
+def build_model(
+    arranged: Arranged, family: Family, priors: dict[str, Any], effects: Effects
+) -> Model:
     """`priors` are in the user's units."""
     rows, units, seen, other_codes = arranged
     family = replace(family, constant=seen.log_constant).fitted_to(rows, priors, units)
     if np.ndim(seen.precision):
         rows = rows._replace(weight=rows.weight * seen.precision * units.y_scale**2)
-    if not law.has_effects:
+    if not effects.has_effects:
         rows = rows._replace(z=np.empty((0, len(rows.y))), starts=np.array([0, len(rows.y)]))
     factors = tuple(
         Factor(
@@ -85,5 +88,5 @@ def build_model(arranged: Arranged, family: Family, priors: dict[str, Any], law:
         )
         for codes, prior in zip(other_codes, priors.get("other_prior", ()), strict=True)
     )
-    prior = standardise_priors(priors, family, units, law.has_effects)
-    return Model(rows, family, prior, law, factors)
+    prior = standardise_priors(priors, family, units, effects.has_effects)
+    return Model(rows, family, prior, effects, factors)

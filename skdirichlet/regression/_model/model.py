@@ -8,12 +8,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from skdirichlet._core.urn import Urn
+from skdirichlet.priors import Gamma
+from skdirichlet.regression._model.effects import Effects
 from skdirichlet.regression._model.factors import Factor
 from skdirichlet.regression._model.families import Family
 from skdirichlet.regression._model.rows import Rows
@@ -40,9 +43,7 @@ class Model:
     rows: Rows
     family: Family
     prior: Prior
-    effects: (
-        Any  # a `_laws.base.Law`. Laws are built from the samplers, which know only its methods
-    )
+    effects: Effects
     factors: tuple[Factor, ...] = ()
 
     @property
@@ -56,6 +57,17 @@ class Model:
     @property
     def n_groups(self) -> int:
         return len(self.rows.starts) - 1
+
+    @property
+    def urn(self) -> Urn:
+        """The prior of the partition, for code that serves clustered effects alone."""
+        assert self.effects.urn is not None
+        return self.effects.urn
+
+    def with_concentration(self, concentration: Gamma | float) -> Model:
+        """The same model under another prior for the concentration, or with it held."""
+        urn = replace(self.urn, concentration=concentration)
+        return replace(self, effects=replace(self.effects, urn=urn))
 
     @cached_property
     def scale_root(self) -> np.ndarray:

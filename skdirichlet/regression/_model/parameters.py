@@ -1,7 +1,7 @@
 """The parameters theta that remain once the effects are integrated out, as one free vector.
 
 It holds the coefficients, the Cholesky factor of the covariance (its diagonal as logs, the rest of
-each row as ratios to that), the logs of the family's parameters, and the distribution's own,
+each row as ratios to that), the logs of the family's parameters, and the effects' own,
 each where the model has it.
 """
 
@@ -15,7 +15,6 @@ from scipy import special
 
 from skdirichlet._core.urn import log_gamma_density
 from skdirichlet.priors import Gamma
-from skdirichlet.regression._inference.mcmc.records import Draws
 from skdirichlet.regression._model.model import Model
 
 
@@ -37,17 +36,6 @@ def covariance_entries(covariance: np.ndarray) -> np.ndarray:
     return np.where(rows == columns, np.log(diagonal), lower[..., rows, columns] / diagonal)
 
 
-def pack(model: Model, draws: Draws) -> np.ndarray:
-    """The (draw, entry) matrix of the chains' thetas."""
-    entries = covariance_entries(draws.covariance)
-    parameters = np.log(draws.parameters[..., : model.family.n_free])
-    packed = np.dstack(
-        [draws.coef, entries, parameters, np.log(draws.other_variance), *model.effects.pack(draws)]
-    )
-    packed[..., :1] -= np.asarray(model.family.intercept_shift(draws.parameters))[..., None]
-    return packed.reshape(draws.n_clusters.size, packed.shape[-1])
-
-
 def unpack(model: Model, vectors: np.ndarray) -> tuple[list[Theta], np.ndarray]:
     """The points that the rows of `vectors` stand for, and their log prior densities."""
     fields, log_prior = unpack_columns(model, vectors)
@@ -58,7 +46,7 @@ def unpack(model: Model, vectors: np.ndarray) -> tuple[list[Theta], np.ndarray]:
 def unpack_columns(model: Model, vectors: np.ndarray) -> tuple[dict[str, Any], np.ndarray]:
     """The same, as the fields of `Theta` with the points along their first axes."""
     p, q, prior, family = model.n_coef, model.n_terms, model.prior, model.family
-    coef, entries, logs, others, of_law = np.split(
+    coef, entries, logs, others, last = np.split(
         vectors, np.cumsum([p, q * (q + 1) // 2, family.n_free, len(model.factors)]), axis=1
     )
     parameters, coef = np.tile(family.start(), (len(vectors), 1)), coef.copy()
@@ -68,10 +56,11 @@ def unpack_columns(model: Model, vectors: np.ndarray) -> tuple[dict[str, Any], n
     log_prior = (np.linalg.slogdet(prior.coef_precision)[1] - p * math.log(2 * math.pi)) / 2
     log_prior -= np.einsum("si,si->s", np.einsum("si,ij->sj", gap, prior.coef_precision), gap) / 2
     # A heavy-tailed draw this far out has no weight, and would overflow.
-    fields, log_law = model.effects.unpack(of_law.clip(max=100.0))
-    log_share = special.log_expit(-fields.get("log_odds", -np.inf))
+    concentration, log_odds, of_effects = model.effects.unpack(last.clip(max=100.0))
+    fields = {"concentration": concentration, "log_odds": log_odds}
+    log_share = special.log_expit(-log_odds)
     precision, log_density = _unpack_covariance(model, entries.clip(-690.0, 100.0), log_share)
-    log_prior += log_density + family.log_prior(logs.clip(-700.0, 300.0)) + log_law
+    log_prior += log_density + family.log_prior(logs.clip(-700.0, 300.0)) + of_effects
     for factor, log_variance in zip(model.factors, others.T, strict=True):
         on_precision = Gamma(factor.prior.shape, factor.prior.scale)
         log_prior += log_gamma_density(-log_variance.clip(min=-700.0), on_precision)

@@ -5,11 +5,13 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from skdirichlet.regression._inference.mcmc.records import Draws
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.units import Units
+from skdirichlet.regression._posterior.draws import Draws
 from skdirichlet.regression._posterior.factors import FactorDraws
+from skdirichlet.regression._posterior.populations import population_of
 from skdirichlet.regression._posterior.predictive import Predictive, strata_for
+from skdirichlet.regression._posterior.urn_population import draw_mean_effect
 
 _MAX_STORED = 8_000_000  # effects kept over all the snapshots
 _SNAPSHOTS = 64, 4000  # the fewest and most, over all chains
@@ -17,7 +19,8 @@ _SNAPSHOTS = 64, 4000  # the fewest and most, over all chains
 
 def snapshots_per_chain(model: Model, n_chains: int) -> int:
     """Every draw of the effects is kept unless there are many groups."""
-    size = model.effects.n_values(model) + sum(factor.n_levels for factor in model.factors)
+    size = len(model.rows.y) if model.effects.is_of_rows else model.n_groups * model.n_terms
+    size += sum(factor.n_levels for factor in model.factors)
     return max(int(np.clip(_MAX_STORED // max(size, 1), *_SNAPSHOTS)) // n_chains, 1)
 
 
@@ -25,8 +28,10 @@ def report(
     model: Model, units: Units, family_name: str, draws: Draws, rng: np.random.Generator
 ) -> tuple[dict[str, np.ndarray], Predictive]:
     """The draws in the user's units, and what predictions need."""
-    law, new_group = model.effects, model.family.new_group if model.n_terms else "law"
-    mean_effect, population = law.mean_effect(draws, rng), law.population(draws)
+    effects, new_group = model.effects, model.family.new_group if model.n_terms else "law"
+    mean_effect, population = np.zeros(draws.occupied_sum.shape), population_of(effects, draws)
+    if effects.urn and effects.has_effects:
+        mean_effect = draw_mean_effect(draws, effects.urn.discount, rng)
     absorbed = mean_effect.copy()
     absorbed[..., :1] *= units.has_intercept
     unseen = typical = population.values  # no terms, when there are no effects
@@ -39,8 +44,8 @@ def report(
         typical = np.ascontiguousarray(draws.at_snapshots(mean_effect).T[None], np.float32)
     predictive = Predictive(
         family_name=family_name,
-        law_name=law.name,
-        df=law.df,
+        law_name=effects.name,
+        df=effects.df,
         units=units,
         population=population,
         kept=draws.kept,
@@ -76,12 +81,13 @@ def _in_user_units(
     if model.n_terms:
         to_user = units.effect_map()
         full[..., [0, *(1 + j for j in units.slopes)]] += absorbed @ to_user.T
-        covariance = to_user @ model.effects.effect_covariance(draws) @ to_user.T
+        covariance = to_user @ draws.whole_covariance() @ to_user.T
         posterior["effect_variance"] = covariance if units.slopes else covariance[..., 0, 0]
     if model.factors:
         posterior["other_variance"] = draws.other_variance * units.y_scale**2
     posterior = {"coef": full[..., 1:].copy(), "intercept": full[..., 0].copy(), **posterior}
-    return model.family.report(posterior, draws.parameters, units) | model.effects.report(draws)
+    of_effects = model.effects.report(draws.concentration, draws.n_clusters, draws.log_odds)
+    return model.family.report(posterior, draws.parameters, units) | of_effects
 
 
 def name_draws(

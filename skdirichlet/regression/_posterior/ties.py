@@ -5,13 +5,14 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from skdirichlet.regression._evidence.plan import mean_expansion, spaced_snapshots
-from skdirichlet.regression._inference.mcmc.records import Draws
+from skdirichlet._table import warn
+from skdirichlet._table.messages import listing
 from skdirichlet.regression._likelihood.deviations import eliminate
 from skdirichlet.regression._likelihood.quadratic import summarise
 from skdirichlet.regression._model.factors import sum_of_levels
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.units import Units
+from skdirichlet.regression._posterior.draws import Draws, mean_expansion, spaced_snapshots
 
 _BETWEEN = 0.9  # of a feature's variance that must lie between groups
 _ENOUGH = 0.7  # overlap; a normal distribution half as wide as another has about this much
@@ -22,7 +23,18 @@ _INFORMATIVE = (
 _HANDFUL = 4.5  # so few clusters, in effect, are taken as real
 
 
-def shortened_by_ties(model: Model, units: Units, draws: Draws) -> dict[int, float]:
+def warn_of_ties(model: Model, units: Units, draws: Draws, names: list[str]) -> None:
+    if model.effects.ties_groups and (shares := _shortened_by_ties(model, units, draws)):
+        warn(
+            "Dirichlet effects make groups tie exactly, and the ties decide the coefficient of "
+            f"{listing(names[j] for j in shares)}, which is constant within groups. Its posterior "
+            f"has only {min(shares.values()):.0%} in common with the one that the groups' spread "
+            "supports, so its interval is likely to be too short. Unless you know that groups tie, "
+            'use random_effects="mixture".'
+        )
+
+
+def _shortened_by_ties(model: Model, units: Units, draws: Draws) -> dict[int, float]:
     """The features concerned, each with its posterior's overlap with that under no ties."""
     first, rows = int(units.has_intercept), model.rows
     suspects = [

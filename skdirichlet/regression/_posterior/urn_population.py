@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from skdirichlet.regression._inference.mcmc.records import Draws
+from skdirichlet.regression._posterior.draws import Draws
 from skdirichlet.regression._posterior.population import Population
 
 _N_STICKS = 200

@@ -10,19 +10,19 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from skdirichlet._numerics.compile import lean_kernel
-from skdirichlet._numerics.stream import stream_of
 from skdirichlet.regression._inference.mcmc import variances, warmup
 from skdirichlet.regression._inference.mcmc.hamiltonian import hamiltonian_step
 from skdirichlet.regression._inference.mcmc.nesting import Nesting, trade_effects
 from skdirichlet.regression._inference.mcmc.records import Snapshot
-from skdirichlet.regression._inference.mcmc.sampler import RegressionSampler
+from skdirichlet.regression._inference.mcmc.sampler import Moves, NormalSampler, RegressionSampler
 from skdirichlet.regression._inference.mcmc.state import State
-from skdirichlet.regression._likelihood.quadratic import net_of_offset
+from skdirichlet.regression._likelihood.quadratic import is_exact, net_of_offset
+from skdirichlet.regression._model.effects import Normal
 from skdirichlet.regression._model.factors import linked_sets
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.rows import Rows
@@ -58,7 +58,7 @@ class FactorSampler:
     nestings: list[Nesting]
 
     @classmethod
-    def around(cls, main: RegressionSampler, normal_law: Any) -> FactorSampler:
+    def around(cls, main: RegressionSampler) -> FactorSampler:
         """Add the additional factors of its model to a one-factor sampler."""
         model, rows = main.model, main.model.rows
         codes = [np.arange(model.n_groups).repeat(model.sizes), *(f.codes for f in model.factors)]
@@ -81,8 +81,8 @@ class FactorSampler:
                     effect_df=2 * factor.prior.shape,
                     effect_scale=np.array([[2 * factor.prior.scale]]),
                 )
-                block = Model(sorted_rows, model.family, prior, normal_law)
-                sampler = RegressionSampler(block, _STEPS, np.empty(0))
+                block = Model(sorted_rows, model.family, prior, Normal())
+                sampler = NormalSampler(block, Moves(), _STEPS)
             neighbours = [
                 _Neighbour(
                     other, codes[other][order].astype(np.uint32), slopes[other].take(order, axis=1)
@@ -108,9 +108,9 @@ class FactorSampler:
     def start(self, chain: int, rng: np.random.Generator) -> FactorState:
         """Each factor fits what the ones before it left, and the main one comes last."""
         samplers = self.with_own_offsets()
-        states = [warmup.blank_state(sampler.model, sampler.new_cluster) for sampler in samplers]
+        states = [warmup.blank_state(sampler.model) for sampler in samplers]
         whole = FactorState(samplers, states)
-        if samplers[0].model.family.is_gaussian:
+        if is_exact(samplers[0].model):
             whole.unoffset_linear = states[0].quadratic.coef_linear.copy()
         for at in reversed(range(len(states))):
             self._fill_offset(whole, at, [state.effects() for state in states])
@@ -128,8 +128,8 @@ class FactorSampler:
             sampler.sweep(state, rng)
             effects[at] = state.effects()
         for nesting in self.nestings:
-            models = [whole.samplers[at].model for at in nesting.blocks]
-            trade_effects(nesting, models, [whole.states[at] for at in nesting.blocks], rng)
+            samplers = [whole.samplers[at] for at in nesting.blocks]
+            trade_effects(nesting, samplers, [whole.states[at] for at in nesting.blocks], rng)
 
     def _fill_offset(self, whole: FactorState, at: int, effects: list[np.ndarray]) -> None:
         offset, (sampler, neighbours) = whole.samplers[at].model.rows.offset, self.blocks[at]
@@ -156,7 +156,7 @@ class FactorSampler:
             sampler.adapt(state, done, n_warmup)
 
     def trace(self, whole: FactorState, rng: np.random.Generator) -> np.ndarray:
-        main = whole.samplers[0].model.effects.trace(whole.states[0], stream_of(rng))
+        main = whole.samplers[0].trace(whole.states[0], rng)
         main[0] = min(state.tuning.acceptance for state in whole.states)
         return np.append(main, [1 / state.point.precision[0, 0] for state in whole.states[1:]])
 

@@ -18,6 +18,7 @@ from skdirichlet.regression._inference.mcmc.block_cholesky import (
 from skdirichlet.regression._inference.mcmc.conjugate import rotate
 from skdirichlet.regression._inference.mcmc.state import Point, State, Target, Tuning, adopt
 from skdirichlet.regression._likelihood.evaluation import Cache, evaluate
+from skdirichlet.regression._likelihood.quadratic import is_exact
 from skdirichlet.regression._model.model import Model, Prior
 
 _MAX_STEPS = 32
@@ -51,7 +52,7 @@ def blank_path(tuning: Tuning, length: int, rng: np.random.Generator) -> Path:
 def hamiltonian_step(model: Model, state: State, rng: np.random.Generator) -> None:
     """Leaves the distribution of the coefficients and cluster values, given the rest, invariant."""
     point, tuning, count = state.point, state.tuning, state.n_clusters
-    if model.family.is_gaussian:  # the trajectory has a closed form
+    if is_exact(model):  # the trajectory has a closed form
         scale = state.likelihood(model).scale
         rotate(model.prior, state.quadratic, scale, point, tuning.angle, rng)
         state.refresh(model)

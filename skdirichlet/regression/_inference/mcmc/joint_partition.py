@@ -31,11 +31,10 @@ from skdirichlet.regression._inference.mcmc.state import (
 )
 from skdirichlet.regression._likelihood.cluster_posteriors import absorb, empty_posteriors, extend
 from skdirichlet.regression._likelihood.evaluation import Cache
-from skdirichlet.regression._likelihood.quadratic import Sites, sites_at
+from skdirichlet.regression._likelihood.quadratic import Sites, is_exact, sites_at
 from skdirichlet.regression._model.model import Model
 
 _PINNED = 6.0  # see `pinning`
-_MAX_GROUPS = 200
 _STRIDE = 1.4  # in posterior standard deviations
 # Tries in a sweep. Each reads every row, so a small table can afford more.
 _FEWEST_TRIES, _USUAL_TRIES, _TRIES_TIMES_ROWS = 3, 10, 5000
@@ -61,7 +60,7 @@ def plan_joint_moves(
 ) -> JointProposal | None:
     """From what `pinning` gives; None if there is no direction that this step can free."""
     point, n_groups, pinned = state.point, model.n_groups, directions[:, ratios > _PINNED]
-    if n_groups > _MAX_GROUPS or not pinned.size:
+    if not pinned.size:
         return None
     scale = state.likelihood(model).scale
     sites = sites_at(state.quadratic, point.coef, scale)
@@ -81,7 +80,7 @@ def _n_tries(model: Model, state: State, n_directions: int) -> int:
     tuning, n_rows = state.tuning, len(model.rows.y)
     usual = min(max(_TRIES_TIMES_ROWS // n_rows, _FEWEST_TRIES), _USUAL_TRIES)
     cost = model.n_groups * (state.n_clusters + 20) * model.n_terms
-    cost += n_rows * (not model.family.is_gaussian)
+    cost += n_rows * (not is_exact(model))
     wanted = _MOVES * n_directions**2 * tuning.n_joint_tries / (tuning.n_joint_moves + 1)
     return max(usual, int(min(wanted, _MOST_WORK / cost)))
 
@@ -120,7 +119,7 @@ def joint_partition_move(model: Model, state: State, rng: np.random.Generator) -
     allocation = _Allocation(
         proposal,
         state.new_cluster,
-        model.effects.urn.discount,
+        model.urn.discount,
         sites_at(state.quadratic, point.coef, target.likelihood.scale),
         posteriors,
         np.empty(len(point.sizes)),

@@ -15,7 +15,10 @@ import numpy as np
 from skdirichlet._numerics.compile import inlined, lean_kernel
 from skdirichlet._numerics.stream import Stream, accept, normal, stream_of, uniform
 from skdirichlet._numerics.vector_math import log
-from skdirichlet.regression._inference.mcmc.state import Intercepts, State
+from skdirichlet.regression._inference.mcmc.partition import move_on_sites
+from skdirichlet.regression._inference.mcmc.sampler import RegressionSampler
+from skdirichlet.regression._inference.mcmc.state import NormalValues, State
+from skdirichlet.regression._likelihood.quadratic import Sites
 from skdirichlet.regression._model.model import Model
 
 _N_TRIES = 6
@@ -30,7 +33,7 @@ class Nesting(NamedTuple):
 class _Side(NamedTuple):
     """One factor. Its precision's log prior is shape log(f) - rate f, once multiplied by f."""
 
-    intercepts: Intercepts
+    intercepts: NormalValues
     sets: np.ndarray
     shape: float  # 0 holds the precision
     rate: float
@@ -39,25 +42,49 @@ class _Side(NamedTuple):
 
 
 def trade_effects(
-    nesting: Nesting, models: list[Model], states: list[State], rng: np.random.Generator
+    nesting: Nesting,
+    samplers: list[RegressionSampler],
+    states: list[State],
+    rng: np.random.Generator,
 ) -> None:
-    """`models` and `states` are those of the two blocks."""
-    model, state, count, sets = models[0], states[0], nesting.n_sets, nesting.sets
+    """`samplers` and `states` are those of the two blocks."""
+    model, state, count, sets = samplers[0].model, states[0], nesting.n_sets, nesting.sets
     if model.effects.ties_groups:
         if count < model.n_groups:  # ties that cross the sets leave nothing to trade
             return
-        parents, children = np.argsort(sets[0])[sets[1]], Intercepts.of(states[1].point)
-        model.effects.reassign_with_children(model, state, children, parents, rng)
+        parents, children = np.argsort(sets[0])[sets[1]], NormalValues.of(states[1].point, 0)
+        _reassign_with_children(model, state, children, parents, rng)
         count, sets = state.n_clusters, [np.arange(state.n_clusters), state.point.labels[parents]]
     sides = []
-    for model, state, own_sets in zip(models, states, sets, strict=True):
+    for sampler, state, own_sets in zip(samplers, states, sets, strict=True):
+        model = sampler.model
         scalar = model.n_terms == 1 and not state.deviations.size
         shape = scalar * model.prior.effect_df / 2
         rate = model.prior.effect_scale[0, 0] * state.point.precision[0, 0] / 2
         sums = np.zeros(count), np.zeros(count)
-        sides.append(_Side(model.effects.intercepts(state), own_sets, shape, rate, *sums))
+        sides.append(_Side(sampler.normal_values(state, 0), own_sets, shape, rate, *sums))
     for state, factor in zip(states, _trade(sides[0], sides[1], stream_of(rng)), strict=True):
         state.point.precision[:] *= factor
+
+
+def _reassign_with_children(
+    model: Model,
+    state: State,
+    children: NormalValues,
+    parents: np.ndarray,
+    rng: np.random.Generator,
+) -> None:
+    """Move groups between clusters while the levels nested in them make up the difference.
+
+    Well measured levels would otherwise pin their group. Slopes cannot be made up so.
+    """
+    if model.n_terms > 1:
+        return
+    totals = children.values + state.effects()[0, parents]
+    linear, information = (np.bincount(parents, children.precision * by) for by in (totals, 1.0))
+    sites = Sites(linear[:, None], information[:, None, None])
+    move_on_sites(model, state, sites, state.tuning.n_split_merge, rng)
+    children.values[:] = totals - state.effects()[0, parents]
 
 
 @inlined

@@ -31,7 +31,7 @@ def assignment_of(
     approximation = Approximation(*sites, *(tables or state.tables), tuple(range(model.n_terms)))
     pivots = lapack.dgetrf(precision)[0].diagonal().tolist()  # np.linalg.det is slow to start
     peak = math.sqrt(max(abs(math.prod(pivots)), 1e-300))
-    urn = state.new_cluster, model.effects.urn.discount, peak
+    urn = state.new_cluster, model.urn.discount, peak
     return Assignment(
         model.rows,
         likelihood,

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ from skdirichlet._numerics.compile import lean_kernel
 from skdirichlet._numerics.stream import Stream, gamma
 from skdirichlet.regression._inference.mcmc.state import Point, State
 from skdirichlet.regression._model.model import Model
+from skdirichlet.regression._posterior.draws import Draws
 
 
 class Snapshot(NamedTuple):
@@ -39,13 +39,16 @@ def trace_of(point: Point, state: State, discount: float, stream: Stream) -> np.
     q = len(point.atoms)
     out = np.empty(1 + q + len(point.coef) + q * q)
     _fill_trace(point, discount, stream, out)
-    head = state.tuning.acceptance, point.n_clusters[0], state.concentration, state.log_odds
-    return np.concatenate([head, out, state.parameters])
+    head = state.tuning.acceptance, state.tuning.is_special, point.n_clusters[0]
+    return np.concatenate([head, (state.concentration, state.log_odds), out, state.parameters])
 
 
 def plain_traces(model: Model, acceptance: np.ndarray, *columns: np.ndarray) -> np.ndarray:
     """Many such vectors, from coefficients, precisions and parameters, with every group alone."""
-    count, head = len(acceptance), [model.n_groups, np.nan, -np.inf, *[0.0] * (1 + model.n_terms)]
+    count, head = (
+        len(acceptance),
+        [0, model.n_groups, np.nan, -np.inf, *[0.0] * (1 + model.n_terms)],
+    )
     rest = (column.reshape(count, column[0].size) for column in columns)
     return np.column_stack([acceptance, np.tile(head, (count, 1)), *rest])
 
@@ -68,43 +71,22 @@ def _fill_trace(point: Point, discount: float, stream: Stream, out: np.ndarray) 
     out[0] = total
 
 
-@dataclass(frozen=True)
-class Draws:
-    """A run in the model's units. The first axes are (chain, draw), except where noted."""
-
-    coef: np.ndarray  # these do not include the mean of G
-    covariance: np.ndarray  # of the base measure
-    parameters: np.ndarray  # the family's own
-    n_clusters: np.ndarray
-    concentration: np.ndarray
-    other_variance: np.ndarray
-    log_odds: np.ndarray  # of the smoothness
-    acceptance: np.ndarray  # the chance that the sweep's main step was taken; 1 if it is exact
-    occupied_weight: np.ndarray
-    occupied_sum: np.ndarray
-    kept: np.ndarray  # the draws of each chain that have a snapshot
-    values: np.ndarray  # (snapshot, term, unit), chain after chain
-    labels: np.ndarray | None  # (snapshot, unit)
-    centres: np.ndarray  # (cluster, term, snapshot), padded with zeros
-    others: np.ndarray  # (snapshot, level)
-    log_weights: np.ndarray | None = (
-        None  # unbiased for the marginal likelihood, if the sampler gives that
-    )
-
-    def at_snapshots(self, draws: np.ndarray) -> np.ndarray:
-        """The entries of a (chain, draw, ...) array that go with the snapshots."""
-        return draws[:, self.kept].reshape(len(self.values), *draws.shape[2:])
+def special_share(chains: Chains) -> float:
+    """Of the draws, those that a special sweep made."""
+    return float(chains.trace[..., 1].mean())
 
 
 def gather(model: Model, chains: Chains, rng: np.random.Generator) -> Draws:
     """Unpack the chains, and draw the concentration if they had it integrated out."""
     p, q = model.n_coef, model.n_terms
-    ends = np.cumsum([5, q, p, q * q, len(model.family.start())])
+    ends = np.cumsum([6, q, p, q * q, len(model.family.start())])
     head, occupied_sum, coef, precision, parameters, other_variance = np.split(
         chains.trace, ends, axis=2
     )
-    acceptance, counts, concentration, log_odds, weight = np.moveaxis(head, 2, 0)
+    acceptance, _, counts, concentration, log_odds, weight = np.moveaxis(head, 2, 0)
     counts = counts.astype(int)
+    if model.effects.urn and np.isnan(concentration).any():
+        concentration = model.urn.draw_concentration(counts, rng)
     snapshots = [snapshot for chain in chains.snapshots for snapshot in chain]
     shape = max(snapshot.centres.shape for snapshot in snapshots)[::-1]
     centres = np.zeros((*shape, len(snapshots)), np.float32)
@@ -115,7 +97,7 @@ def gather(model: Model, chains: Chains, rng: np.random.Generator) -> Draws:
         covariance=np.linalg.inv(precision.reshape(*counts.shape, q, q)),
         parameters=parameters,
         n_clusters=counts,
-        concentration=model.effects.concentration_draws(concentration, counts, rng),
+        concentration=concentration,
         log_odds=log_odds,
         acceptance=acceptance,
         occupied_weight=weight,

@@ -1,7 +1,6 @@
-"""Which sweep a table gets: the usual one, or one for weakly or strongly informative groups.
+"""Try a special sweep, for weakly or for strongly informative groups, in the warm-up.
 
-The table's shape says which might serve. The warm-up then tries it, and goes back to the usual
-sweep for good if too few of its proposals are accepted.
+The chain goes back to the usual sweep for good if too few of its proposals are accepted.
 """
 
 from __future__ import annotations
@@ -11,22 +10,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from skdirichlet.regression._inference.mcmc.state import State, Step
-from skdirichlet.regression._likelihood.low_rank import draw_up, may_be_weak
+from skdirichlet.regression._likelihood.low_rank import draw_up
 from skdirichlet.regression._model.model import Model
 
-MANY_ROWS = 50_000
-_FEWEST_ROWS = 25  # in a strongly informative group, on average
 _INFORMATIVE = (
     1.0  # a typical group's information, times the variance that only its rows can narrow
 )
 _FIRST_SWEEPS = 15  # are the usual ones: the special proposals are poor far from the posterior
 _FEWEST_JUDGED, _LEAST_ACCEPTANCE = 20, 0.25
 _SETTLED = 240  # sweeps. Less is asked before then, in proportion, since the quadratic is rougher
-
-
-def may_be_strong(model: Model) -> bool:
-    is_plain = model.n_terms > 0 and not (model.factors or model.family.is_gaussian)
-    return is_plain and len(model.rows.y) >= max(MANY_ROWS, _FEWEST_ROWS * model.n_groups)
 
 
 @dataclass(frozen=True)
@@ -53,13 +45,7 @@ class Sometimes:
             self.step(model, state, rng)
 
 
-def sweep_for(model: Model, usual: list[Step], weak: list[Step], strong: list[Step]) -> list[Step]:
-    """Either special list may be empty."""
-    special = weak if may_be_weak(model) else strong * may_be_strong(model)
-    return [Either(tuple(special), tuple(usual))] if special else usual
-
-
-def choose_sweep(model: Model, state: State, expansion: np.ndarray) -> None:
+def choose_sweep(model: Model, state: State, expansion: np.ndarray, special: str) -> None:
     """After the quadratic has been refitted to `expansion`."""
     tuning, information = state.tuning, state.quadratic.information[:, 0, 0]
     if tuning.is_special and tuning.n_proposed and not tuning.low_rank:
@@ -72,10 +58,10 @@ def choose_sweep(model: Model, state: State, expansion: np.ndarray) -> None:
     if has_failed or tuning.n_adapted < _FIRST_SWEEPS:
         return
     tuning.n_proposed = tuning.n_accepted = 0
-    if may_be_weak(model) and model.effects.urn:
+    if special == "weak":
         about = expansion[2], state.point.coef, state.parameters
         tuning.low_rank = draw_up(model, information, *about, bool(state.deviations.size))
         tuning.is_special = tuning.low_rank is not None
-    elif may_be_strong(model) and not model.effects.ties_groups:
+    elif special == "strong":
         precision = state.within_precision() if state.deviations.size else state.point.precision
         tuning.is_special = bool(np.median(information) > _INFORMATIVE * precision[0, 0])

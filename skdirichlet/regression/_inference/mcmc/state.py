@@ -5,17 +5,19 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from skdirichlet._numerics.compile import inlined, lean_kernel
 from skdirichlet.regression._likelihood.evaluation import Cache, evaluate, evaluate_sums
+from skdirichlet.regression._likelihood.low_rank import LowRank
 from skdirichlet.regression._likelihood.quadratic import (
     LARGEST_TERM,
     MeanExpansion,
     Quadratic,
     Working,
+    is_exact,
 )
 from skdirichlet.regression._likelihood.tables import LoglikTables
 from skdirichlet.regression._model.model import Model, Prior
@@ -41,23 +43,26 @@ class Point(NamedTuple):
     precision_weights: np.ndarray  # multiply `precision`, by cluster; 1 unless effects are Student
 
 
-class Intercepts(NamedTuple):
-    """Normal values that may be shifted in place, with their log prior's slope and curvature."""
+class NormalValues(NamedTuple):
+    """One term's values, to be shifted in place, with their log prior's slope and curvature."""
 
     values: np.ndarray
     slope: np.ndarray
     precision: np.ndarray
 
     @classmethod
-    def of(cls, point: Point) -> Intercepts:
+    def of(cls, point: Point, term: int) -> NormalValues:
         """Those of the clusters."""
         count = point.n_clusters[0]
-        return cls.under(point.atoms[:, :count], point.precision, point.precision_weights[:count])
+        weights = point.precision_weights[:count]
+        return cls.under(point.atoms[:, :count], point.precision, weights, term)
 
     @classmethod
-    def under(cls, values: np.ndarray, precision: np.ndarray, weights: np.ndarray) -> Intercepts:
-        slope = -weights * np.einsum("a,ak->k", precision[0], values)
-        return cls(values[0], slope, weights * precision[0, 0])
+    def under(
+        cls, values: np.ndarray, precision: np.ndarray, weights: np.ndarray, term: int
+    ) -> NormalValues:
+        slope = -weights * np.einsum("a,ak->k", precision[term], values)
+        return cls(values[term], slope, weights * precision[term, term])
 
 
 class Target(NamedTuple):
@@ -120,7 +125,7 @@ class Tuning:
     joint: JointProposal | None = None
     n_adapted: int = 0  # sweeps of warm-up so far
     is_special: bool = False  # see `special.py`
-    low_rank: Any = None  # a `weak.low_rank.LowRank`, if the groups are many and blunt
+    low_rank: LowRank | None = None  # if the groups are many and weakly informative
     n_proposed: int = 0  # by a special sweep's main step, since the latest refit
     n_accepted: int = 0
     n_joint_tries: int = 0
@@ -147,10 +152,10 @@ class State:
     new_cluster: np.ndarray  # see `Urn.new_cluster_weights`
     parameters: np.ndarray  # the family's own
     alone: np.ndarray  # 0, 1, 2, ...: the labels that put each group in a cluster of its own
-    # Mixture effects add a deviation to each group's cluster value: see `smooth/variances.py`.
+    # Mixture effects add a deviation to each group's cluster value: see `mixture/variances.py`.
     deviations: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))  # (term, group)
     log_odds: float = -np.inf
-    spaces: dict[int, Any] = field(default_factory=dict)  # scratch, by cluster count
+    spaces: dict[int, tuple] = field(default_factory=dict)  # scratch, by cluster count
     concentration: float = np.nan  # NaN while it is integrated out
     sticks: np.ndarray | None = None  # each group's atom, under the blocked sampler
 
@@ -174,7 +179,7 @@ class State:
         return Target(model.rows, self.likelihood(model), model.prior, self.quadratic)
 
     def eta(self, model: Model) -> np.ndarray:
-        fixed = model.fixed_part(self.point.coef) if model.family.is_gaussian else self.cache.fixed
+        fixed = model.fixed_part(self.point.coef) if is_exact(model) else self.cache.fixed
         return fixed + model.random_part(self.effects())
 
     def likelihood(self, model: Model) -> Likelihood:

@@ -11,10 +11,9 @@ from skdirichlet._numerics.compile import ZERO, lean_kernel
 from skdirichlet._numerics.stream import Stream, gamma, normal, stream_of
 from skdirichlet._numerics.triangular import cholesky, solve_upper
 from skdirichlet.regression._inference.mcmc.family_step import parameter_gain
-from skdirichlet.regression._inference.mcmc.state import Point, Scratch, State, Step
+from skdirichlet.regression._inference.mcmc.state import Point, Scratch, State
 from skdirichlet.regression._model.model import Model
 
-LONE_ROWS = 1.5  # in a group, on average
 _MANY_CLUSTERS = 100  # below this, the covariance is loosely enough held to need no stretching
 
 
@@ -88,12 +87,6 @@ def rescale_many_clusters(model: Model, state: State, rng: np.random.Generator) 
     """`rescale_effects`, which leaves the cluster count as it is, if that count is large."""
     if state.n_clusters >= _MANY_CLUSTERS:
         rescale_effects(model, state, rng)
-
-
-def rescaling_steps(model: Model, most_rows: float = 3.0) -> list[Step]:
-    """`rescale_eta`, where it earns its cost: with fewer rows a group than this."""
-    family, few = model.family, model.rows.weight.sum() < most_rows * model.n_groups
-    return [rescale_eta] if family.is_categorical and (few or family.n_free) else []
 
 
 def rescale_eta(model: Model, state: State, rng: np.random.Generator) -> None:

@@ -8,10 +8,8 @@ import numpy as np
 
 from skdirichlet.regression._inference.mcmc.conjugate import conjugate_step
 from skdirichlet.regression._inference.mcmc.family_step import update_family
-from skdirichlet.regression._inference.mcmc.joint_partition import pinning, plan_joint_moves
 from skdirichlet.regression._inference.mcmc.partition import assignment_of, move_groups
 from skdirichlet.regression._inference.mcmc.restaurant import SPARE
-from skdirichlet.regression._inference.mcmc.special import may_be_strong
 from skdirichlet.regression._inference.mcmc.state import (
     QUARTER_TURN,
     Point,
@@ -26,6 +24,7 @@ from skdirichlet.regression._likelihood.quadratic import (
     Sites,
     Working,
     expand,
+    is_exact,
     summarise,
 )
 from skdirichlet.regression._likelihood.tables import no_tables
@@ -34,16 +33,13 @@ from skdirichlet.regression._model.model import Model
 _N_ROUNDS = 10
 _TRUSTED_WARMUP = 100
 _ACCEPTANCE = 0.8
-# Where the partition holds a coefficient back by this variance ratio, trajectories go well past the
-# conditional mean. Elsewhere that would only slow the mixing of the tails.
-_HELD = 2.0
-_OVERSHOOT = 2.5
+_OVERSHOOT = 2.5  # a trajectory's angle, which carries it well past the conditional mean
 _OVERSHOOT_ACCEPTANCE = 0.9  # a refusal there also halts the drift that earlier sweeps built up
 _SCALE_ACCEPTANCE = 0.44
 _SPLIT_MERGES = 3  # attempts in a sweep for each cluster; twice that if none needs the rows
 
 
-def blank_state(model: Model, new_cluster: np.ndarray) -> State:
+def blank_state(model: Model) -> State:
     """Every group alone with no effect, and the quadratic that the outcomes alone suggest."""
     q, n_groups, (cache, trial) = model.n_terms, model.n_groups, blank_caches(model)
     length, parameters = n_groups + SPARE, model.family.start().copy()
@@ -69,31 +65,29 @@ def blank_state(model: Model, new_cluster: np.ndarray) -> State:
             scale_steps=0.2 * np.tri(q),
             family_step=model.family.first_step,
         ),
-        new_cluster=new_cluster,
+        new_cluster=model.urn.new_cluster_weights() if model.effects.urn else np.empty(0),
         parameters=parameters,
         alone=np.arange(n_groups),
     )
 
 
-def start(model: Model, new_cluster: np.ndarray, chain: int, rng: np.random.Generator) -> State:
-    """A random state in reach of the posterior.
+def start(model: Model, rng: np.random.Generator) -> tuple[State, np.ndarray]:
+    """A random state in reach of the posterior under normal effects, and a safe eta near it.
 
-    A few rounds of reweighted least squares, with noise, fit normal effects. The distribution of
-    the effects takes it from there.
+    It takes a few rounds of reweighted least squares, with noise.
     """
-    state = blank_state(model, new_cluster)
+    state = blank_state(model)
     reference = model.family.rough_eta(model.rows.y)
     for _ in range(_N_ROUNDS):
         conjugate_step(model, state, rng)
         if model.n_terms:
             draw_covariance(model, state, rng)
-        if not model.family.is_gaussian:
+        if not is_exact(model):
             reference = reference + np.clip(state.eta(model) - reference, -1.0, 1.0)
             state.quadratic = summarise(model.rows, *expand(model, reference, state.parameters)[:2])
         elif model.family.n_free:
             update_family(model, state, rng)
-    model.effects.settle(model, state, reference, chain, rng)
-    return state
+    return state, reference
 
 
 def assign_afresh(
@@ -111,26 +105,16 @@ def assign_afresh(
     state.new_cluster = new_cluster
 
 
-def refit(model: Model, state: State, expansion: np.ndarray) -> None:
-    """Rebuild all that shapes the proposals, from an average of what `expand` gives."""
-    state.quadratic, state.working = summarise(model.rows, *expansion[:2]), Working.of(expansion)
-    model.effects.refit(model, state, expansion)
-
-
-def free_pinned_coefficients(model: Model, state: State) -> None:
-    """Plan the moves for coefficients that ties between groups hold back."""
-    directions, ratios = pinning(model, state)
-    state.tuning.joint = plan_joint_moves(model, state, directions, ratios)
-    overshoot_if(state.tuning, bool((ratios > _HELD).any()))
-
-
 def overshoot_if(tuning: Tuning, is_held: bool) -> None:
     """Set the length of a trajectory."""
     tuning.angle = _OVERSHOOT if is_held else QUARTER_TURN
 
 
-def adapt(model: Model, state: State, done: int, n_warmup: int) -> None:
-    """Tune the step sizes, and refit the quadratic over windows that double in length."""
+def adapt(model: Model, state: State, done: int, n_warmup: int, special: str) -> np.ndarray | None:
+    """Tune the step sizes. Returns the mean expansion at the end of windows that double in length.
+
+    That is empty where the quadratic is exact already.
+    """
     tuning = state.tuning
     tuning.n_adapted = done
     gain = 2 / (done + 10) ** 0.6
@@ -144,22 +128,21 @@ def adapt(model: Model, state: State, done: int, n_warmup: int) -> None:
     if not math.isnan(tuning.family_acceptance):
         size = tuning.family_step * math.exp(gain * (tuning.family_acceptance - model.family.aim))
         tuning.family_step = min(size, model.family.longest_step)
-    attempts = _SPLIT_MERGES * state.n_clusters * (2 if model.family.is_gaussian else 1)
+    attempts = _SPLIT_MERGES * state.n_clusters * (2 if is_exact(model) else 1)
     tuning.n_split_merge += round((attempts - tuning.n_split_merge) / min(done, 5))
     if done == n_warmup >= _TRUSTED_WARMUP:  # Gibbs steps move a log sd by 0.7 / sqrt(groups)
         tuning.rescales = bool((tuning.scale_steps * math.sqrt(model.n_groups) > 0.7).any())
     last = int(0.8 * n_warmup)
     if done > last:
-        return
+        return None
     window_end = last >> ((last // done).bit_length() - 1)
-    if model.family.is_gaussian:  # the quadratic is exact already
-        if done == window_end:
-            model.effects.refit(model, state, np.empty((3, 0)))
-        return
+    if is_exact(model):
+        return np.empty((3, 0)) if done == window_end else None
     # For a strongly informative table an expansion costs several sweeps, and the next sweep's is
     # much the same.
-    if (window_end - done) % max(3 if may_be_strong(model) else 1, window_end // 80) == 0:
+    if (window_end - done) % max(3 if special == "strong" else 1, window_end // 80) == 0:
         tuning.expansions.add(expand(model, state.eta(model), state.parameters))
-    if done == window_end:
-        refit(model, state, tuning.expansions.mean())
-        tuning.expansions = MeanExpansion()
+    if done != window_end:
+        return None
+    expansions, tuning.expansions = tuning.expansions, MeanExpansion()
+    return expansions.mean()

@@ -16,20 +16,29 @@ import numpy as np
 
 from skdirichlet._core.parallel import progress_bar, run_tasks
 from skdirichlet._core.particles import Estimate, pool
+from skdirichlet.priors import Gamma
+from skdirichlet.regression._evidence import integrated
 from skdirichlet.regression._evidence.budget import Budget
 from skdirichlet.regression._evidence.plan import Plan, first_plan
-from skdirichlet.regression._inference.papers.reduced_runs import Reduction
+from skdirichlet.regression._inference.papers import known_ordinates
+from skdirichlet.regression._inference.papers.coefficient_ordinate import (
+    coefficient_ordinate,
+    coefficient_ordinate_by_latents,
+)
+from skdirichlet.regression._inference.papers.reduced_runs import Ordinate, Reduction
+from skdirichlet.regression._likelihood.quadratic import is_exact
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.parameters import Theta
+from skdirichlet.regression._posterior.draws import mean_expansion
 
 _N_TASKS = 8
 
 
-def check_served(model: Model, family_name: str, n_other_factors: int) -> None:
+def check_served(model: Model, family_name: str) -> None:
     """Refuse a model with a block that has no ordinate here."""
-    if n_other_factors:
-        what = "further grouping factors (other_groups, or a formula's later bar terms)"
-    elif model.family.n_free and not model.family.is_gaussian:
+    if model.factors:
+        what = "additional grouping factors (other_groups, or a formula's later bar terms)"
+    elif model.family.n_free and not is_exact(model):
         what = f"the {family_name} model, which learns parameters of its own"
     else:
         return
@@ -41,9 +50,9 @@ def estimate_at_one_point(
 ) -> tuple[Estimate, dict[str, Any]]:
     """log m(y) with its standard error, and the terms in the user's units."""
     model, draws, run = so_far.model, so_far.draws, so_far.run
-    blocks = [ordinate(so_far) for ordinate in model.effects.ordinates(model)]
-    plan, n_runs = model.effects.allot(
-        first_plan(model, draws, method), draws, Budget(run, n_particles)
+    blocks = [ordinate(so_far) for ordinate in _ordinates(model)]
+    plan, n_runs = integrated.allot(
+        first_plan(model, mean_expansion(model, draws), method), draws, Budget(run, n_particles)
     )
     count = -(-n_runs // _N_TASKS)
     tasks = [(plan, so_far.theta, count, child) for child in so_far.seed.spawn(_N_TASKS)]
@@ -64,7 +73,21 @@ def estimate_at_one_point(
     return Estimate(value, math.hypot(likelihood.se, terms["log_posterior_se"])), terms
 
 
+def _ordinates(model: Model) -> list[Ordinate]:
+    """The blocks of theta, in the order in which the reduced runs hold them."""
+    effects = model.effects
+    wanted = {
+        known_ordinates.concentration_ordinate: effects.urn
+        and isinstance(effects.urn.concentration, Gamma),
+        known_ordinates.smoothness_ordinate: effects.shapes,
+        known_ordinates.covariance_ordinate: effects.has_effects,
+        known_ordinates.noise_ordinate: model.family.n_free,
+        coefficient_ordinate_by_latents if effects.is_of_rows else coefficient_ordinate: True,
+    }
+    return [ordinate for ordinate, is_wanted in wanted.items() if is_wanted]
+
+
 def _likelihoods(plan: Plan, theta: Theta, count: int, seed: np.random.SeedSequence) -> np.ndarray:
     """Independent runs at the point."""
     rng = np.random.default_rng(seed)
-    return np.array([plan.model.effects.log_likelihood(plan, theta, rng) for _ in range(count)])
+    return np.array([integrated.log_likelihood(plan, theta, rng) for _ in range(count)])

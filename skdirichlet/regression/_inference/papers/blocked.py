@@ -22,7 +22,6 @@ from skdirichlet._numerics.compile import lean_kernel
 from skdirichlet._numerics.stream import Stream, gamma, stream_of, uniform
 from skdirichlet.priors import Gamma
 from skdirichlet.regression._inference.mcmc.partition import assignment_of
-from skdirichlet.regression._inference.mcmc.records import Draws
 from skdirichlet.regression._inference.mcmc.restaurant import (
     Assignment,
     fill_weights,
@@ -32,6 +31,7 @@ from skdirichlet.regression._inference.mcmc.restaurant import (
 from skdirichlet.regression._inference.mcmc.state import State
 from skdirichlet.regression._likelihood.tables import score_values
 from skdirichlet.regression._model.model import Model
+from skdirichlet.regression._posterior.draws import Draws
 
 _MOST_ATOMS = 1000  # by default
 _PRIOR_ERROR = 1e-3  # the chance of two groups past the truncation, that the default aims for
@@ -58,7 +58,7 @@ def blocked_step(
     model: Model, state: State, rng: np.random.Generator, truncation: int | None = None
 ) -> None:
     """Update the atoms' order and the concentration; then the weights, empty atoms and groups."""
-    urn, point = model.effects.urn, state.point
+    urn, point = model.urn, state.point
     n_atoms = truncation or default_truncation(urn)
     if state.sticks is None:
         _start(model, state, n_atoms)
@@ -78,13 +78,14 @@ def blocked_step(
 
 def _start(model: Model, state: State, n_atoms: int) -> None:
     """Put the largest clusters first, and those that do not fit on the last atom."""
-    point, urn, count = state.point, model.effects.urn, state.n_clusters
+    point, urn, count = state.point, model.urn, state.n_clusters
     order = np.argsort(-point.sizes[:count], kind="stable")
     _adopt(state, np.minimum(np.argsort(order), n_atoms - 1)[point.labels], point.atoms[:, order])
     state.refresh(model)
-    state.concentration = urn.concentration
     if isinstance(urn.concentration, Gamma):
         state.concentration = math.exp(urn.peak(np.array([state.n_clusters]))[0][0])
+    else:
+        state.concentration = urn.concentration
 
 
 def _adopt(state: State, sticks: np.ndarray, atoms: np.ndarray) -> None:

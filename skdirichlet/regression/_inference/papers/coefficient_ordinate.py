@@ -17,14 +17,14 @@ from typing import NamedTuple
 import numpy as np
 
 from skdirichlet._core.particles import Estimate
-from skdirichlet.regression._evidence.plan import mean_expansion
 from skdirichlet.regression._inference.mcmc.state import State
 from skdirichlet.regression._inference.papers.latents import latent_normals
 from skdirichlet.regression._inference.papers.reduced_runs import Block, Reduction, chain_mean
 from skdirichlet.regression._inference.papers.scale_mixture import ScaleState
-from skdirichlet.regression._likelihood.quadratic import expand, summarise
+from skdirichlet.regression._likelihood.quadratic import expand, is_exact, summarise
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.parameters import Theta
+from skdirichlet.regression._posterior.draws import mean_expansion
 
 
 class _Line(NamedTuple):
@@ -116,7 +116,7 @@ class _NewtonProposal:
         with np.errstate(all="ignore"):
             start = self._spot(line, 0 * step)
             density = _log_normal(step - start.aim, line.root)
-            if not self.model.family.is_gaussian:
+            if not is_exact(self.model):
                 density += self._log_chance(line, start, self._spot(line, step))
         return np.array([density])
 
@@ -144,19 +144,14 @@ def coefficient_ordinate(so_far: Reduction) -> Block:
         expansion = mean_expansion(model, so_far.draws)
     else:
         expansion = expand(model, model.fixed_part(theta.coef), theta.parameters)
-    move, steps = (
-        _NewtonProposal(model, theta, expansion),
-        model.effects.steps_at_fixed_variances(model),
-    )
-    arrivals = chain_mean(so_far.held_run(model, steps, move.arrival)[..., 0])
-    if (
-        model.family.is_gaussian
-    ):  # the proposal is the conditional distribution, and is never refused
+    move = _NewtonProposal(model, theta, expansion)
+    arrivals = chain_mean(so_far.held_run(model, move.arrival)[..., 0])
+    if is_exact(model):  # the proposal is the conditional distribution, and is never refused
         return _block(so_far, arrivals)
     rows = model.rows._replace(offset=model.fixed_part(theta.coef), x=model.rows.x[:0])
     prior = model.prior._replace(coef_mean=np.empty(0), coef_precision=np.empty((0, 0)))
     held = replace(model, rows=rows, prior=prior)
-    departures = chain_mean(so_far.held_run(held, steps, move.departure)[..., 0])
+    departures = chain_mean(so_far.held_run(held, move.departure)[..., 0])
     se = math.hypot(arrivals.se, departures.se)
     return _block(so_far, Estimate(arrivals.value - departures.value, se))
 

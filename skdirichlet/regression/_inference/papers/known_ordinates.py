@@ -14,9 +14,11 @@ import numpy as np
 from scipy import special
 
 from skdirichlet._core.urn import log_gamma_density
+from skdirichlet.priors import Gamma
 from skdirichlet.regression._inference.mcmc.family_step import update_family
 from skdirichlet.regression._inference.mcmc.state import State
 from skdirichlet.regression._inference.papers.reduced_runs import Block, Reduction, chain_mean
+from skdirichlet.regression._model.effects import Mixture
 from skdirichlet.regression._model.model import Model
 
 _NODES = np.linspace(-6.0, 6.0, 121)  # whose sinh spreads a rule over the log odds
@@ -24,14 +26,13 @@ _NODES = np.linspace(-6.0, 6.0, 121)  # whose sinh spreads a rule over the log o
 
 def concentration_ordinate(so_far: Reduction) -> Block:
     """Given the cluster count k, its density is prior(a) V(k | a) / V(k). Uses the full run."""
-    law, draws = so_far.model.effects, so_far.draws
+    draws = so_far.draws
     log_value = float(np.median(np.log(draws.concentration)))
-    value, urn = math.exp(log_value), law.urn
+    value, urn = math.exp(log_value), so_far.model.urn
+    assert isinstance(urn.concentration, Gamma)
     counts, which = np.unique(draws.n_clusters, return_inverse=True)
     logs = urn.log_joint(log_value, counts) - urn.log_marginal_v(counts) - log_value
-    so_far.model = replace(
-        so_far.model, effects=replace(law, urn=replace(urn, concentration=value))
-    )
+    so_far.model = so_far.model.with_concentration(value)
     so_far.theta = so_far.theta._replace(concentration=value)
     log_prior = float(log_gamma_density(log_value, urn.concentration)) - log_value
     posterior = chain_mean(logs[which].reshape(draws.n_clusters.shape))
@@ -66,6 +67,7 @@ def smoothness_ordinate(so_far: Reduction) -> Block:
     A rule in the log odds, about the draw's own value, gives the constant.
     """
     model = so_far.model
+    assert isinstance(model.effects, Mixture) and model.effects.shapes
     (a, b), prior, q, n = model.effects.shapes, model.prior, model.n_terms, model.n_groups
     counts, drawn, between, within = _run_for_spread(so_far)
 
@@ -129,8 +131,7 @@ def _squared_error(model: Model, state: State, rng: np.random.Generator) -> np.n
 def noise_ordinate(so_far: Reduction) -> Block:
     """Given eta, the linear model's noise variance is inverse gamma."""
     model, y_scale = so_far.model, so_far.units.y_scale
-    steps = [*model.effects.steps_at_fixed_variances(model), update_family]
-    squares = so_far.held_run(model, steps, partial(_squared_error, model))[..., 0]
+    squares = so_far.held_run(model, partial(_squared_error, model), update_family)[..., 0]
     shape, rate = model.family.precision_posterior(squares)
     value = math.exp(np.log(rate / shape).mean())
     logs = shape * np.log(rate / value) - rate / value - math.lgamma(shape) - math.log(value)

@@ -31,7 +31,7 @@ def laplace_gamma_step(model: Model, state: State, rng: np.random.Generator) -> 
     Proposal: the gamma density g that `_candidate` gives.
     Ratio: p(new) g(old) / (p(old) g(new)).
     """
-    urn, count = model.effects.urn, state.n_clusters
+    urn, count = model.urn, state.n_clusters
     shape, rate = _candidate(urn, count)
     pair = np.array([state.concentration, max(rng.standard_gamma(shape) / rate, 1e-300)])
     if math.isnan(state.concentration):

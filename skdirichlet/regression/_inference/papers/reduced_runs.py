@@ -4,20 +4,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from skdirichlet._core.particles import Estimate, log_mean, pool
 from skdirichlet._core.runner import Run, Sampler, run_chains
-from skdirichlet.regression._inference.mcmc.records import Draws
 from skdirichlet.regression._inference.mcmc.sampler import RegressionSampler
 from skdirichlet.regression._inference.mcmc.state import Step
-from skdirichlet.regression._inference.papers.schemes import Scheme
+from skdirichlet.regression._inference.papers.scale_mixture import ScaleMixtureSampler
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.parameters import Theta
 from skdirichlet.regression._model.units import Units
+from skdirichlet.regression._posterior.draws import Draws
 
 _N_BATCHES = 24
 
@@ -42,6 +42,7 @@ class Reduction:
     draws: Draws  # of the full run
     run: Run
     seed: np.random.SeedSequence
+    sampler_of: Callable[[Model], RegressionSampler | ScaleMixtureSampler]  # the default one
     theta: Theta = field(init=False)
 
     def __post_init__(self) -> None:
@@ -56,13 +57,13 @@ class Reduction:
 
     def free_run(self, measure: Measure) -> np.ndarray:
         """(chain, draw, entry): `measure` along the default sampler of the present model."""
-        sampler = self.model.effects.sampler(self.model, Scheme("any"))
-        return self._trace(_Measured(sampler, measure, None))
+        return self._trace(_Measured(self.sampler_of(self.model), measure, None))
 
-    def held_run(self, model: Model, steps: list[Step], measure: Measure) -> np.ndarray:
-        """The same along `steps`, from the point's covariance and the family's parameters."""
-        new_cluster = model.effects.urn.new_cluster_weights() if model.effects.urn else np.empty(0)
-        sampler = RegressionSampler(model, tuple(steps), new_cluster)
+    def held_run(self, model: Model, measure: Measure, *more: Step) -> np.ndarray:
+        """The same with the covariance and the family's parameters held, but for `more` steps."""
+        sampler = self.sampler_of(model)
+        assert isinstance(sampler, RegressionSampler)
+        sampler = replace(sampler, steps=(*sampler.steps_at_fixed_variances(), *more))
         return self._trace(_Measured(sampler, measure, self.theta))
 
     def _trace(self, sampler: Sampler) -> np.ndarray:

@@ -16,8 +16,8 @@ from skdirichlet._numerics.stream import Stream, gamma, stream_of, uniform
 from skdirichlet.regression._inference.mcmc.conjugate import conjugate_step
 from skdirichlet.regression._inference.mcmc.records import Snapshot, snapshot_of, trace_of
 from skdirichlet.regression._inference.mcmc.restaurant import close_gaps, fill_weights, locate
+from skdirichlet.regression._inference.mcmc.sampler import Moves, RegressionSampler
 from skdirichlet.regression._inference.mcmc.state import Point, State
-from skdirichlet.regression._inference.mcmc.warmup import start
 from skdirichlet.regression._inference.papers.latents import latent_normals
 from skdirichlet.regression._likelihood.quadratic import summarise
 from skdirichlet.regression._model.model import Model
@@ -39,10 +39,12 @@ class ScaleMixtureSampler:
     """A Gibbs sampler, with the concentration integrated out."""
 
     model: Model
-    new_cluster: np.ndarray
 
     def start(self, chain: int, rng: np.random.Generator) -> ScaleState:
-        regression, n = start(self.model, self.new_cluster, chain, rng), len(self.model.rows.y)
+        regression, n = (
+            RegressionSampler(self.model, Moves()).start(chain, rng),
+            len(self.model.rows.y),
+        )
         labels = np.arange(n) % (1 + 4 * (chain % 4))
         scales = regression.point._replace(
             atoms=np.ones((1, n + 1)),
@@ -55,7 +57,7 @@ class ScaleMixtureSampler:
     def sweep(self, state: ScaleState, rng: np.random.Generator) -> None:
         model, eta = self.model, state.regression.cache.fixed
         latent = latent_normals(model.rows.y, eta, state.precisions() ** -0.5, rng)
-        urn = self.new_cluster, model.effects.urn.discount
+        urn = state.regression.new_cluster, model.urn.discount
         _reassign_rows((latent - eta) ** 2, state.scales, *urn, model.effects.df, stream_of(rng))
         weight = state.precisions()
         conjugate_step(model, state.regression, rng, summarise(model.rows, weight, weight * latent))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from functools import partial
 from typing import NamedTuple
 
+from skdirichlet.regression._evidence.importance import IMPORTANCE_SAMPLERS
 from skdirichlet.regression._inference.mcmc.conjugate import conjugate_step
 from skdirichlet.regression._inference.mcmc.hamiltonian import hamiltonian_step
 from skdirichlet.regression._inference.mcmc.partition import restaurant, restaurant_with_split_merge
@@ -42,6 +43,22 @@ PARTITION_STEPS: dict[str, Step] = {
 def parameter_steps(family: str) -> dict[str, Step]:
     """The values of `sampler` that serve a family, with their steps."""
     return {"auto": hamiltonian_step, **_PUBLISHED.get(family, {})}
+
+
+def choices(family: str, effects: str) -> dict[str, list[str]]:
+    """The values that these effects accept, for each parameter that names a method."""
+    every = {
+        "sampler": list(parameter_steps(family)),
+        "partition_sampler": list(PARTITION_STEPS),
+        "importance_sampler": list(IMPORTANCE_SAMPLERS),
+    }
+    defaults = {name: values[:1] for name, values in every.items()}
+    if effects == "scale_mixture":
+        return defaults | {
+            "sampler": ["auto", "gibbs"],
+            "partition_sampler": ["auto", "restaurant"],
+        }
+    return defaults if effects == "mixture" else every
 
 
 class Scheme(NamedTuple):

@@ -11,19 +11,18 @@ import numpy as np
 from skdirichlet._core.particles import effective_share, resample
 from skdirichlet._core.runner import Run
 from skdirichlet.regression._evidence.ordinate import Ordinate
-from skdirichlet.regression._inference.mcmc import warmup
 from skdirichlet.regression._inference.mcmc.independence.marginal import (
     Integrator,
     evaluate,
     log_joint,
 )
+from skdirichlet.regression._inference.mcmc.sampler import Moves, NormalSampler
 from skdirichlet.regression._likelihood.closed_form import ClosedForm
 from skdirichlet.regression._likelihood.on_lattice import N_NODES, OnLattice
-from skdirichlet.regression._likelihood.quadratic import LARGEST_TERM
+from skdirichlet.regression._likelihood.quadratic import LARGEST_TERM, is_exact
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.parameters import covariance_entries
 
-MAX_ENTRIES = 30  # of theta
 _MAX_ROUNDS = 15  # of Newton's method
 _STEP = 0.3  # of its differences, in posterior sds
 _STRIDES = np.array([0.0, 0.01, 0.03, 0.1, 0.25, 0.5, 1.0, 1.5, 2.5])
@@ -43,10 +42,8 @@ class Proposal(NamedTuple):
 
 def plan_proposal(model: Model, run: Run, rng: np.random.Generator) -> Proposal | None:
     """None where the general sweep would do better. Work is counted, and never timed."""
-    if not _is_suited(model):
-        return None
-    state, q = warmup.start(model, np.empty(0), 0, rng), model.n_terms
-    if model.family.is_gaussian:
+    state, q = NormalSampler(model, Moves()).start(0, rng), model.n_terms
+    if is_exact(model):
         if state.likelihood(model).scale * state.quadratic.square > LARGEST_TERM / 100:
             return None
         integrator: Integrator = ClosedForm.build(model, state.quadratic)
@@ -70,20 +67,6 @@ def plan_proposal(model: Model, run: Run, rng: np.random.Generator) -> Proposal 
         if np.mean(gaps**2) / 2 < _MAX_NOISE:
             return _refine(each, laplace, run, rng)
     return None
-
-
-def _is_suited(model: Model) -> bool:
-    q, family = model.n_terms, model.family
-    if model.n_coef + q * (q + 1) // 2 + family.n_free > MAX_ENTRIES or model.factors:
-        return False
-    # With so few rows a group, the effects and the family's own spread trade places along a curved
-    # ridge, and chains that share one proposal could all miss its far end.
-    if (
-        family.n_free
-        and min(len(model.rows.y), model.rows.weight.sum()) < (q + 0.5) * model.n_groups
-    ):
-        return False
-    return family.is_gaussian or q in N_NODES
 
 
 def _is_affordable(integrator: Integrator, run: Run, n_tries: int = 1) -> bool:

@@ -55,7 +55,7 @@ def births_and_deaths(model: Model, state: State, rng: np.random.Generator) -> N
     were atoms allowed to be empty.
     Ratio: 1; 0 if an atom is empty.
     """
-    point, discount = state.point, float(model.effects.urn.discount)
+    point, discount = state.point, float(model.urn.discount)
     split = split_by_weight(point, discount, rng)
     if not 0 < (n_heavy := len(split.heavy)) <= _MOST_ATOMS:
         return

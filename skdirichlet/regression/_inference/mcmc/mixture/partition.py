@@ -16,14 +16,14 @@ from skdirichlet.regression._inference.mcmc.partition import (
 )
 from skdirichlet.regression._inference.mcmc.state import State
 from skdirichlet.regression._likelihood.deviations import reduce_sites
-from skdirichlet.regression._likelihood.quadratic import Sites, sites_at
+from skdirichlet.regression._likelihood.quadratic import Sites, is_exact, sites_at
 from skdirichlet.regression._model.model import Model
 
 
 def sites_of_centres(model: Model, state: State) -> Sites:
     """Each group's exact likelihood for its centre: given its whole effect, unless Gaussian."""
     precision = state.within_precision()
-    if model.family.is_gaussian:
+    if is_exact(model):
         sites = sites_at(state.quadratic, state.point.coef, state.likelihood(model).scale)
         return reduce_sites(sites, precision)[0]
     return _sites_given(state.effects(), precision)

@@ -8,7 +8,7 @@ the right mean and variance fits, so these moves keep both and take long steps i
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -26,7 +26,7 @@ from skdirichlet.regression._inference.mcmc.mixture.summed_labels import (
     summed_loglik,
 )
 from skdirichlet.regression._inference.mcmc.state import Point, State
-from skdirichlet.regression._likelihood.quadratic import Quadratic
+from skdirichlet.regression._likelihood.quadratic import Quadratic, is_exact
 from skdirichlet.regression._model.model import Model
 
 _FEWEST_MOVES, _MOST_MOVES, _MOVES_TIMES_GROUPS = 10, 30, 2000
@@ -60,13 +60,17 @@ def shape_step(model: Model, state: State, rng: np.random.Generator) -> None:
 
 def _space_for(model: Model, state: State) -> _Space:
     """Kept from sweep to sweep. The cluster counts share whatever is as long as the groups."""
-    spaces, (q, n), count = state.spaces, state.deviations.shape, state.n_clusters
+    spaces, (q, n), count = (
+        cast(dict[int, _Space], state.spaces),
+        state.deviations.shape,
+        state.n_clusters,
+    )
     if count in spaces:
         return spaces[count]
     if not spaces or count > len(next(iter(spaces.values())).shapes[0].odds):
         spaces.clear()
         odds, inverse = np.empty((2, min(2 * count + 8, n), n)), np.empty((0, q, q))
-        if model.family.is_gaussian:
+        if is_exact(model):
             information = state.quadratic.information
             ridge = _RIDGE * (q > 1) * np.trace(information, axis1=1, axis2=2)
             inverse = np.linalg.inv(information + ridge[:, None, None] * np.eye(q))
@@ -78,7 +82,7 @@ def _space_for(model: Model, state: State) -> _Space:
                 Shape(empty, empty, empty, empty, odds[0]),
                 Shape(empty, empty, empty, empty, odds[1]),
             ),
-            ShapePrior(model.prior.effect_df, model.scale_root, a, b, model.effects.urn.discount),
+            ShapePrior(model.prior.effect_df, model.scale_root, a, b, model.urn.discount),
             ShapeScratch(lower, np.empty((q, n)), np.empty(n), np.empty((1, q, q)), np.empty(q)),
             np.empty(n, np.intp),
             np.empty(n, np.intp),

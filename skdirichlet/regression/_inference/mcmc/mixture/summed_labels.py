@@ -15,7 +15,7 @@ import numpy as np
 from skdirichlet._numerics.compile import ZERO, inlined, lean_kernel
 from skdirichlet._numerics.triangular import cholesky, solve_lower
 from skdirichlet._numerics.vector_math import exp, log
-from skdirichlet.regression._inference.mcmc.mixture.variances import MOST_LOG_ODDS
+from skdirichlet.regression._model.effects import MOST_LOG_ODDS
 
 LEAST_WITHIN = 1e-12  # W[0, 0]; below it, a deviation is lost to rounding in the whole effect
 

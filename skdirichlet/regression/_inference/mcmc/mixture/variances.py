@@ -19,10 +19,10 @@ from skdirichlet.regression._inference.mcmc.variances import draw_precision
 from skdirichlet.regression._likelihood.deviations import reduce_sites
 from skdirichlet.regression._likelihood.evaluation import Cache
 from skdirichlet.regression._likelihood.quadratic import sites_at
+from skdirichlet.regression._model.effects import MOST_LOG_ODDS
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.rows import Likelihood, Rows, evaluate_rows
 
-MOST_LOG_ODDS = 100.0  # in size; beyond it, precisions would overflow
 _MOST_TRIES, _MANY_ROWS = 4, 5000
 
 
@@ -148,6 +148,7 @@ def _log_prior_gain(model: Model, state: State, log_odds: float) -> float:
     """Of moving t there with C held."""
     if not abs(log_odds) < MOST_LOG_ODDS:
         return -math.inf
+    assert model.effects.shapes
     prior, (a, b) = model.prior, model.effects.shapes
     old, new = state.centres_share(), 1 / (1 + math.exp(log_odds))
     gain = (a + b + model.n_terms * prior.effect_df / 2) * math.log(new / old)
@@ -163,6 +164,7 @@ def rescale_deviations(model: Model, state: State, rng: np.random.Generator) -> 
     reflected at 0. On that scale the data are equally sharp everywhere.
     Ratio: the likelihood's, times that of t's prior given C, times 1 / f.
     """
+    assert model.effects.shapes
     point, prior, (a, b) = state.point, model.prior, model.effects.shapes
     trace = np.vdot(prior.effect_scale, point.precision)
     share = _Share(b + model.n_terms * prior.effect_df / 2, a, trace, 0.0, 0.0)

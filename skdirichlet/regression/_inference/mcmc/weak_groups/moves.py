@@ -18,8 +18,8 @@ import numpy as np
 from skdirichlet._numerics.compile import inlined, lean_kernel, subroutine
 from skdirichlet._numerics.stream import Stream, accept, normal, uniform
 from skdirichlet._numerics.vector_math import exp, log
-from skdirichlet.regression._inference.mcmc.mixture.variances import MOST_LOG_ODDS
 from skdirichlet.regression._likelihood.low_rank import N_FEATURES, Features, look_up
+from skdirichlet.regression._model.effects import MOST_LOG_ODDS
 
 LOG_BASE, LOG_ODDS = 0, 1
 _N_MOVES, _N_TRAJECTORIES = 300, 2.0  # in a call; the second on average

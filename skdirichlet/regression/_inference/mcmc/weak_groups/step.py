@@ -27,9 +27,9 @@ from skdirichlet.regression._likelihood.grid import (
     span_of,
     tabulate_bumps,
 )
+from skdirichlet.regression._likelihood.low_rank import LowRank
 from skdirichlet.regression._model.model import Model
 
-REASSIGNMENTS = 0.2  # in a sweep with this step, where only the light clusters need them
 _MOST_ATOMS = 128
 _STEP_SIZE = 3.0  # over the root of the count of groups
 
@@ -48,24 +48,25 @@ def redraw_distribution(model: Model, state: State, rng: np.random.Generator) ->
     were atoms allowed to be empty.
     Ratio: L(new) H(old) / (L(old) H(new)), for the real likelihood L; 0 if an atom is empty.
     """
-    point, tuning = state.point, state.tuning
-    split = split_by_weight(point, model.effects.urn.discount, rng)
+    point, tuning, low_rank = state.point, state.tuning, state.tuning.low_rank
+    assert low_rank is not None
+    split = split_by_weight(point, model.urn.discount, rng)
     n_heavy = len(split.heavy)
     tuning.n_proposed += 1
     if not 0 < n_heavy <= _MOST_ATOMS:
         return
     logs = np.array([-math.log(point.precision[0, 0]), state.log_odds])
     atoms = Atoms(np.empty(_MOST_ATOMS), np.empty(_MOST_ATOMS), np.array([n_heavy]), logs.copy())
-    free, held = np.flatnonzero(split.is_free), _held(model, state, split)
+    free, held = np.flatnonzero(split.is_free), _held(model, state, low_rank, split)
     atoms.weights[:n_heavy] = split.masses / split.masses.sum()
     atoms.centres[:n_heavy] = point.atoms[0, split.heavy]
     old = _mixing(atoms, held.level)
     gain = move_atoms(held, atoms, blank_space(_MOST_ATOMS), stream_of(rng))
     new = _mixing(atoms, held.level)
-    lattice = _lattice_for(model, state, held.level, old, new)
+    lattice = _lattice_for(model, state, low_rank, held.level, old, new)
     if lattice is None:
         return
-    patterns = tuning.low_rank.patterns.of_group.take(free)
+    patterns = low_rank.patterns.of_group.take(free)
     before, after = (node_masses(lattice, mixing) for mixing in (old, new))
     gains = log_marginals(lattice, after) - log_marginals(lattice, before)
     is_moved = bool(gains.take(patterns).sum() - gain > -rng.standard_exponential())
@@ -91,9 +92,10 @@ def redraw_distribution(model: Model, state: State, rng: np.random.Generator) ->
         state.deviations[0][free] = allocations.within
 
 
-def _lattice_for(model: Model, state: State, level: float, *mixings: Mixing) -> Lattice | None:
+def _lattice_for(
+    model: Model, state: State, low_rank: LowRank, level: float, *mixings: Mixing
+) -> Lattice | None:
     """One that holds both distributions; None if that would be too long."""
-    low_rank = state.tuning.low_rank
     lows, highs = zip(*(span_of(mixing, low_rank.spacing) for mixing in mixings), strict=True)
     span, centred = (min(lows), max(highs)), state.cache.fixed - level
     if not is_affordable(low_rank.patterns, span, low_rank.spacing):
@@ -104,8 +106,8 @@ def _lattice_for(model: Model, state: State, level: float, *mixings: Mixing) -> 
     )
 
 
-def _held(model: Model, state: State, split: Split) -> Held:
-    low_rank, prior, coef = state.tuning.low_rank, model.prior, state.point.coef
+def _held(model: Model, state: State, low_rank: LowRank, split: Split) -> Held:
+    prior, coef = model.prior, state.point.coef
     a, b = model.effects.shapes or (0, 0)
     total, light = split.masses.sum(), state.point.atoms[0, split.light]
     within = state.deviations[0][~split.is_free] if state.deviations.size else light[:0]
@@ -115,7 +117,7 @@ def _held(model: Model, state: State, split: Split) -> Held:
         low_rank.level(coef),
         split.lightest / total,
         total,
-        float(model.effects.urn.discount),
+        float(model.urn.discount),
         state.new_cluster[len(light) :],
         float(prior.effect_df),
         prior.effect_scale[0, 0],
