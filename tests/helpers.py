@@ -18,6 +18,10 @@ CASES = {
     for file in ("exact.json", "exact-next.json")
     for case in json.loads((Path(__file__).parent / file).read_text())
 }
+FAMILY_CASES = {
+    case["name"]: case
+    for case in json.loads((Path(__file__).parent / "exact-families.json").read_text())
+}
 
 
 def slow(*values):
