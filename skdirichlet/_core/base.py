@@ -173,5 +173,5 @@ class BayesianEstimator(BaseEstimator):
 
     def _upgrade(self, version: int) -> None:
         """Bring what a fit stored in an older format up to date. Subclasses call this first."""
-        if version < 2:
-            self._layout = upgrade_layout(self._layout)
+        if version < 3:
+            self._layout = upgrade_layout(self._layout, version)

@@ -1,6 +1,6 @@
 """A user's table, turned into checked arrays and group codes."""
 
-from skdirichlet._table.containers import Layout, Table, reserved_columns, upgrade_layout
+from skdirichlet._table.containers import Layout, Random, Table, reserved_columns
 from skdirichlet._table.fingerprints import fingerprint, match_fingerprints
 from skdirichlet._table.labels import factorize_labels
 from skdirichlet._table.limits import check_memory
@@ -16,10 +16,12 @@ from skdirichlet._table.outcomes import (
 from skdirichlet._table.reading import read_new, read_training
 from skdirichlet._table.selection import positions_of
 from skdirichlet._table.sources import check_alignment, open_table, open_vector
+from skdirichlet._table.upgrades import upgrade_layout
 from skdirichlet._table.weights import read_weights
 
 __all__ = [
     "Layout",
+    "Random",
     "Table",
     "check_alignment",
     "check_memory",

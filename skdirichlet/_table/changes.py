@@ -10,7 +10,7 @@ import pandas as pd
 
 from skdirichlet._table.containers import Layout, Predictor
 from skdirichlet._table.features import code_features
-from skdirichlet._table.formula.reading import code_fixed_part
+from skdirichlet._table.formula.reading import as_in_fit, code_formula
 from skdirichlet._table.messages import warn
 from skdirichlet._table.numeric import read_numbers
 from skdirichlet._table.sources import Source
@@ -87,7 +87,7 @@ class Changes:
         with warnings.catch_warnings():  # the table as it is has been read, and warned of
             warnings.simplefilter("ignore")
             if layout["formula"] is not None:
-                values, offset = code_fixed_part(changed, layout, "the model")
+                values, _, offset = code_formula(as_in_fit(changed, layout, "the model"), layout)
             else:
                 features: Any = [
                     feature | {"position": self._position(own)}

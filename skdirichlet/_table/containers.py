@@ -27,6 +27,8 @@ class Table:
         As `codes`, for each further grouping factor.
     other_labels : list of ndarray of shape (n_rows,)
         As `labels`, for each further grouping factor.
+    slopes : tuple of ndarray of shape (n_rows, n_slopes)
+        For each grouping factor, the main one first, the columns whose slopes vary by it.
     """
 
     values: np.ndarray
@@ -37,6 +39,7 @@ class Table:
     noise_sd: np.ndarray | None = None
     other_codes: np.ndarray = field(default_factory=lambda: np.empty((0, 0), dtype=np.intp))
     other_labels: list[np.ndarray] = field(default_factory=list)
+    slopes: tuple[np.ndarray, ...] = ()
 
     @property
     def n_rows(self) -> int:
@@ -45,10 +48,14 @@ class Table:
 
     def take(self, rows: np.ndarray) -> "Table":
         """The table of these rows."""
-        columns = {name: part for name, part in vars(self).items() if not name.startswith("other")}
-        taken: dict[str, Any] = {n: None if c is None else c[rows] for n, c in columns.items()}
-        codes = self.other_codes[:, rows] if len(self.other_codes) else self.other_codes
-        return Table(**taken, other_codes=codes, other_labels=[c[rows] for c in self.other_labels])
+        names = "values", "codes", "labels", "offset", "trials", "noise_sd"
+        taken: dict[str, Any] = {n: c if (c := vars(self)[n]) is None else c[rows] for n in names}
+        return Table(
+            **taken,
+            other_codes=self.other_codes[:, rows] if len(self.other_codes) else self.other_codes,
+            other_labels=[labels[rows] for labels in self.other_labels],
+            slopes=tuple(columns[rows] for columns in self.slopes),
+        )
 
 
 class Feature(TypedDict):
@@ -79,6 +86,16 @@ class Factor(TypedDict):
     columns: list[int]  # positions in X
 
 
+class Random(TypedDict):
+    """What varies by one grouping factor. Its terms are the intercept, if any, then the slopes."""
+
+    has_intercept: bool
+    names: list[str]  # of the slopes
+    blocks: list[list[int]]  # positions of terms: correlated within a block, and not between
+    fixed: list[int]  # for each slope, the column of `Table.values` that equals it, or -1
+    margins: list[list[int]]  # for each slope, the slopes that are marginal to it
+
+
 class Layout(TypedDict):
     """What `fit` learned about the table.
 
@@ -88,9 +105,11 @@ class Layout(TypedDict):
     names: list[str]  # a readable name for each column of `Table.values`
     categorical: list[bool]  # for each of those, whether it codes a category or boolean
     sources: list[int]  # for each of those, its position in X
+    margins: list[list[int]]  # for each, those marginal to it: x and z for x:z, x for I(x**2)
     features: list[Feature]  # none under a formula, which codes the columns itself
     predictors: list[Predictor]
     slopes: NotRequired[list[int]]  # the columns of `Table.values` whose slopes vary by group
+    random: list[Random]  # for each grouping factor, the main one first
     groups: np.ndarray | None  # the labels seen, sorted
     n_features_in: int
     feature_names_in: np.ndarray | None
@@ -100,24 +119,6 @@ class Layout(TypedDict):
     group_name: str | None
     others: list[Factor]
     formula: dict[str, Any] | None
-
-
-def upgrade_layout(stored: Any) -> Layout:
-    """Complete a layout of format 1, so that tables are read as they were then."""
-    roles = dict(stored["roles"])
-    columns = [roles.pop("group_column")] if "group_column" in roles else []
-    labels = stored["column_labels"] or range(stored["n_features_in"])
-    features = [{"keeps_reference": False, "absent": None} | f for f in stored["features"]]
-    layout: Layout = stored | {
-        "features": features,
-        "roles": roles,
-        "group_columns": columns,
-        "group_name": column_name(labels[columns[0]]) if columns else None,
-        "others": [],
-        "formula": None,
-    }
-    layout["predictors"] = list_predictors(layout)
-    return layout
 
 
 def list_predictors(layout: Layout) -> list[Predictor]:

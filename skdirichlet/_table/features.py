@@ -15,11 +15,13 @@ from skdirichlet._table.labels import (
     match_labels,
     warn_of_lookalikes,
 )
-from skdirichlet._table.limits import check_memory
+from skdirichlet._table.limits import check_coefficients, check_memory
 from skdirichlet._table.messages import listing, warn, which_rows
 from skdirichlet._table.numeric import check_spread, column_kind, missing_error, read_numbers
 from skdirichlet._table.screening import screen_integers, screen_levels, screen_text
 from skdirichlet._table.sources import Source
+
+_COPIES_IN_FIT = 3  # the coded table, its standardised form, and that times the weights
 
 
 def learn_features(
@@ -57,11 +59,12 @@ def check_distinct(names: list[str]) -> None:
         )
 
 
-def check_table_size(n_rows: int, n_values: int) -> None:
+def check_table_size(n_rows: int, n_values: int, *, training: bool) -> None:
     """Refuse a coded table that would not fit in memory."""
+    check_coefficients(n_values)
     check_memory(
-        8 * n_rows * n_values,
-        f"A table of {n_rows:,} rows and {n_values:,} coded columns",
+        8 * n_rows * n_values * (_COPIES_IN_FIT if training else 1),
+        "fitting " * training + f"a table of {n_rows:,} rows and {n_values:,} coded columns",
         "Use fewer rows or columns, or merge rare categories.",
     )
 
@@ -99,7 +102,7 @@ def width(feature: Feature) -> int:
 def code_features(source: Source, features: list[Feature], *, training: bool) -> np.ndarray:
     """Fill one new float64 matrix with the coded features."""
     n_rows, n_values = source.shape[0], sum(map(width, features))
-    check_table_size(n_rows, n_values)
+    check_table_size(n_rows, n_values, training=training)
     values = np.zeros((n_rows, n_values))
     start = 0
     for feature in features:

@@ -16,6 +16,8 @@ from skdirichlet._table.groups import (
 )
 from skdirichlet._table.messages import listing, warn
 from skdirichlet._table.roles import locate_roles, read_roles
+from skdirichlet._table.selection import positions_of
+from skdirichlet._table.slopes import copy_slopes, slopes_among_fixed
 from skdirichlet._table.sources import Source, check_alignment, open_table, open_vector
 
 
@@ -25,6 +27,7 @@ def read_training(
     group_column: Any,
     groups: Any,
     other_groups: Any = None,
+    random_slopes: Any = None,
     has_intercept: bool = True,
     **role_columns: Any,
 ) -> tuple[Table, Layout]:
@@ -48,7 +51,12 @@ def read_training(
     layout["features"] = features
     layout["sources"] = [f["position"] for f in features for _ in range(width(f))]
     layout["predictors"] = list_predictors(layout)
-    return replace(table, values=code_features(source, features, training=True)), layout
+    values = code_features(source, features, training=True)
+    layout["margins"] = [[] for _ in layout["names"]]
+    layout["random"][0] = slopes_among_fixed(
+        layout, positions_of(layout, random_slopes, "random_slopes")
+    )
+    return replace(table, values=values, slopes=copy_slopes(values, layout)), layout
 
 
 def learn_roles(
@@ -81,8 +89,10 @@ def learn_roles(
         "names": [],
         "categorical": [],
         "sources": [],
+        "margins": [],
         "features": [],
         "predictors": [],
+        "random": [],
         "groups": seen,
         "n_features_in": n_columns,
         "feature_names_in": source.feature_names,
@@ -93,6 +103,7 @@ def learn_roles(
         "others": factors,
         "formula": None,
     }
+    layout["random"] = [slopes_among_fixed(layout, []) for _ in range(1 + len(factors))]
     other_labels = [f["levels"][own] for f, own in zip(factors, other_codes, strict=True)]
     numbers = read_roles(source, roles, with_noise_sd=True)
     return Table(np.empty((n_rows, 0)), codes, labels, *numbers, other_codes, other_labels), layout
@@ -117,7 +128,8 @@ def read_new(
         source = _without_noise(source, layout)
     check_columns(source, layout, owner)
     values = code_features(source, layout["features"], training=False)
-    return replace(match_roles(source, layout, groups, owner, with_noise_sd), values=values)
+    table = match_roles(source, layout, groups, owner, with_noise_sd)
+    return replace(table, values=values, slopes=copy_slopes(values, layout))
 
 
 def match_roles(

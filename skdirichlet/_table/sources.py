@@ -269,6 +269,10 @@ def _from_polars(series: Any) -> pd.Series:
         return pd.Series(pd.Categorical(series.to_numpy(), categories=levels, ordered=True))
     if kind == "Categorical":
         return pd.Series(pd.Categorical(series.to_numpy()))
+    if kind == "Datetime" and series.dtype.time_zone:
+        return (
+            pd.Series(series.to_numpy()).dt.tz_localize("UTC").dt.tz_convert(series.dtype.time_zone)
+        )
     beyond_numpy = series.dtype.is_integer() and (series.null_count() or kind.endswith("128"))
     if series.dtype.is_nested() or beyond_numpy:
         return pd.Series(series.to_list(), dtype=object)  # floats would round large ids

@@ -244,7 +244,7 @@ def test_with_no_intercept_the_first_category_keeps_every_level():
 def test_a_layout_stored_with_no_intercept_keeps_its_coding():
     stored = read(FRAME)[1]
     stored["features"] = [{k: f[k] for k in ("position", "levels")} for f in stored["features"]]
-    assert_array_equal(read_new(FRAME, upgrade_layout(stored)).values, CODED)
+    assert_array_equal(read_new(FRAME, upgrade_layout(stored, 1)).values, CODED)
 
 
 DECLARED = pd.DataFrame({"x": pd.Categorical(list("mhlm"), list("lmh"), ordered=True)})

@@ -55,8 +55,8 @@ def test_a_formula_reads_what_the_parameters_that_it_replaces_do():
     model = DirichletLinearRegressor(group_column="school", random_slopes="x", offset_column="n")
     plain = read_inputs(model, TABLE[["x", "arm", "n", "school"]], TABLE["y"], None)
     assert inputs.layout["names"] == plain.layout["names"] == ["x", "arm[b]", "arm[c]"]
-    assert inputs.slopes == plain.slopes == [0]
-    for field in ("values", "codes", "offset"):
+    assert inputs.layout["random"] == plain.layout["random"]
+    for field in ("values", "codes", "offset", "slopes"):
         assert_array_equal(getattr(inputs.table, field), getattr(plain.table, field))
     assert_array_equal(inputs.y, TABLE["y"])
 
@@ -77,6 +77,17 @@ def test_a_formula_reads_what_the_parameters_that_it_replaces_do():
         ("C(sex,contr.treatment('m'))", "C(sex,contr.treatment('m'))[f]"),
         ("C(sex,levels=['m','f'])", "C(sex,levels=['m','f'])[f]"),
         ("C(arm,contr.sum)", "C(arm,contr.sum)[a] C(arm,contr.sum)[b]"),
+        ("x %in% sex", "x:sex[f] x:sex[m]"),
+        ("(x + n) %in% sex", "x:sex[f] x:sex[m] n:sex[f] n:sex[m]"),
+        ("(sex - 1) + x", "sex[f] sex[m] x"),
+        ("(0 + sex) * x", "sex[f] sex[m] x sex[m]:x"),
+        ("sex - 1 + 1", "sex[m]"),
+        ("(1 + x):n", "x:n"),
+        ("(x + (1 | school))", "x"),
+        ("I(n>6)", "I(n>6)"),
+        ("0 + I(n>6)", "I(n>6)[False] I(n>6)[True]"),
+        ("x:I(n>6)", "x:I(n>6)[False] x:I(n>6)[True]"),
+        ("relevel(sex,ref='m')", "relevel(sex,ref='m')[f]"),
         ("poly(x,2)", "poly(x,2)[1] poly(x,2)[2]"),
         ("cr(x,df=3)", "cr(x,df=3)[2] cr(x,df=3)[3]"),
         (". - class - arm + (1 | school) + offset(log(n))", "x sex[m]"),
@@ -103,6 +114,83 @@ def test_expressions_have_their_values():
 def test_sums_of_truths_and_logs_to_a_base_mean_what_they_do_in_r():
     values = read("y ~ I((n > 5) + (n > 6) + (n > 7)) + log(x, 10)")[1].table.values
     assert_allclose(values, np.column_stack([TABLE["n"] - 5, np.log10(TABLE["x"])]))
+
+
+X_, N_, FLAG = TABLE["x"], TABLE["n"], TABLE["class"] == 2
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("x * ~flag", X_ * ~FLAG),
+        ("x * !flag", X_ * ~FLAG),
+        ("!x > 3 & flag", (X_ <= 3) & FLAG),
+        ("~flag + ~(x > 3)", 2 - FLAG - (X_ > 3)),
+        ("x > 4 | flag", (X_ > 4) | FLAG),
+        ("flag & n == 6 | x < 2", FLAG & (N_ == 6) | (X_ < 2)),
+        ("flag | x < 2 && n == 6", FLAG | (X_ < 2) & (N_ == 6)),
+        ("-(x > 3) - flag", -1.0 * (X_ > 3) - FLAG),
+        ("exp(x > 3)", np.exp(1.0 * (X_ > 3))),
+        ("arm %in% c('a', 'c')", TABLE["arm"] != "b"),
+        ("n %% 2 + n %/% 3", N_ % 2 + N_ // 3),
+        ("ifelse(flag, pmin(x, 2), -x^2)", np.where(FLAG, X_.clip(upper=2), -(X_**2))),
+        ("as.numeric(grade)", TABLE["arm"].map({"c": 1, "a": 2, "b": 3})),
+        ("grade.cat.codes", TABLE["arm"].map({"c": 0, "a": 1, "b": 2})),
+        ("arm.map({'a': 1, 'b': 5, 'c': 2})", TABLE["arm"].map({"a": 1, "b": 5, "c": 2})),
+        ("dummy(arm, 'b')", TABLE["arm"] == "b"),
+        ("scale(x, center=x.min(), scale=F)", X_ - X_.min()),
+    ],
+)
+def test_an_expression_means_what_it_does_in_r_whatever_the_other_rows(text, expected):
+    X = TABLE.assign(flag=FLAG, grade=pd.Categorical(TABLE["arm"], ["c", "a", "b"]))
+    model, inputs = read(f"y ~ I({text})", X)
+    assert_allclose(inputs.table.values[:, 0], np.asarray(expected, float))
+    alone = X.iloc[[7]].assign(grade=lambda t: t["grade"].cat.remove_unused_categories())
+    assert_allclose(read_rows(model, alone).values, inputs.table.values[[7]])
+
+
+def test_a_date_keeps_its_time_zone():
+    when = pd.Series(pd.date_range("2020-03-01", periods=N, freq="5h", tz="Asia/Tokyo"))
+    X = pd.DataFrame({"y": TABLE["y"], "when": when})
+    polars = pl.DataFrame({"y": TABLE["y"].to_numpy(), "when": when.dt.tz_convert(None).to_numpy()})
+    polars = polars.with_columns(pl.col("when").dt.convert_time_zone("Asia/Tokyo"))
+    for table in (X, polars):
+        model, inputs = read("y ~ I(when.dt.hour)", table)
+        assert_array_equal(inputs.table.values[:, 0], when.dt.hour)
+    in_utc = X.assign(when=when.dt.tz_convert("UTC"))
+    assert_array_equal(read_rows(model, in_utc).values, inputs.table.values)
+    with pytest.raises(ValueError, match="time zone None, but in fit it had Asia/Tokyo"):
+        read_rows(model, X.assign(when=when.dt.tz_localize(None)))
+    with pytest.raises(ValueError, match=re.escape("I(when.dt.year)")):
+        read("y ~ when.dt.year", X)
+
+
+def test_a_left_side_that_cannot_be_computed_is_remarked():
+    X = TABLE.drop(columns="x")
+    with pytest.warns(UserWarning, match=r"y is taken to be log\(x\) already"):
+        read("log(x) ~ n", X, TABLE["x"])
+    read("log(x) ~ n", X, np.log(TABLE["x"]).rename("log(x)"))
+    with pytest.warns(UserWarning, match=r"y is taken to be log\(x\) already"):
+        find_outcome(read("log(x) ~ n")[0], X, TABLE["x"])
+
+
+def test_a_level_that_r_leaves_out_is_remarked():
+    with pytest.warns(UserWarning, match="no column for the reference level of sex.*Add x"):
+        assert names("y ~ x:n + x:sex") == ["x:n", "x:sex[m]"]
+
+
+@pytest.mark.parametrize(
+    ("right", "expected"),
+    [
+        ("x * arm", [[], [], [], [0, 1, 2], [0, 1, 2]]),
+        ("x + I((x - 2)^2) + I(x**3) + log(x)", [[], [0], [0, 1], []]),
+        ("x * sex + I(x^2):sex", [[], [], [0, 1], [0, 1, 2], [0, 1, 2]]),
+        ("x + n + I(x * n) + I(x + n)", [[], [], [0, 1], []]),
+        ("poly(x, 2, raw=TRUE) + n", [[], [0], []]),
+    ],
+)
+def test_the_layout_says_which_columns_are_marginal_to_each(right, expected):
+    assert read(f"y ~ {right}")[1].layout["margins"] == expected
 
 
 LEARNED = ["center(x)", "scale(x):arm", "poly(x, 3)", "bs(x, df=5)", "cr(log(x), df=4)", "C(n)"]
@@ -158,23 +246,6 @@ def test_the_first_bar_term_is_the_main_factor(bars, factors, sizes):
 
 
 @pytest.mark.parametrize(
-    ("formula", "nearest"),
-    [
-        ("y ~ x + (x || school)", "y ~ x + (1 + x | school)"),
-        ("y ~ x + (0 + x | school)", "y ~ x + (1 + x | school)"),
-        ("y ~ x + (1 | school) + (x - 1 | school)", "y ~ x + (1 + x | school)"),
-        ("y ~ x + (1 | arm) + (x | school)", "y ~ x + (1 + x | school) + (1 | arm)"),
-        ("y ~ x + (x | school/class)", "y ~ x + (1 + x | school:class) + (1 | school)"),
-        ("y ~ (log(x) | school)", "y ~ log(x) + (1 + log(x) | school)"),
-    ],
-)
-def test_what_is_not_supported_is_refused_with_a_formula_that_works(formula, nearest):
-    with pytest.raises(ValueError, match=re.escape(repr(nearest))):
-        read(formula)
-    assert len(read(nearest)[1].slopes) == 1
-
-
-@pytest.mark.parametrize(
     ("formula", "message"),
     [
         ("y ~ x + (1 | scool)", "'scool'.*Did you mean 'school'"),
@@ -182,7 +253,7 @@ def test_what_is_not_supported_is_refused_with_a_formula_that_works(formula, nea
         ("y ~ . - shool", "Did you mean 'school'"),
         ("Y ~ x", "Did you mean 'y'"),
         ("y ~ x + 1 | school", "in its own brackets"),
-        ("y ~ x + (1 | school + arm)", r"\(1 \| a\) \+ \(1 \| b\)"),
+        ("y ~ x + (1 | log(school))", r"\(1 \| a\) \+ \(1 \| b\)"),
         ("y ~ x + (1 | school", r"lacks a \)"),
         ("y ~ x +", "lacks a term"),
         ("y ~ x n", "cannot be read"),
@@ -193,6 +264,20 @@ def test_what_is_not_supported_is_refused_with_a_formula_that_works(formula, nea
         ("y ~ log(school)", r"'log\(school\)' contains infinity"),
         ("y ~ I(x - x.mean())", "depends on the other rows.*center"),
         ("y ~ I(x > np.median(x))", "depends on the other rows"),
+        ("y ~ I(school - school.min())", r"calls \.min.*other rows"),
+        ("y ~ I(n / np.max(n))", "other rows"),
+        ("y ~ I(x - x[0])", "other rows"),
+        ("y ~ I(x - min(x))", "other rows"),
+        ("y ~ I(x.cumsum())", "other rows"),
+        ("y ~ I(n %in% school)", "other rows"),
+        ("y ~ I(np.maximum.accumulate(x))", "other rows"),
+        ("y ~ center(x / x.max())", "other rows"),
+        ("y ~ I(arm.astype('category').cat.codes)", "other rows"),
+        ("y ~ I(x + np.random.rand())", "other rows"),
+        ("y ~ as.numeric(factor(arm))", "would change in prediction"),
+        ("y ~ I(2 * n %% 3)", "needs brackets"),
+        ("y ~ I(!arm)", "only truths and numbers"),
+        ("y ~ 1:x", "cannot be read"),
         ("y ~ x + I(2 * y)", "outcome, y, on the right"),
         ("log(x) ~ n + offset(x)", "on the right"),
         ("cbind(class, n - class) ~ x", "DirichletBinomialRegressor"),
@@ -225,8 +310,32 @@ def test_cbind_gives_the_trials_when_they_are_a_column():
     assert inputs.layout["names"] == ["x"]
     assert_array_equal(inputs.y, TABLE["class"])
     assert_array_equal(read_rows(model, TABLE.drop(columns="class")).trials, TABLE["n"])
-    with pytest.raises(ValueError, match="trials = class \\+ n.*'class ~ x'.*trials_column"):
-        read("cbind(class, n) ~ x", kind=WithTrials)
+
+
+@pytest.mark.parametrize(
+    ("left", "trials"),
+    [
+        ("cbind(class, n)", TABLE["class"] + TABLE["n"]),
+        ("cbind(class, 10 - class)", 10),
+        ("cbind(class - 1, 2 * n)", TABLE["class"] - 1 + 2 * TABLE["n"]),
+        ("cbind(class, n - class + school)", TABLE["n"] + TABLE["school"]),
+    ],
+)
+def test_cbind_takes_columns_or_expressions(left, trials):
+    model, inputs = read(f"{left} ~ x", kind=WithTrials)
+    assert_array_equal(inputs.table.trials, trials)
+    assert_array_equal(read_rows(model, TABLE).trials, trials)
+
+
+def test_prediction_says_where_the_trials_of_a_cbind_come_from():
+    model, _ = read("cbind(class, n) ~ x", kind=WithTrials)
+    with pytest.raises(ValueError, match="lacks the column 'class'.*one trial"):
+        read_rows(model, TABLE[["x"]])
+    X = TABLE.assign(total=TABLE["class"] + TABLE["n"])
+    model, _ = read("cbind(class, n) ~ x", X, kind=WithTrials, trials_column="total")
+    assert_array_equal(read_rows(model, X[["x", "total"]]).trials, X["total"])
+    with pytest.raises(ValueError, match="does not add up"):
+        read("cbind(class, n) ~ x", X.assign(total=99), kind=WithTrials, trials_column="total")
 
 
 def test_names_and_cells_are_never_evaluated():
@@ -300,6 +409,6 @@ def test_the_layout_says_which_columns_feed_the_fixed_part():
     assert layout["predictors"][-1]["levels"].tolist() == [2, 1, 3]
 
 
-def test_formulaic_is_not_imported_until_a_formula_is_read():
+def test_formulaic_is_not_imported_until_it_is_needed():
     code = "import sys, skdirichlet; sys.exit('formulaic' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

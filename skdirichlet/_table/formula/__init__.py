@@ -1,4 +1,4 @@
-"""lme4's formulas. formulaic expands the terms and supplies the transforms; it is imported on use.
+"""lme4's formulas. formulaic supplies splines, polynomials and contrasts; it is imported on use.
 
 It never sees the name of a column, which reaches it only as a placeholder, and the layout keeps
 nothing of it but the numbers that its transforms learned.

@@ -1,83 +1,86 @@
-"""The bar terms, such as (1 + x | group): which factors there are, and which slopes."""
+"""The bar terms, such as (1 + x | group): which factors there are, and what varies by each."""
 
 from typing import NamedTuple
 
-from skdirichlet._table.formula.syntax import (
-    Formula,
-    Term,
-    as_call,
-    as_column,
-    expand,
-    quote,
-    split,
-    tokens,
-)
+from skdirichlet._table.formula.syntax import Formula, as_call, as_column, quote, split, tokens
+from skdirichlet._table.formula.terms import Algebra, Term
 
 
-class Bar(NamedTuple):
-    """The effects of one grouping factor."""
+class Block(NamedTuple):
+    """Effects of one factor that are correlated with each other, and with no others."""
 
     factor: list[str]  # the names of the columns that it combines
-    slopes: list[Term]
+    has_intercept: bool
+    terms: list[Term]
 
     def __str__(self) -> str:
-        effects = " + ".join(["1", *map(":".join, self.slopes)])
+        effects = " + ".join([str(int(self.has_intercept)), *map(":".join, self.terms)])
         return f"{effects} | {':'.join(map(quote, self.factor))}"
 
 
-def factors_of(bar: str) -> list[list[str]]:
+def factors_of(bar: str, formula: Formula) -> list[list[str]]:
     """List a bar term's factors: "a/b" is the combination "a:b", then "a"."""
-    _, *right = split(bar, "|", "||")
+    left, *rights = split(bar, "|", "||")
+    right = " | ".join(rights)
+    if len(crossed := split(_bare(right), "+")) > 1:
+        mark = "||" if _is_uncorrelated(bar) else "|"
+        apart = [f"{left} {mark} {part}" for part in crossed]
+        bars = [new for old in formula.bars for new in (apart if old == bar else [old])]
+        raise ValueError(
+            f"The formula's term ({bar}) has several factors. Give each a term of its own: "
+            f"{str(formula._replace(bars=bars))!r}."
+        )
     factors: list[list[str]] = [[]]
-    for level in split(" | ".join(right), "/"):
-        names = [_grouping_column(part, bar) for part in split(_bare(level), ":")]
-        factors.insert(0, list(dict.fromkeys([*factors[0], *names])))
+    for level in _levels(right):
+        factors.insert(0, list(dict.fromkeys([*factors[0], *_grouping_columns(level, bar)])))
     return factors[:-1]
 
 
-def read_bars(formula: Formula, fixed: list[Term], dot: list[str]) -> list[Bar]:
-    """Return the factors, the main one first, or refuse with the nearest formula that works."""
-    faults: list[str] = []
-    merged: dict[frozenset[str], Bar] = {}
+def read_bars(formula: Formula, algebra: Algebra) -> list[list[Block]]:
+    """Return each factor's blocks, the main factor first, or refuse with a formula that works.
+
+    As in lme4, "||" gives each term a block of its own.
+    """
+    factors: dict[frozenset[str], list[Block]] = {}
+    fault = ""
     for text in formula.bars:
-        has_intercept, slopes = expand(split(text, "|", "||")[0], dot)
-        if ("||", 0) in tokens(text):
-            faults.append("uncorrelated effects (||)")
-        if not has_intercept:
-            faults.append("a bar term with no intercept")
-        for factor in factors_of(text):
-            if frozenset(factor) in merged:
-                faults.append("two bar terms for one factor")
-            known = merged.setdefault(frozenset(factor), Bar(factor, [])).slopes
-            known += [slope for slope in slopes if find(slope, known) is None]
-    bars = list(merged.values())
-    if any(bar.slopes for bar in bars[1:]):
-        faults.append("slopes on any factor but the first")
-        main, *others = sorted(bars, key=lambda bar: not bar.slopes)
-        bars = [main, *(Bar(bar.factor, []) for bar in others)]
-    lacking = [slope for bar in bars for slope in bar.slopes if find(slope, fixed) is None]
-    if lacking:
-        faults.append("a random slope that is not in the fixed part too")
-    if faults:
-        kept = [formula.fixed] * (formula.fixed != "1" or not lacking)
-        nearest = formula._replace(
-            fixed=" + ".join([*kept, *map(":".join, lacking)]), bars=list(map(str, bars))
-        )
+        has_intercept, terms = algebra.expand(split(text, "|", "||")[0] or "0")
+        if not (has_intercept or terms):
+            has_intercept, fault = True, f"({text}) has no effects"
+        parts = [(has_intercept, terms)]
+        if _is_uncorrelated(text):
+            parts = [*[(True, [])] * has_intercept, *((False, [term]) for term in terms)]
+        for factor in factors_of(text, formula):
+            blocks = factors.setdefault(frozenset(factor), [])
+            for part in parts:
+                block = _less(Block(factor, *part), blocks)
+                if block[1:] != part:
+                    fault = (
+                        f"({text}) repeats an effect that an earlier term gives the same factor, "
+                        "so the data could not tell the two apart"
+                    )
+                blocks += [block] * bool(block.has_intercept or block.terms)
+    if fault:
+        bars = [str(block) for blocks in factors.values() for block in blocks]
         raise ValueError(
-            f"The formula has what is not supported: {'; '.join(dict.fromkeys(faults))}. The "
-            f"nearest that works is {str(nearest)!r}."
+            f"The formula's term {fault}. The nearest formula that works is "
+            f"{str(formula._replace(bars=bars))!r}."
         )
-    return bars
+    return list(factors.values())
 
 
-def find(term: Term, terms: list[Term]) -> int | None:
-    """Return a term's position among others, whatever its spaces and the order of its parts."""
-    keys = [{_squeeze(variable) for variable in other} for other in (term, *terms)]
-    return keys.index(keys[0], 1) - 1 if keys[0] in keys[1:] else None
+def _less(block: Block, earlier: list[Block]) -> Block:
+    """Take out the effects that earlier blocks have."""
+    taken = {frozenset(term) for other in earlier for term in other.terms}
+    return Block(
+        block.factor,
+        block.has_intercept and not any(other.has_intercept for other in earlier),
+        [term for term in block.terms if frozenset(term) not in taken],
+    )
 
 
-def _squeeze(variable: str) -> str:
-    return variable if variable.startswith("`") else variable.replace(" ", "")
+def _is_uncorrelated(bar: str) -> bool:
+    return ("||", 0) in tokens(bar)
 
 
 def _bare(text: str) -> str:
@@ -86,11 +89,20 @@ def _bare(text: str) -> str:
     return _bare(inner) if function in ("", "C", "factor", "as.factor") else text
 
 
-def _grouping_column(text: str, bar: str) -> str:
-    if (name := as_column(_bare(text))) is None:
+def _levels(text: str) -> list[str]:
+    parts = split(_bare(text), "/")
+    return parts if len(parts) == 1 else [level for part in parts for level in _levels(part)]
+
+
+def _grouping_columns(text: str, bar: str) -> list[str]:
+    function, inner = as_call(text := _bare(text))
+    parts = split(inner, ",") if function == "interaction" else split(text, ":")
+    if len(parts) > 1:
+        return [name for part in parts for name in _grouping_columns(part, bar)]
+    if (name := as_column(text)) is None:
         raise ValueError(
             f"The formula's term ({bar}) must have columns after its bar: (1 | a), (1 | a:b) or "
             "(1 | a/b). Write crossed factors as (1 | a) + (1 | b), and make a computed factor a "
             "column of X."
         )
-    return name
+    return [name]

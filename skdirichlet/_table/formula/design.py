@@ -1,6 +1,7 @@
-"""The fixed part of a formula as columns: variables are coded, then multiplied into terms."""
+"""A formula's terms as columns: variables are coded, then multiplied."""
 
 import math
+from collections import Counter
 from itertools import product
 from typing import Any, TypedDict
 
@@ -14,10 +15,15 @@ from skdirichlet._table.features import (
     learn_feature,
     match_levels,
 )
-from skdirichlet._table.formula.expressions import Declared, Expression, learn
+from skdirichlet._table.formula.expressions import Expression, learn
+from skdirichlet._table.formula.functions import Declared
 from skdirichlet._table.labels import comparable
-from skdirichlet._table.numeric import check_spread, column_kind, read_numbers
+from skdirichlet._table.limits import check_coefficients
+from skdirichlet._table.messages import warn
+from skdirichlet._table.numeric import LARGEST, check_spread, column_kind, read_numbers
 from skdirichlet._table.sources import Source
+
+_CELLS = 2**20  # of a term, multiplied out at a time, so that the table is never held twice
 
 
 class Variable(TypedDict):
@@ -28,20 +34,21 @@ class Variable(TypedDict):
     discrete: bool  # a category or a boolean
     names: list[str]  # of its columns in full
     # If those add up to 1: a matrix that takes them to one column fewer, and the new names.
-    contrasts: tuple[np.ndarray, list[str]] | None
+    # In place of the matrix, None drops the first.
+    contrasts: tuple[np.ndarray | None, list[str]] | None
 
 
 class Product(TypedDict):
-    """A term of the fixed part."""
+    """A term of the fixed part, or of a factor's slopes."""
 
     variables: list[int]
     reduced: list[bool]  # for each, whether it is coded by its contrasts
     skip: int  # 1 if the product's first column would repeat what earlier terms span, else 0
-    columns: list[int]  # in `Table.values`
+    columns: list[int]  # in `Table.values`, or in the factor's `Table.slopes`
 
 
-def learn_variable(expression: Expression, source: Source) -> tuple[Variable, Any]:
-    """Screen a variable and decide how to code it. Return it with its training values."""
+def learn_variable(expression: Expression, source: Source) -> tuple[Variable, np.ndarray]:
+    """Screen a variable and decide how to code it. Return it, and `code_variable` of its values."""
     value, name = learn(expression, source), expression["name"]
     variable: Variable = {
         "expression": expression,
@@ -52,29 +59,52 @@ def learn_variable(expression: Expression, source: Source) -> tuple[Variable, An
     }
     if isinstance(value, dict):
         variable["names"] = [f"{name}[{key}]" for key in value]
-        if np.allclose(sum(value.values()), 1):  # as a natural spline's basis does
-            variable["contrasts"] = np.eye(len(value))[:, 1:], variable["names"][1:]
-        return variable, value
+        coded = code_variable(variable, value)
+        if np.allclose(coded.sum(axis=1), 1):  # as a natural spline's basis does
+            variable["contrasts"] = None, variable["names"][1:]
+        return variable, coded
 
     column, contrasts = value if isinstance(value, Declared) else (value, None)
     alone = Source((len(column), 1), lambda _: column, [name], weights=source.weights)
-    feature = learn_feature(alone, 0)
-    variable["discrete"] = column_kind(column, name) != "number"
+    feature, kind = learn_feature(alone, 0), column_kind(column, name)
+    variable["discrete"] = kind != "number"
     if feature["levels"] is not None:
+        check_coefficients(len(feature["levels"]) - 1, f"The formula's {name} has")
         matrix, labels = _contrasts(feature, contrasts, name)
         variable["feature"] = feature
         variable["names"] = [f"{name}[{level}]" for level in feature["levels"]]
         variable["contrasts"] = matrix, [f"{name}[{label}]" for label in labels]
-    return variable, value
+    elif kind == "boolean":  # a category of two levels, as in R
+        variable["names"], variable["contrasts"] = (
+            [f"{name}[False]", f"{name}[True]"],
+            (None, [name]),
+        )
+    return variable, code_variable(variable, value)
+
+
+def code_variable(variable: Variable, value: Any) -> np.ndarray:
+    """Return a category's codes, or else a matrix of the variable's columns in full."""
+    title = f"Column {variable['expression']['name']!r}"
+    if variable["feature"] is not None:
+        column = value.column if isinstance(value, Declared) else value
+        return match_levels(column, variable["feature"], title)
+    if isinstance(value, dict):
+        return np.column_stack([read_numbers(column, title) for column in value.values()])
+    numbers = read_numbers(value, title)[:, None]
+    return numbers if variable["contrasts"] is None else np.hstack([1 - numbers, numbers])
 
 
 def plan_terms(
-    terms: list[list[int]], variables: list[Variable], has_intercept: bool, n_rows: int
+    terms: list[list[int]],
+    variables: list[Variable],
+    has_intercept: bool,
+    n_rows: int,
+    start: int = 0,
 ) -> tuple[list[Product], list[str]]:
-    """Decide each term's columns, and name them.
+    """Decide each term's columns, which are numbered from `start`, and name them.
 
-    As in R, a category keeps all its levels in a term unless the rest of that term is spanned by
-    an earlier one (Chambers and Hastie 1992, section 2.4.1).
+    As in R, a category keeps all its levels in a term unless the rest of that term is part of an
+    earlier one (Chambers and Hastie 1992, section 2.4.1). With no intercept the first one does.
     """
     categories = {j for j, variable in enumerate(variables) if variable["contrasts"] is not None}
     earlier: list[set[int]] = [set()] * has_intercept
@@ -84,55 +114,114 @@ def plan_terms(
 
     products: list[Product] = []
     names: list[str] = []
+    is_first = not has_intercept
     for term in terms:
         reduced = [j in categories and spanned(set(term) - {j}) for j in term]
-        skip = int(not any(reduced) and spanned(set(term) - categories))
+        first = min(categories.intersection(term), default=None) if is_first else None
+        is_first &= first is None
+        for at, j in enumerate(term):
+            rest = set(term) - {j}
+            if j in categories and j != first and rest and not reduced[at]:
+                reduced[at] = any(rest <= other for other in earlier)
+                if reduced[at]:
+                    _warn_of_lost_level(variables, term, j)
+        skip = int(
+            not any(reduced) and bool(categories & {*term}) and spanned({*term} - categories)
+        )
         parts = [_names(variables[j], less) for j, less in zip(term, reduced, strict=True)]
-        check_table_size(n_rows, len(names) + math.prod(map(len, parts)))
-        own = [":".join(reversed(cell)) for cell in product(*reversed(parts))][skip:]
-        columns = list(range(len(names), len(names) + len(own)))
+        stop = start + math.prod(map(len, parts)) - skip
+        check_table_size(n_rows, stop, training=True)
+        names += [":".join(reversed(cell)) for cell in product(*reversed(parts))][skip:]
+        columns, start = list(range(start, stop)), stop
         products.append({"variables": term, "reduced": reduced, "skip": skip, "columns": columns})
-        names += own
         earlier.append(set(term))
     check_distinct(names)
     return products, names
 
 
 def code_terms(
-    products: list[Product], variables: list[Variable], values: list[Any], n_rows: int
+    products: list[Product], variables: list[Variable], coded: list[np.ndarray], n_rows: int
 ) -> np.ndarray:
-    """Fill one new float64 matrix with the terms, given each variable's values."""
+    """Fill one new float64 matrix with the terms, given `code_variable` of each variable."""
     n_columns = sum(len(term["columns"]) for term in products)
-    check_table_size(n_rows, n_columns)
-    coded = [_code(variable, value) for variable, value in zip(variables, values, strict=True)]
+    check_table_size(n_rows, n_columns, training=False)
     matrix = np.empty((n_rows, n_columns))
     for term in products:
-        block = np.ones((n_rows, 1))
-        for j, reduced in zip(term["variables"], term["reduced"], strict=True):
-            own, contrasts = coded[j], variables[j]["contrasts"]
-            if contrasts is not None:
-                coding = contrasts[0] if reduced else np.eye(len(contrasts[0]))
-                own = coding[own] if own.ndim == 1 else own @ coding
-            block = (own[:, :, None] * block[:, None, :]).reshape(n_rows, -1)
-        matrix[:, term["columns"]] = block[:, term["skip"] :]
+        if columns := term["columns"]:
+            step = max(_CELLS // len(columns), 1)
+            for start in range(0, n_rows, step):
+                rows = slice(start, start + step)
+                matrix[rows, columns[0] : columns[-1] + 1] = code_term(term, variables, coded, rows)
     return matrix
+
+
+def code_term(
+    term: Product, variables: list[Variable], coded: list[np.ndarray], rows: slice
+) -> np.ndarray:
+    """Return some rows of one term's columns. Its first variable's change fastest."""
+    parts = []
+    for j, reduced in zip(term["variables"], term["reduced"], strict=True):
+        own, contrasts = coded[j][rows], variables[j]["contrasts"]
+        if reduced and contrasts is not None and contrasts[0] is not None:
+            parts.append(contrasts[0][own] if own.ndim == 1 else own @ contrasts[0])
+        elif own.ndim == 1:
+            parts.append(own[:, None] == np.arange(reduced, len(variables[j]["names"])))
+        else:
+            parts.append(own[:, int(reduced) :])
+    block = parts[0]
+    for part in parts[1:]:
+        block = (part[:, :, None] * block[:, None, :]).reshape(len(block), -1)
+    return block[:, term["skip"] :]
+
+
+def find_margins(products: list[Product], variables: list[Variable]) -> list[list[int]]:
+    """For each column of these terms, list the columns that are marginal to it.
+
+    Those have no higher a degree in any variable, and a lower one in some: x and z for x:z, and x
+    for I(x**2). A change of origin adds multiples of them to the column.
+    """
+    keys: list[frozenset[tuple[str, int]]] = []
+    for term in products:
+        own = zip(term["variables"], term["reduced"], strict=True)
+        parts = [_degrees(variables[j], reduced) for j, reduced in own]
+        cells = [sum(cell, Counter[str]()) for cell in product(*reversed(parts))]
+        keys += [frozenset(cell.items()) for cell in cells[term["skip"] :]]
+    columns: dict[frozenset[tuple[str, int]], list[int]] = {}
+    for j, key in enumerate(keys):
+        columns.setdefault(key, []).append(j)
+    # With a variable's degree spelled out as 1, 2, ..., "no higher" is "a subset".
+    spelled = {key: {(part, k) for part, degree in key for k in range(degree)} for key in columns}
+    margins = {
+        key: sorted(j for low in columns if spelled[low] < spelled[key] for j in columns[low])
+        for key in columns
+    }
+    return [margins[key] for key in keys]
 
 
 def check_sizes(matrix: np.ndarray, names: list[str]) -> None:
     """Hold the training columns, products too, to the sizes that can be computed with."""
     for column, name in zip(matrix.T, names, strict=True):
         title = f"Column {name!r}"
-        check_spread(read_numbers(pd.Series(column), title), title)
+        if not np.abs(column).max() <= LARGEST:
+            read_numbers(pd.Series(column), title)
+        check_spread(column, title)
 
 
-def _code(variable: Variable, value: Any) -> np.ndarray:
-    """Return a category's codes, or else a matrix of numbers."""
-    title = f"Column {variable['expression']['name']!r}"
-    if variable["feature"] is not None:
-        column = value.column if isinstance(value, Declared) else value
-        return match_levels(column, variable["feature"], title)
-    columns = value.values() if isinstance(value, dict) else [value]
-    return np.column_stack([read_numbers(column, title) for column in columns])
+def _degrees(variable: Variable, reduced: bool) -> list[Counter[str]]:
+    """Each of a variable's columns' degrees. Those of a polynomial rise from 1."""
+    expression, count = variable["expression"], len(_names(variable, reduced))
+    steps = range(1, count + 1) if (expression["code"] or "").startswith("poly(") else [1] * count
+    return [Counter({part: k * d for part, d in expression["powers"].items()}) for k in steps]
+
+
+def _warn_of_lost_level(variables: list[Variable], term: list[int], category: int) -> None:
+    names = {j: variables[j]["expression"]["name"] for j in term}
+    rest = ":".join(name for j, name in names.items() if j != category)
+    warn(
+        f"As in R, the formula's {':'.join(names.values())} has no column for the reference level "
+        f"of {names[category]}, because {rest} is part of an earlier term. The fit then depends on "
+        f"which level that is. Add {rest} as a term of its own."
+    )
 
 
 def _names(variable: Variable, reduced: bool) -> list[str]:
@@ -140,13 +229,13 @@ def _names(variable: Variable, reduced: bool) -> list[str]:
     return contrasts[1] if reduced and contrasts is not None else variable["names"]
 
 
-def _contrasts(feature: Feature, contrasts: Any, name: str) -> tuple[np.ndarray, list[Any]]:
+def _contrasts(feature: Feature, contrasts: Any, name: str) -> tuple[np.ndarray | None, list[Any]]:
     """Return a category's coding and its columns' labels. A chosen reference is moved first."""
-    from formulaic.transforms.contrasts import TreatmentContrasts
-
     levels = feature["levels"]
     assert levels is not None
     if contrasts is not None:
+        from formulaic.transforms.contrasts import TreatmentContrasts
+
         try:
             contrasts = contrasts() if isinstance(contrasts, type) else contrasts
             frame = contrasts.get_coding_matrix(comparable(levels))
@@ -158,4 +247,4 @@ def _contrasts(feature: Feature, contrasts: Any, name: str) -> tuple[np.ndarray,
         if not isinstance(contrasts, TreatmentContrasts):
             return np.array(frame, dtype=float), list(frame.columns)
         levels = feature["levels"] = levels[np.argsort(frame.to_numpy().any(axis=1), kind="stable")]
-    return np.eye(len(levels))[:, 1:], list(levels[1:])
+    return None, list(levels[1:])

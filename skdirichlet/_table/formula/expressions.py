@@ -3,27 +3,50 @@
 import ast
 import copy
 import keyword
-from functools import cache
-from typing import Any, NamedTuple, TypedDict
+from functools import lru_cache
+from types import CodeType
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 import pandas as pd
 
+from skdirichlet._table.features import check_table_size
+from skdirichlet._table.formula import rewriting
+from skdirichlet._table.formula.functions import (
+    CONTRASTS,
+    LEARNING,
+    OWN,
+    Declared,
+    borrowed,
+    in_order,
+)
 from skdirichlet._table.formula.syntax import as_column, tokens
-from skdirichlet._table.labels import comparable, declared_levels, factorize_labels, match_labels
+from skdirichlet._table.labels import declared_levels, factorize_labels, match_labels
 from skdirichlet._table.messages import listing
 from skdirichlet._table.numeric import column_kind, missing_error, read_numbers
 from skdirichlet._table.selection import suggest
 from skdirichlet._table.sources import Source
 
 _MAX_REPEATED = 5_000_000  # rows that a weighted table is spelled out to, for transforms to learn
-_SPELLINGS = {"^": "**", "TRUE": "True", "FALSE": "False", "as.factor": "C", "factor": "C"}
+_SPELLINGS = {
+    **dict.fromkeys(["TRUE", "T"], "True"),
+    **dict.fromkeys(["FALSE", "F"], "False"),
+    **dict.fromkeys(["as.factor", "factor"], "C"),
+    "as.numeric": "as_numeric",
+    "as.integer": "as_integer",
+}
+_USE_A_TRANSFORM = (
+    "Use center(), scale(), poly() or bs(), which keep what they learned in fit; write the number "
+    "itself; or make it a column of X."
+)
 _ADVICE = {
     "ns": "For a natural spline, write cr(x, df=4).",
     "s": "For a smooth term, write bs(x, df=5) or cr(x, df=5).",
-    "relevel": "To choose the reference, write C(x, contr.treatment('level')).",
-    "ifelse": "Write np.where(test, yes, no).",
-    "c": "Write a list as [1, 2].",
+    "cut": "Write C(np.digitize(x, [10, 20])).",
+    **dict.fromkeys(
+        ["mean", "median", "min", "max", "sd", "sum"],
+        f"It would depend on the other rows. {_USE_A_TRANSFORM}",
+    ),
 }
 
 
@@ -33,6 +56,8 @@ class Input(TypedDict):
     position: int
     kind: str  # as `column_kind` gives it
     order: np.ndarray | None  # an ordered category's levels, which comparisons depend on
+    levels: NotRequired[np.ndarray]  # an unordered one's, which its codes depend on
+    zone: NotRequired[str | None]  # a date's, which its hour and day depend on
 
 
 class Expression(TypedDict):
@@ -42,13 +67,7 @@ class Expression(TypedDict):
     code: str | None  # Python, with `_3` for column 3 of X; None for a column by itself
     inputs: list[Input]
     state: dict[str, Any]  # what its transforms learned in `fit`
-
-
-class Declared(NamedTuple):
-    """What C() gives: a category, and how to code it."""
-
-    column: pd.Series
-    contrasts: Any
+    powers: NotRequired[dict[str, int]]  # see `rewriting.powers`
 
 
 def locate_name(name: str, positions: dict[str, int], source: Source) -> int:
@@ -60,8 +79,11 @@ def locate_name(name: str, positions: dict[str, int], source: Source) -> int:
     elif source.feature_names is None:
         advice = (
             "X has no column names, so its columns are x0, x1, and so on. Pass a DataFrame; in a "
-            "pipeline, keep the names with set_output(transform='pandas')."
+            "pipeline, keep the names with set_output(transform='pandas'). Bagging drops them "
+            "always: there, write the formula in x0, x1, and so on."
         )
+    elif _split_attributes(name, positions)[1].startswith((".dt.", ".str.", ".cat.")):
+        advice = f"As a term, write I({name}). As a grouping factor, make it a column."
     else:
         advice = suggest(name, list(positions))
     raise ValueError(f"The formula names {name!r}, which is not a column of X. {advice}")
@@ -70,30 +92,27 @@ def locate_name(name: str, positions: dict[str, int], source: Source) -> int:
 def translate(text: str, positions: dict[str, int], source: Source) -> Expression:
     """Turn a variable's text into Python, in which no column's name appears."""
     name = text[1:-1] if text[1:-1] in positions and text[0] == text[-1] == "`" else as_column(text)
+    code: str | None = None
     if name is not None:
-        inputs = [_describe(source, locate_name(name, positions, source))]
-        return {"name": name, "code": None, "inputs": inputs, "state": {}}
-    words = [token for token, _ in tokens(text) if not token.isspace()]
-    code, used = [], {}
-    for before, word, after in zip(["", *words], words, [*words[1:], ""], strict=False):
-        name, rest = as_column(word), ""
-        if name is None or after == "=" or (word[0] == "." and before in (")", "]")):
-            code.append(_SPELLINGS.get(word, word))
-            continue
-        if word[0] != "`" and (after == "(" or name not in positions):
-            if (spelled := _as_python(word)) is not None:
-                code.append(spelled)
-                continue
-            name, rest = _split_attributes(word, positions)
-            if after == "(" and not rest:
-                raise ValueError(
-                    f"The formula calls {word}(), which it does not know. "
-                    + _ADVICE.get(word, "It has NumPy as np; or make the result a column of X.")
-                )
-        position = locate_name(name, positions, source)
-        used[position] = _describe(source, position)
-        code.append(f"_{position}{rest}")
-    return {"name": text, "code": " ".join(code), "inputs": list(used.values()), "state": {}}
+        used = [locate_name(name, positions, source)]
+        powers = {f"_{used[0]}": 1}
+    else:
+        name, (words, used) = text, _python_words(text, positions, source)
+        try:
+            code, powers, n_columns = _rewrite(tuple(words))
+        except SyntaxError as error:
+            raise _uncomputable(text, error.msg) from error
+        except rewriting.DependsOnOtherRows as error:
+            raise ValueError(
+                f"The formula's {text} calls {error}, which may give a row a value that depends on "
+                f"the other rows, so that it would change in prediction. {_USE_A_TRANSFORM}"
+            ) from None
+        if not used:
+            raise _uncomputable(text, "it names no column of X")
+        check_table_size(source.shape[0], n_columns, training=True)
+        code = None if code == f"I(_{used[0]})" else code  # so that truths stay truths
+    inputs = [_describe(source, position) for position in used]
+    return {"name": name, "code": code, "inputs": inputs, "state": {}, "powers": powers}
 
 
 def learn(expression: Expression, source: Source) -> Any:
@@ -109,14 +128,6 @@ def learn(expression: Expression, source: Source) -> Any:
             expression, source.take(np.arange(len(weights)).repeat(weights.astype(int))), state
         )
         value = compute(expression, source)
-    n_rows = source.shape[0]
-    for rows in (np.arange(n_rows // 2, n_rows), np.arange(1)):
-        if not _agree(compute(expression, source.take(rows)), value, rows):
-            raise ValueError(
-                f"The formula's {expression['name']} gives a row a value that depends on the other "
-                "rows, so it would change in prediction. Use center(), scale(), poly() or bs(), "
-                "which keep what they learned in fit, or make it a column of X."
-            )
     return value
 
 
@@ -134,38 +145,81 @@ def compute(expression: Expression, source: Source) -> Any:
     return value
 
 
-def _evaluate(expression: Expression, source: Source, state: dict[str, Any]) -> Any:
-    from formulaic.utils.stateful_transforms import stateful_eval
-
-    columns = {f"_{column['position']}": _load(source, column) for column in expression["inputs"]}
-    try:
-        code = _count_truths(str(expression["code"]))
-        with np.errstate(all="ignore"):  # NaN and infinity are reported by name later
-            value = stateful_eval(code, _functions() | columns, None, state, None)
-        return _as_columns(getattr(value, "__wrapped__", value), source.shape[0])
-    except Exception as error:
-        texts = [source.name(c["position"]) for c in expression["inputs"] if c["kind"] == "text"]
-        hint = f" X has text in {listing(texts)}." * bool(texts)
-        raise ValueError(
-            f"The formula's {expression['name']} cannot be computed: {error}.{hint} Correct it, or "
-            "make it a column of X."
-        ) from error
-
-
-def _count_truths(code: str) -> str:
-    """Make (x > 1) + (x > 2) a count, as in R. To NumPy a sum of booleans is their "or"."""
-    tree = ast.parse(code, mode="eval")
+def upgrade_expression(expression: Expression) -> None:
+    """Format 2 made a sum of truths a count each time that it was computed. Do that once."""
+    if expression["code"] is None:
+        return
+    tree = ast.parse(expression["code"], mode="eval")
     for node in ast.walk(tree):
         if isinstance(node, ast.BinOp) and isinstance(node.op, (ast.Add, ast.Sub)):
             logical = isinstance(getattr(node.left, "op", None), (ast.BitAnd, ast.BitOr, ast.Mult))
             if logical or isinstance(node.left, ast.Compare):
                 node.left = ast.BinOp(ast.Constant(1), ast.Mult(), node.left)
-    return ast.unparse(tree)
+    expression["code"] = ast.unparse(tree)
 
 
-def _log(x: Any, base: float = np.e) -> Any:
-    """R's log. NumPy's would take the base for the place to write to."""
-    return np.log(x) / np.log(base)
+def _python_words(
+    text: str, positions: dict[str, int], source: Source
+) -> tuple[list[str], list[int]]:
+    """Return the tokens with Python's names in them, and the positions of the columns."""
+    words = [token for token, _ in tokens(text) if not token.isspace()]
+    code, used = [], {}
+    for before, word, after in zip([" ", *words], words, [*words[1:], ""], strict=False):
+        name, rest = as_column(word), ""
+        if name is None or after == "=" or (word[0] == "." and before[-1] in ")]`"):
+            code.append(word)
+            continue
+        if word[0] != "`" and (after == "(" or name not in positions):
+            if (spelled := _as_python(word, called=after == "(")) is not None:
+                code.append(spelled)
+                continue
+            name, rest = _split_attributes(word, positions)
+            if after == "(" and not rest:
+                raise ValueError(
+                    f"The formula calls {word}(), which it does not know. "
+                    + _ADVICE.get(word, "It has NumPy as np; or make the result a column of X.")
+                )
+        position = used[name] = locate_name(name, positions, source)
+        code.append(f"_{position}{rest}")
+    return code, list(used.values())
+
+
+@lru_cache  # a search reads one formula again for every fold
+def _rewrite(words: tuple[str, ...]) -> tuple[str, dict[str, int], int]:
+    tree = rewriting.parse(list(words))
+    powers, n_columns = rewriting.powers(tree), rewriting.largest_basis(tree)
+    tree = rewriting.AsInR().visit(tree)
+    rewriting.check_rows(tree)
+    return ast.unparse(tree), powers, n_columns
+
+
+@lru_cache
+def _compile(code: str) -> CodeType:
+    return compile(code, "<formula>", "eval")
+
+
+def _evaluate(expression: Expression, source: Source, state: dict[str, Any]) -> Any:
+    code = str(expression["code"])
+    names = OWN | {f"_{each['position']}": _load(source, each) for each in expression["inputs"]}
+    try:
+        with np.errstate(all="ignore"):  # NaN and infinity are reported by name later
+            if (LEARNING | CONTRASTS).isdisjoint(_compile(code).co_names):
+                value = eval(_compile(code), names)
+            else:
+                from formulaic.utils.stateful_transforms import stateful_eval
+
+                value = stateful_eval(code, borrowed() | names, None, state, None)
+        return _as_columns(getattr(value, "__wrapped__", value), source.shape[0])
+    except Exception as error:
+        texts = [source.name(c["position"]) for c in expression["inputs"] if c["kind"] == "text"]
+        hint = f". X has text in {listing(texts)}" * bool(texts)
+        raise _uncomputable(expression["name"], f"{error}{hint}") from error
+
+
+def _uncomputable(name: str, reason: str) -> ValueError:
+    return ValueError(
+        f"The formula's {name} cannot be computed: {reason}. Correct it, or make it a column of X."
+    )
 
 
 def _as_columns(value: Any, n_rows: int) -> Any:
@@ -177,70 +231,75 @@ def _as_columns(value: Any, n_rows: int) -> Any:
         return _as_columns(dict(enumerate(np.asarray(value).T, start=1)), n_rows)
     if np.shape(value) != (n_rows,):
         raise ValueError("it does not give a value for each row")
-    return pd.Series(value)
-
-
-def _agree(part: Any, whole: Any, rows: np.ndarray) -> bool:
-    if isinstance(whole, dict):
-        return all(key in part and _agree(part[key], whole[key], rows) for key in whole)
-    if isinstance(whole, Declared):
-        part, whole = part.column, whole.column
-    part, whole = np.asarray(part), np.asarray(whole)
-    if whole.dtype.kind != "f" or part.dtype.kind != "f":
-        return bool(((part == whole[rows]) | pd.isna(part)).all())
-    size = np.abs(whole[np.isfinite(whole)]).max(initial=0)
-    return np.allclose(part, whole[rows], rtol=0, atol=1e-10 * size, equal_nan=True)
+    return value if isinstance(value, pd.Series) else pd.Series(value)
 
 
 def _describe(source: Source, position: int) -> Input:
     column, title = source.column(position), source.title(position)
-    kind = column_kind(column, title)
-    ordered = kind == "category" and column.cat.ordered
-    order = declared_levels(column, title) if ordered else None
-    return {"position": position, "kind": kind, "order": order}
+    described: Input = {"position": position, "kind": column_kind(column, title), "order": None}
+    if described["kind"] == "category" and column.cat.ordered:
+        described["order"] = declared_levels(column, title)
+    elif described["kind"] == "category":
+        described["levels"] = declared_levels(column, title)
+    elif described["kind"] == "date":
+        described["zone"] = _zone(_as_dates(column))
+    return described
 
 
 def _load(source: Source, described: Input) -> pd.Series:
     """Fetch a column as the type that it had in `fit`. Numbers are floats, which cannot wrap."""
     column, title = source.column(described["position"]), source.title(described["position"])
     if described["kind"] in ("number", "boolean"):
-        numbers = np.array(read_numbers(column, title))
-        flags = described["kind"] == "boolean" and np.isin(numbers, (0, 1)).all()
-        return pd.Series(numbers.astype(np.int64) if flags else numbers)
+        numbers = read_numbers(column, title)
+        flags = described["kind"] == "boolean" and ((numbers == 0) | (numbers == 1)).all()
+        return pd.Series(numbers.astype(np.int64 if flags else float), copy=False)
     codes, levels = factorize_labels(column, title)
     if codes.min() < 0:
         raise missing_error(codes < 0, title)
     if (order := described["order"]) is not None:
-        return _in_order(codes, levels, order, title)
-    if described["kind"] == "date" or isinstance(column.dtype, pd.CategoricalDtype):
+        return in_order(codes, levels, order, title)
+    if (known := described.get("levels")) is not None:
+        known = np.array([*known, *levels[match_labels(levels, known) < 0]], dtype=object)
+        return in_order(codes, levels, known, title).cat.as_unordered()
+    if described["kind"] == "date":
+        return _in_zone(_as_dates(column).reset_index(drop=True), described, title)
+    if isinstance(column.dtype, pd.CategoricalDtype):
         return column.reset_index(drop=True)
     return pd.Series(levels[codes])
 
 
-def _in_order(codes: np.ndarray, levels: np.ndarray, order: np.ndarray, title: str) -> pd.Series:
-    found = match_labels(levels, order)
-    if (found < 0).any():
+def _as_dates(column: pd.Series) -> pd.Series:
+    """Python's dates have no `.dt` until pandas holds them as its own."""
+    if pd.api.types.infer_dtype(column) in ("date", "datetime") and column.dtype == object:
+        return pd.to_datetime(column)
+    return column
+
+
+def _zone(column: pd.Series) -> str | None:
+    zone = getattr(getattr(column.dtype, "pyarrow_dtype", column.dtype), "tz", None)
+    return None if zone is None else str(zone)
+
+
+def _in_zone(column: pd.Series, described: Input, title: str) -> pd.Series:
+    """Give moments the time zone that they had in `fit`."""
+    given = _zone(column)
+    if (fitted := described.get("zone", given)) == given:
+        return column
+    if given is None or fitted is None:
         raise ValueError(
-            f"{title} has the level(s) {listing(comparable(levels[found < 0]))}, which are not "
-            f"among those declared: {listing(order, 10)}"
+            f"{title} has the time zone {given}, but in fit it had {fitted}, so its hours and days "
+            f"would mean something else. Convert it with .dt.tz_localize({fitted!r})."
         )
-    return pd.Series(pd.Categorical.from_codes(np.append(found, -1)[codes], order, ordered=True))
+    return column.dt.tz_convert(fitted)
 
 
-def _declare(values: Any, contrasts: Any = None, *, levels: Any = None) -> Declared:
-    """C(): take values as a category."""
-    column = pd.Series(values)
-    if column.dtype.kind == "f" and ((column % 1 == 0) & (column.abs() < 2**53)).all():
-        column = column.astype(np.int64)
-    if levels is not None:
-        column = _in_order(*factorize_labels(column), np.array(levels, dtype=object), "it")
-    return Declared(column.astype("category"), contrasts)
-
-
-def _as_python(word: str) -> str | None:
+def _as_python(word: str, called: bool) -> str | None:
     """Return how a word that is not a column is written in Python, or None if it is unknown."""
     word = _SPELLINGS.get(word, word)
-    return word if keyword.iskeyword(word) or word.split(".")[0] in _functions() else None
+    root = word.split(".")[0]
+    if keyword.iskeyword(word) or root in CONTRASTS | {"np", "pi", "float", "int", "str"}:
+        return word
+    return word if called and word[0] != "_" and (word in OWN or word in LEARNING) else None
 
 
 def _split_attributes(word: str, positions: dict[str, int]) -> tuple[str, str]:
@@ -251,21 +310,3 @@ def _split_attributes(word: str, positions: dict[str, int]) -> tuple[str, str]:
         if name in positions:
             return name, word[len(name) :]
     return word, ""
-
-
-@cache
-def _functions() -> dict[str, Any]:
-    from formulaic.transforms import TRANSFORMS, basis_spline, stateful_transform
-
-    @stateful_transform
-    def bs(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
-        """Continue the spline past the training range, which a test fold often exceeds."""
-        return basis_spline(x, *args, _state=_state, **{"extrapolation": "extend"} | options)
-
-    known = {k: v for k, v in TRANSFORMS.items() if k not in ("Q", "lag", "hashed", "exp10")}
-    numpy = {name: getattr(np, name) for name in ("abs", "sqrt", "log1p", "sin", "cos", "pi")}
-    return (
-        known
-        | numpy
-        | {"bs": bs, "log": _log, "C": _declare, "float": float, "int": int, "str": str}
-    )

@@ -5,18 +5,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skdirichlet._table.formula.expressions import Declared, Expression
+from skdirichlet._table.formula.expressions import Expression
+from skdirichlet._table.formula.functions import Declared
 from skdirichlet._table.formula.syntax import Formula, as_call, as_column, split, summands, tokens
 from skdirichlet._table.labels import declared_levels, factorize_labels, match_labels
+from skdirichlet._table.messages import listing, warn
 from skdirichlet._table.sources import Source, open_vector
 
+_ADDITIONS = ("trials", "se", "weights", "cens", "trunc", "rate")  # brms writes them after a bar
 
-def take_trials(formula: Formula, roles: dict[str, Any]) -> tuple[Formula, dict[str, Any]]:
-    """Read cbind(k, n - k) as the outcome k, with n as the trials_column."""
+
+def take_trials(formula: Formula, roles: dict[str, Any]) -> tuple[Formula, dict[str, Any], str]:
+    """Read cbind(successes, failures) as the successes, and their sum as the trials.
+
+    In cbind(k, n - k) the column n becomes the trials_column. Any other sum is returned as text.
+    """
     function, inner = as_call(formula.outcome)
     successes, *rest = split(inner, ",") if function == "cbind" else split(formula.outcome, "|")
-    if not rest or (function != "cbind" and not as_call(rest[0])[0]):
-        return formula, roles
+    if not rest or (function != "cbind" and as_call(rest[0])[0] not in _ADDITIONS):
+        return formula, roles, ""
     plain = formula._replace(outcome=successes)
     if function != "cbind":
         raise ValueError(
@@ -28,20 +35,23 @@ def take_trials(formula: Formula, roles: dict[str, Any]) -> tuple[Formula, dict[
             "The formula's cbind(successes, failures) is for DirichletBinomialRegressor. Other "
             "estimators take one outcome."
         )
-    (sign, total), *less = summands(rest[0])
-    trials = as_column(total) if sign == "+" and less == [("-", successes)] else None
-    if trials is None:
-        raise ValueError(
-            "The formula's cbind() does not name a column of trials, which prediction needs. Add "
-            f"one to X, as trials = {successes} + {rest[0]}, and use formula={str(plain)!r} with "
-            "trials_column='trials'."
-        )
+    parts = summands(rest[0])
+    kept = [
+        part
+        for part in parts
+        if (part[0], part[1].replace(" ", "")) != ("-", successes.replace(" ", ""))
+    ]
+    total = " ".join(map(" ".join, kept)).removeprefix("+ ")
+    if len(kept) != len(parts) - 1:
+        total = f"({successes}) + ({rest[0]})"
+    if (trials := as_column(total)) is None:
+        return plain, roles, total
     if roles["trials_column"] not in (None, trials):
         raise ValueError(
             f"The formula takes the trials from {trials!r}, but trials_column is "
             f"{roles['trials_column']!r}. Leave trials_column out."
         )
-    return plain, roles | {"trials_column": trials}
+    return plain, roles | {"trials_column": trials}, ""
 
 
 def names_in(text: str) -> set[str]:
@@ -54,6 +64,18 @@ def as_outcome(value: Any, expression: Expression) -> pd.Series:
     if isinstance(value, dict):
         raise ValueError(f"The formula's left side, {expression['name']}, must be one column.")
     return value.column if isinstance(value, Declared) else value
+
+
+def warn_if_untransformed(left: str, y: Any) -> None:
+    """Say that `y` stands for a left side such as log(cost), which X has no column to compute."""
+    function, inner = as_call(left)
+    is_plain = as_column(inner if function in ("", "C", "factor", "as.factor") else left)
+    if not is_plain and str(getattr(y, "name", "")).replace(" ", "") != left.replace(" ", ""):
+        warn(
+            f"X has no column to compute the formula's left side from, so y is taken to be {left} "
+            "already, and is not transformed. If it is not, put the outcome's column in X and "
+            f"leave y out. If it is, name the Series {listing([left])}, or start the formula at ~."
+        )
 
 
 def reconcile(left: pd.Series, y: Any, name: str, classifies: bool) -> pd.Series:

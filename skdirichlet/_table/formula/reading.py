@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 
 from skdirichlet._table.containers import Layout, Predictor, Table, reserved_columns
-from skdirichlet._table.formula.bars import factors_of, find, read_bars
+from skdirichlet._table.formula.bars import factors_of, read_bars
 from skdirichlet._table.formula.design import (
     Product,
     Variable,
     check_sizes,
     code_terms,
+    code_variable,
+    find_margins,
     learn_variable,
     plan_terms,
 )
@@ -30,12 +32,16 @@ from skdirichlet._table.formula.outcome import (
     names_in,
     reconcile,
     take_trials,
+    warn_if_untransformed,
 )
-from skdirichlet._table.formula.syntax import columns_in, expand, parse, quote
-from skdirichlet._table.labels import factorize_labels
-from skdirichlet._table.messages import listing
+from skdirichlet._table.formula.slopes import learn_slopes, match_to_fixed
+from skdirichlet._table.formula.syntax import parse, quote
+from skdirichlet._table.formula.terms import Algebra, columns_in
+from skdirichlet._table.labels import declared_levels, factorize_labels, match_labels
+from skdirichlet._table.messages import listing, which_rows
 from skdirichlet._table.numeric import read_numbers
 from skdirichlet._table.reading import check_columns, learn_roles, match_roles
+from skdirichlet._table.roles import check_trials
 from skdirichlet._table.selection import suggest
 from skdirichlet._table.sources import Source
 
@@ -54,80 +60,117 @@ def read_formula(
 
     `roles` has the estimator's parameters that name a column, such as `trials_column`.
     """
-    formula, roles = take_trials(parse(text), roles)
+    formula, roles, total = take_trials(parse(text), roles)
     positions = {source.name(j): j for j in range(source.shape[1])}
     outcome = None
     if formula.outcome and (y is None or names_in(formula.outcome) & set(positions)):
         outcome = translate(formula.outcome, positions, source)
+    elif formula.outcome:
+        warn_if_untransformed(formula.outcome, y)
     offsets = [translate(offset, positions, source) for offset in formula.offsets]
+    trials = None
+    if total:
+        trials = float(total) if total.isdigit() else translate(total, positions, source)
 
     def located(names: list[str]) -> list[Any]:
         found = [locate_name(name, positions, source) for name in names]
         return found if source.labels is None else [source.labels[j] for j in found]
 
     # The factors come before their slopes, because "." leaves out the columns that they take.
-    factors = {frozenset(f): located(f) for bar in formula.bars for f in factors_of(bar)}
+    factors = {frozenset(f): located(f) for bar in formula.bars for f in factors_of(bar, formula)}
     main, *others = factors.values() or [None]
     table, layout = learn_roles(source, main, groups, others, roles)
-    taken = set(reserved_columns(layout)) | _positions([outcome] if outcome else [])
-    dot = [j for j in range(source.shape[1]) if j not in taken | _positions(offsets)]
-    dot_names = [source.name(j) for j in dot]
-    has_intercept, terms = expand(formula.fixed, dot_names)
+    apart = [each for each in (outcome, trials, *offsets) if isinstance(each, dict)]
+    taken = set(reserved_columns(layout)) | _positions(apart)
+    dot = [j for j in range(source.shape[1]) if j not in taken]
+    algebra = Algebra([source.name(j) for j in dot])
+    has_intercept, terms = algebra.expand(formula.fixed)
     has_intercept |= force_intercept
     located(columns_in(formula.fixed))  # a misspelling in ". - id" must not let the id in
-    bars = read_bars(formula, terms, dot_names)
+    bars = read_bars(formula, algebra)
 
-    texts = {variable: None for term in terms for variable in term}
-    expressions = [translate(variable, positions, source) for variable in texts]
+    every_term = [*terms, *(term for blocks in bars for block in blocks for term in block.terms)]
+    numbers = {v: j for j, v in enumerate(dict.fromkeys(v for term in every_term for v in term))}
+    expressions = [translate(variable, positions, source) for variable in numbers]
     if outcome is not None:
         check_no_leak(outcome, _positions(expressions + offsets) | set(reserved_columns(layout)))
         left = as_outcome(learn(outcome, source), outcome)
         y = left if y is None else reconcile(left, y, outcome["name"], classifies)
     elif y is not None:
-        named = names_in(formula.fixed)
-        dotted = [j for j in dot if quote(source.name(j)) in texts and source.name(j) not in named]
-        check_dot(source, dotted, y)
+        named = {quote(name) for name in names_in(formula.fixed)}
+        check_dot(source, [j for j in dot if quote(source.name(j)) in numbers.keys() - named], y)
 
-    learned = [learn_variable(expression, source) for expression in expressions]
-    variables, numbers = [variable for variable, _ in learned], {v: j for j, v in enumerate(texts)}
+    n_rows, learned = source.shape[0], [learn_variable(each, source) for each in expressions]
+    variables, coded = [variable for variable, _ in learned], [own for _, own in learned]
     products, layout["names"] = plan_terms(
         [[numbers[variable] for variable in term] for term in terms],
         variables,
         has_intercept,
-        source.shape[0],
+        n_rows,
     )
-    values = code_terms(products, variables, [value for _, value in learned], source.shape[0])
+    values = code_terms(products, variables, coded, n_rows)
     check_sizes(values, layout["names"])
-    offset = table.offset + sum(_as_offset(learn(e, source), e) for e in offsets)
+    layout["margins"] = find_margins(products, variables)
+    slope_products: list[list[Product]] = [[] for _ in layout["random"]]
+    slopes = [values[:, :0] for _ in layout["random"]]
+    for k, blocks in enumerate(bars):
+        random, slope_products[k], slopes[k] = learn_slopes(
+            blocks, numbers, variables, coded, n_rows
+        )
+        match_to_fixed(random, slope_products[k], slopes[k], products, values, layout["names"])
+        layout["random"][k] = random
 
+    offset = table.offset + sum(_as_offset(learn(e, source), e) for e in offsets)
+    if trials is not None:
+        counts = _count_trials(trials, source)
+        if table.trials is not None:  # then prediction needs only that column
+            _check_same_trials(counts, table.trials)
+            trials = None
+        table = replace(table, trials=counts)
     layout["formula"] = {
+        "text": text,
         "outcome": outcome,
+        "trials": trials,
         "offsets": offsets,
         "variables": variables,
         "products": products,
+        "slopes": slope_products,  # None in an older fit, whose slopes are all fixed columns
     }
-    _describe_columns(layout, source, variables, products)
-    slopes = [products[find(slope, terms) or 0] for bar in bars for slope in bar.slopes]
-    layout["slopes"] = [j for term in slopes for j in _slope_columns(term, variables)]
-    return replace(table, values=values, offset=offset), layout, y, has_intercept
+    _describe_columns(layout, source, variables, products, sum(slope_products, []))
+    return (
+        replace(table, values=values, offset=offset, slopes=tuple(slopes)),
+        layout,
+        y,
+        has_intercept,
+    )
 
 
 def read_formula_new(
     source: Source, layout: Layout, groups: Any, owner: str, with_noise_sd: bool
 ) -> Table:
     """Read a later table. It needs only the columns that the right side names, in any order."""
-    table = match_roles(_as_in_fit(source, layout, owner), layout, groups, owner, with_noise_sd)
-    values, offset = code_fixed_part(source, layout, owner)
-    return replace(table, values=values, offset=table.offset + offset)
+    source = as_in_fit(source, layout, owner)
+    table = match_roles(source, layout, groups, owner, with_noise_sd)
+    values, slopes, offset = code_formula(source, layout)
+    if (trials := (layout["formula"] or {})["trials"]) is not None:
+        table = replace(table, trials=_count_trials(trials, source))
+    return replace(table, values=values, slopes=slopes, offset=table.offset + offset)
 
 
-def code_fixed_part(source: Source, layout: Layout, owner: str) -> tuple[np.ndarray, Any]:
-    """Return the coded columns of a later table that has been checked, and the formula's offset."""
-    fitted, source = layout["formula"], _as_in_fit(source, layout, owner, check=False)
+def code_formula(source: Source, layout: Layout) -> tuple[np.ndarray, tuple[np.ndarray, ...], Any]:
+    """Return the fixed part, slopes and formula's offset of a table that `as_in_fit` gave."""
+    fitted, n_rows = layout["formula"], source.shape[0]
     assert fitted is not None
-    computed = [compute(variable["expression"], source) for variable in fitted["variables"]]
-    values = code_terms(fitted["products"], fitted["variables"], computed, source.shape[0])
-    return values, sum(_as_offset(compute(e, source), e) for e in fitted["offsets"])
+    variables = fitted["variables"]
+    coded = [code_variable(each, compute(each["expression"], source)) for each in variables]
+    values = code_terms(fitted["products"], variables, coded, n_rows)
+    slopes = tuple(
+        values.take(random["fixed"], axis=1)
+        if products is None
+        else code_terms(products, variables, coded, n_rows)
+        for random, products in zip(layout["random"], fitted["slopes"], strict=True)
+    )
+    return values, slopes, sum(_as_offset(compute(e, source), e) for e in fitted["offsets"])
 
 
 def read_left_side(source: Source, layout: Layout, y: Any, owner: str) -> Any:
@@ -139,12 +182,14 @@ def read_left_side(source: Source, layout: Layout, y: Any, owner: str) -> Any:
         labels and source.labels and {labels[j] for j in _positions([outcome])} - {*source.labels}
     )
     if lacking:
+        if y is not None:
+            warn_if_untransformed(outcome["name"], y)
         return y
-    left = as_outcome(compute(outcome, _as_in_fit(source, layout, owner, check=False)), outcome)
+    left = as_outcome(compute(outcome, as_in_fit(source, layout, owner, check=False)), outcome)
     return left if y is None else reconcile(left, y, outcome["name"], classifies=False)
 
 
-def _as_in_fit(source: Source, layout: Layout, owner: str, check: bool = True) -> Source:
+def as_in_fit(source: Source, layout: Layout, owner: str, check: bool = True) -> Source:
     """Put a later table's columns where they were in `fit`. One that it lacks fails on use."""
     fitted, given = layout["column_labels"], source.labels
     if fitted is None or given is None:
@@ -152,6 +197,7 @@ def _as_in_fit(source: Source, layout: Layout, owner: str, check: bool = True) -
             check_columns(source, layout, owner)
         return source
     positions = {label: j for j, label in enumerate(given)}
+    total: Any = (layout["formula"] or {}).get("trials")
 
     def column(position: int) -> pd.Series:
         label = fitted[position]
@@ -160,6 +206,11 @@ def _as_in_fit(source: Source, layout: Layout, owner: str, check: bool = True) -
         advice = suggest(str(label), given)
         if "group" in reserved_columns(layout).get(position, ""):
             advice = f"To predict for new groups, fill {listing([label])} with None."
+        elif position in _positions([total] * isinstance(total, dict)):
+            advice = (
+                f"The trials are {total['name']}. To predict the chance of a success, fill those "
+                "columns so that they give one trial."
+            )
         raise ValueError(f"X lacks the column {label!r}, which {owner} was fitted with. {advice}")
 
     return replace(source, shape=(source.shape[0], len(fitted)), column=column, labels=fitted)
@@ -176,27 +227,43 @@ def _as_offset(value: Any, expression: Expression) -> np.ndarray:
     return read_numbers(value, title)
 
 
-def _slope_columns(term: Product, variables: list[Variable]) -> list[int]:
-    """Leave out the first of a term's columns if they add up to each group's intercept."""
-    in_full = not term["skip"] and not any(term["reduced"])
-    spans = in_full and all(variables[j]["contrasts"] is not None for j in term["variables"])
-    return term["columns"][spans:]
+def _count_trials(trials: Expression | float, source: Source) -> np.ndarray:
+    """The sum of the two sides of a cbind()."""
+    title = "The sum of the formula's cbind(), which counts the trials,"
+    if isinstance(trials, float):
+        return check_trials(np.full(source.shape[0], trials), title)
+    counts = np.array(read_numbers(as_outcome(compute(trials, source), trials), title))
+    whole = np.round(counts)  # a share times its trials is whole only to rounding error
+    return check_trials(np.where(np.isclose(counts, whole, 1e-9, 0), whole, counts), title)
+
+
+def _check_same_trials(counts: np.ndarray, given: np.ndarray) -> None:
+    if (differs := counts != given).any():
+        raise ValueError(
+            "The formula's cbind() does not add up to the trials_column in "
+            f"{which_rows(differs)}. Leave trials_column out."
+        )
 
 
 def _describe_columns(
-    layout: Layout, source: Source, variables: list[Variable], products: list[Product]
+    layout: Layout,
+    source: Source,
+    variables: list[Variable],
+    fixed: list[Product],
+    slopes: list[Product],
 ) -> None:
-    """Say which columns of X feed which columns of the fixed part."""
+    """Say which columns of X the terms read, and which columns of the fixed part they feed."""
     predictors: dict[int, Predictor] = {}
-    for term in products:
+    for at, term in enumerate([*fixed, *slopes]):
         own = [variables[j] for j in term["variables"]]
         positions = sorted(_positions([variable["expression"] for variable in own]))
-        layout["categorical"] += [all(v["discrete"] for v in own)] * len(term["columns"])
-        layout["sources"] += positions[:1] * len(term["columns"])
+        columns = term["columns"] if at < len(fixed) else []
+        layout["categorical"] += [all(v["discrete"] for v in own)] * len(columns)
+        layout["sources"] += positions[:1] * len(columns)
         for position in positions:
             if position not in predictors:
                 predictors[position] = _predictor(source, position, variables)
-            predictors[position]["columns"] += term["columns"]
+            predictors[position]["columns"] += columns
     layout["predictors"] = [predictors[position] for position in sorted(predictors)]
 
 
@@ -209,12 +276,15 @@ def _predictor(source: Source, position: int, variables: list[Variable]) -> Pred
             if column["position"] == position:
                 kind, code = column["kind"], expression["code"]
                 alone = code is None or code.startswith(
-                    (f"C ( _{position} )", f"C ( _{position} ,")
+                    (f"C(_{position})", f"C(_{position},", f"relevel(_{position},")
                 )
                 if alone and feature is not None:
                     levels = feature["levels"]
     if levels is None and kind in ("text", "category"):
         levels = factorize_labels(source.column(position))[1]
+        if kind == "category":
+            found = match_labels(declared_levels(source.column(position), "X"), levels)
+            levels = levels[found[found >= 0]]
     return {
         "position": position,
         "name": source.name(position),

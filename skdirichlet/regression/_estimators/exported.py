@@ -21,6 +21,11 @@ _FEWEST_DRAWS = 100
 class Exported(FittedRegression):
     """`to_arviz`."""
 
+    def _upgrade(self, version: int) -> None:
+        if version < 2:  # only the units said which columns had random slopes
+            self._layout["slopes"] = list(self._predictive["units"]["slopes"])
+        super()._upgrade(version)
+
     def to_arviz(self, X: Any = None, y: Any = None, groups: Any = None) -> Any:
         """The draws, for ArviZ.
 

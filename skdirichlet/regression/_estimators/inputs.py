@@ -14,15 +14,14 @@ from skdirichlet._table import (
     Layout,
     Table,
     check_alignment,
-    check_memory,
     open_table,
     open_vector,
-    positions_of,
     read_new,
     read_training,
     read_weights,
 )
 from skdirichlet._table.formula import read_formula, read_formula_new, read_left_side
+from skdirichlet._table.slopes import screen_slopes
 
 _ROLES = ("offset_column", "exposure_column", "trials_column", "noise_sd_column")
 _NAMING = ("group_column", "other_groups", "random_slopes", "formula", *_ROLES)
@@ -73,10 +72,10 @@ def read_inputs(estimator: Any, X: Any, y: Any, groups: Any, sample_weight: Any 
             group_column=estimator.group_column,
             groups=groups,
             other_groups=getattr(estimator, "other_groups", None),
+            random_slopes=estimator.random_slopes,
             has_intercept=has_intercept,
             **roles,
         )
-        layout["slopes"] = positions_of(layout, estimator.random_slopes, "random_slopes")
     else:
         _check_not_replaced(estimator)
         table, layout, y, has_intercept = read_formula(
@@ -88,19 +87,34 @@ def read_inputs(estimator: Any, X: Any, y: Any, groups: Any, sample_weight: Any 
             force_intercept=has_thresholds,
             classifies=is_classifier(estimator),
         )
-    check_memory(
-        8 * 8 * len(layout["names"]) ** 2,
-        f"A model of {len(layout['names']):,} coefficients",
-        "Select or combine features first.",
-    )
+    noisy = hasattr(estimator, "noise_prior") and table.noise_sd is None
+    screen_slopes(table, layout, weights, noisy)
+    layout["slopes"] = _fittable_slopes(layout)
     measure_predictors(layout, table.values, weights)
     return Inputs(table, layout, y, weights, layout["slopes"], has_intercept)
 
 
-def effect_names(layout: Layout) -> list[str]:
-    """Name the terms that vary by group. A feature may itself be called "intercept"."""
-    slopes = [layout["names"][j] for j in layout["slopes"]]
-    return ["intercept", *keep_apart(slopes, ["intercept"], "slope")]
+def _fittable_slopes(layout: Layout) -> list[int]:
+    """Refuse what the model cannot fit yet."""
+    main, *others = layout["random"]
+    if (
+        not all(random["has_intercept"] for random in layout["random"])
+        or any(random["names"] for random in others)
+        or len(main["blocks"]) > 1
+        or -1 in main["fixed"]
+    ):
+        raise ValueError(
+            "Only the first bar term may have slopes. They must be in the fixed part too, and "
+            "correlated with its intercept, as in 'y ~ x + (1 + x | g) + (1 | h)'."
+        )
+    return main["fixed"]
+
+
+def effect_names(layout: Layout, factor: int = 0) -> list[str]:
+    """Name the terms that vary by a factor; 0 is the main one."""
+    random = layout["random"][factor]
+    slopes = keep_apart(random["names"], ["intercept"], "slope")  # a column may have that name
+    return ["intercept"] * random["has_intercept"] + slopes
 
 
 def read_rows(estimator: Any, X: Any, groups: Any = None, *, with_noise_sd: bool = False) -> Table:
