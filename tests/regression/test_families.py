@@ -28,6 +28,14 @@ def test_the_log_likelihood_and_score_match_scipy_far_into_the_tails(name, y):
     np.testing.assert_allclose(score, slope, 1e-6, 1e-7)
 
 
+@pytest.mark.parametrize("name", ["negative binomial", "ordinal logit", "ordinal probit", "linear"])
+def test_numpy_and_the_kernels_have_one_log_likelihood(name):
+    family, y = FAMILIES[name](), np.arange(len(ETA)) % 3.0
+    parameters = np.array([0.7])
+    in_numpy = family.row_loglik(y, ETA, parameters)
+    np.testing.assert_allclose(in_numpy, family.terms(y, ETA, parameters)[0], 1e-10, 1e-10)
+
+
 @pytest.mark.parametrize("shape", [None, 0.2, 1.0, 7.5])
 def test_the_kernels_random_numbers_have_the_right_law(shape):
     rng = np.random.default_rng(0)

@@ -154,6 +154,10 @@ class Family:
         """What `row_terms` gives, at one vector of parameters."""
         return run_rows(self.likelihood(parameters), y, eta)
 
+    def row_loglik(self, y: Any, eta: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        """The log-likelihood of `row_terms` in NumPy, so with no compiling. y broadcasts to eta."""
+        raise NotImplementedError
+
     def row_constant(self, y: np.ndarray) -> np.ndarray:
         """The part of each row's log-likelihood that depends on its outcome alone."""
         return np.zeros(y.shape)
@@ -240,7 +244,7 @@ class Family:
         self, y: np.ndarray, eta: np.ndarray, parameters: np.ndarray, known: np.ndarray
     ) -> np.ndarray:
         """The whole log-likelihood of each row. A family with parameters writes its own."""
-        return self.terms(y, eta)[0] + self.row_constant(y)
+        return self.row_loglik(y, eta, parameters) + self.row_constant(y)
 
     def moments(self, eta: np.ndarray, known: np.ndarray) -> Moments | None:
         """What the mean implies for the spread, where the data could contradict that."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from skdirichlet.regression._model.families.base import Family
+from skdirichlet.regression._model.families.base import NO_PARAMETERS, Family
 from skdirichlet.regression._model.rows import Rows
 
 
@@ -20,8 +20,8 @@ class Binary(Family):
     def typical_eta(self, rows: Rows) -> float:
         return -float(np.average(rows.offset, weights=rows.weight))
 
-    def chance(self, eta: np.ndarray) -> np.ndarray:
-        return np.exp(self.terms(1.0, eta)[0])
+    def chance(self, eta: np.ndarray, outcome: np.ndarray | float = 1.0) -> np.ndarray:
+        return np.exp(self.row_loglik(outcome, eta, NO_PARAMETERS))
 
     def mean(self, eta: np.ndarray, parameters: np.ndarray, known: np.ndarray) -> np.ndarray:
         return self.chance(eta)
@@ -29,12 +29,12 @@ class Binary(Family):
     def outcome_variance(
         self, eta: np.ndarray, parameters: np.ndarray, known: np.ndarray
     ) -> np.ndarray:
-        return known * self.chance(eta) * np.exp(self.terms(0.0, eta)[0])
+        return known * self.chance(eta) * self.chance(eta, 0.0)
 
     def tails(
         self, y: np.ndarray, eta: np.ndarray, parameters: np.ndarray, known: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        other = np.exp(self.terms(1 - y, eta)[0])
+        other = self.chance(eta, 1 - y)
         return y * other, (1 - y) * other
 
     def draw(

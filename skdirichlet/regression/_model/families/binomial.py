@@ -43,7 +43,7 @@ class _Binomial(Binary):
         self, y: np.ndarray, eta: np.ndarray, parameters: np.ndarray, known: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         def more_than(count: np.ndarray, outcome: float) -> np.ndarray:
-            chance = np.exp(self.terms(outcome, eta)[0]).clip(0, 1)
+            chance = self.chance(eta, outcome).clip(0, 1)
             tail = special.betainc(count + 1, np.maximum(known - count, 1), chance)
             return tail * (count < known)
 
@@ -57,7 +57,7 @@ class _Binomial(Binary):
     def log_density(
         self, y: np.ndarray, eta: np.ndarray, parameters: np.ndarray, known: np.ndarray
     ) -> np.ndarray:
-        success, failure = (self.terms(outcome, eta)[0] for outcome in (1.0, 0.0))
+        success, failure = (self.row_loglik(outcome, eta, parameters) for outcome in (1.0, 0.0))
         return _log_ways(y, known) + y * success + (known - y) * failure
 
     def moments(self, eta: np.ndarray, known: np.ndarray) -> Moments | None:

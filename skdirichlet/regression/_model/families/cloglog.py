@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import numpy as np
+
 from skdirichlet._numerics.vector_math import exp, log
 from skdirichlet.regression._model.families.binary import Binary
 
@@ -26,3 +28,8 @@ def _row_terms(y: Any, eta: Any, loglik: Any, score: Any, n: int, constants: Any
 class Cloglog(Binary):
     row_terms = _row_terms
     spread = math.pi / math.sqrt(3) / math.sqrt(2)  # the Gumbel distribution's sd
+
+    def row_loglik(self, y: Any, eta: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        held = eta.clip(-700.0, 700.0)  # so that the hazard is finite and above 0
+        hazard = np.exp(held)
+        return np.where(y > 0, np.log(-np.expm1(-hazard)) + np.minimum(eta - held, 0), -hazard)

@@ -43,6 +43,9 @@ class Gaussian(Family):
         precision = 1.0 / float(self.variance(parameters, 1.0))
         return Likelihood(compiled(_row_terms).address, np.array([precision]), precision, True)
 
+    def row_loglik(self, y: Any, eta: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        return (y - eta) ** 2 / (-2 * self.variance(parameters, 1.0))
+
     def mean(self, eta: np.ndarray, parameters: np.ndarray, known: np.ndarray) -> np.ndarray:
         return eta
 

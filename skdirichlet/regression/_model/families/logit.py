@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import numpy as np
+
 from skdirichlet._numerics.vector_math import exp, log
 from skdirichlet.regression._model.families.binary import Binary
 
@@ -20,6 +22,16 @@ def _row_terms(y: Any, eta: Any, loglik: Any, score: Any, n: int, constants: Any
     return 0
 
 
+def log_expit(margin: np.ndarray) -> np.ndarray:
+    """SciPy's, but several times as fast."""
+    out = np.abs(margin)
+    np.log1p(np.exp(np.negative(out, out=out), out=out), out=out)
+    return np.subtract(np.minimum(margin, 0.0), out, out=out)
+
+
 class Logit(Binary):
     row_terms = _row_terms
     spread = math.pi / math.sqrt(3)  # the logistic distribution's sd
+
+    def row_loglik(self, y: Any, eta: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        return log_expit((2 * y - 1) * eta)

@@ -13,6 +13,7 @@ from scipy import special
 from skdirichlet._core.urn import log_gamma_density
 from skdirichlet._numerics.vector_math import exp, log
 from skdirichlet.priors import Gamma
+from skdirichlet.regression._model.families.logit import log_expit
 from skdirichlet.regression._model.families.poisson import Poisson, draw_counts
 from skdirichlet.regression._model.rows import Rows
 from skdirichlet.regression._model.units import Units
@@ -76,6 +77,10 @@ class NegativeBinomial(Poisson):
         fitted, tallies = super().fitted_to(rows, priors, units), np.bincount(codes, rows.weight)
         return replace(fitted, prior=priors["dispersion_prior"], distinct=distinct, tallies=tallies)
 
+    def row_loglik(self, y: Any, eta: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        dispersion = parameters[0]
+        return y * eta + (y + 1 / dispersion) * log_expit(-np.log(dispersion) - eta)
+
     def log_constant(self, parameters: np.ndarray) -> float:
         terms = _log_rising(self.distinct, parameters[0])
         return self.constant + float(np.einsum("i,i", self.tallies, terms))
@@ -125,9 +130,7 @@ class NegativeBinomial(Poisson):
     def log_density(
         self, y: np.ndarray, eta: np.ndarray, parameters: np.ndarray, known: np.ndarray
     ) -> np.ndarray:
-        dispersion = parameters[0]
-        in_eta = y * eta - (y + 1 / dispersion) * np.logaddexp(0, eta + np.log(dispersion))
-        return in_eta + _log_rising(y, dispersion) + self.row_constant(y)
+        return super().log_density(y, eta, parameters, known) + _log_rising(y, parameters[0])
 
     def moments(self, eta: np.ndarray, known: np.ndarray) -> None:
         """The dispersion is learned, so there is nothing to check."""

@@ -201,7 +201,10 @@ class Ordinal(Family):
     def log_density(
         self, y: np.ndarray, eta: np.ndarray, parameters: np.ndarray, known: np.ndarray
     ) -> np.ndarray:
-        lower, upper = (edge - eta for edge in self.edges(y, parameters))
+        return self.log_between(*(edge - eta for edge in self.edges(y, parameters)))
+
+    def log_between(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        """log(F(upper) - F(lower))."""
         # By symmetry, work in whichever tail has no cancellation.
         flip = lower + upper > 0
         high, low = map(self.log_cdf_of_link, np.where(flip, [-lower, -upper], [upper, lower]))

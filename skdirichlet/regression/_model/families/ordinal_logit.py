@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from skdirichlet._numerics.vector_math import exp, log
-from skdirichlet.regression._model.families.logit import Logit
+from skdirichlet.regression._model.families.logit import Logit, log_expit
 from skdirichlet.regression._model.families.ordinal import Ordinal
 
 
@@ -43,6 +43,10 @@ class OrdinalLogit(Ordinal):
     log_cdf_of_link = special.log_expit
     quantile_of_link = special.logit
     spread = Logit.spread
+
+    def row_loglik(self, y: Any, eta: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        edges, classes = self.constants(parameters), y.astype(np.intp)
+        return log_expit(eta - edges[classes]) + log_expit(edges[classes + 1] - eta)
 
     def log_constant(self, parameters: np.ndarray) -> float:
         return float(self.tallies[1:-1] @ np.log(-np.expm1(-parameters)))

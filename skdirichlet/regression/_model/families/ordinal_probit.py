@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 from scipy import special
 
 from skdirichlet._numerics.compile import inlined
@@ -54,3 +55,7 @@ class OrdinalProbit(Ordinal):
     cdf_of_link = special.ndtr
     log_cdf_of_link = special.log_ndtr
     quantile_of_link = special.ndtri
+
+    def row_loglik(self, y: Any, eta: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        edges, classes = self.constants(parameters), y.astype(np.intp)
+        return self.log_between(edges[classes] - eta, edges[classes + 1] - eta)

@@ -48,6 +48,9 @@ class Poisson(Family):
             "decides how small. Check y, or state what you know through intercept_prior."
         )
 
+    def row_loglik(self, y: Any, eta: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        return y * eta - np.exp(np.minimum(eta, 600.0))
+
     def row_constant(self, y: np.ndarray) -> np.ndarray:
         return -special.gammaln(y + 1)
 

@@ -54,3 +54,9 @@ def _row_terms(y: Any, eta: Any, loglik: Any, score: Any, n: int, constants: Any
 
 class Probit(Binary):
     row_terms = _row_terms
+
+    def row_loglik(self, y: Any, eta: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        return special.log_ndtr((2 * y - 1) * eta)
+
+    def chance(self, eta: np.ndarray, outcome: np.ndarray | float = 1.0) -> np.ndarray:
+        return special.ndtr((2 * outcome - 1) * eta)

@@ -6,6 +6,7 @@ import math
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from skdirichlet._numerics.compile import inlined
 from skdirichlet.regression._model.families.binary import Binary
@@ -52,3 +53,8 @@ class Student(Binary):
 
     def constants(self, parameters: np.ndarray) -> np.ndarray:
         return np.array([self.df])
+
+    def row_loglik(self, y: Any, eta: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        margin = (2 * y - 1) * eta
+        tail = special.stdtr(self.df, -np.abs(margin)).clip(1e-300)
+        return np.where(margin < 0, np.log(tail), np.log1p(-tail))
