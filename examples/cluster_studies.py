@@ -49,7 +49,7 @@ def true_statistics(mixture):
 def covered(model, mixtures):
     """The share of the centres whose 90% interval holds the truth, widened and not."""
     truth, plain = pd.DataFrame(map(true_statistics, mixtures)), copy.copy(model)
-    plain._departures = None
+    plain._deviations = None
     tables = {"covered": model.group_summary(), "unwidened": plain.group_summary()}
     wide, narrow = (table["mean_upper"] - table["mean_lower"] for table in tables.values())
     return {

@@ -17,7 +17,7 @@ from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 
 from skdirichlet._core import diagnostics, parallel
-from skdirichlet.cluster._sampler import collapsed
+from skdirichlet.cluster._inference.mcmc import collapsed
 from tests.estimators import ESTIMATORS, QUIET, answers, assert_same_fit, problem
 
 pytestmark = pytest.mark.filterwarnings(*QUIET)

@@ -1,6 +1,6 @@
 import pytest
 
-from skdirichlet.cluster._sampler import tuning
+from skdirichlet.cluster._inference.mcmc import tuning
 
 # Reversible jumps start at 40 rows, and their nodes at 80. Here both serve the smallest table,
 # with nodes so coarse that their correction matters.

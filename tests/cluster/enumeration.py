@@ -49,7 +49,7 @@ def enumerate_posterior(outcomes, covariates, groups, params, shared=None):
     """The log evidence, the coefficients' mean, and each partition of the groups' probability."""
     (n, d), p, prior = outcomes.shape, covariates.shape[1], params["coef_prior"]
     points = stats.qmc.Sobol(d * p + n * d, seed=0).random(2**14)
-    coef = stats.norm.ppf(points[:, : d * p], prior.mean, prior.sd).reshape(-1, d, p)
+    coef = stats.norm.ppf(points[:, : d * p], prior.mean, prior.sd).reshape(len(points), d, p)
     exact = outcomes + (points[:, d * p :].reshape(-1, n, d) - 0.5) * params["resolution"]
     residuals = exact - covariates @ coef.mT
 

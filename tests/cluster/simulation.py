@@ -4,11 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skdirichlet.cluster._model.components import END, WEIGHT
+from skdirichlet.cluster._inference.mcmc.state import first_state, recount
 from skdirichlet.cluster._model.model import build_model, whiten
-from skdirichlet.cluster._model.pool import SHARE, as_pools, cluster_counts
-from skdirichlet.cluster._sampler.shared.sampler import SharedState
-from skdirichlet.cluster._sampler.state import first_state, in_use, recount
+from skdirichlet.cluster._model.pool import SHARE, SHARED, WITHIN, cluster_counts
+from skdirichlet.cluster._model.records import END, WEIGHT, in_use
 from skdirichlet.priors import Gamma, Normal, NormalInverseWishart
 
 BASES = {
@@ -81,13 +80,12 @@ class Prior:
         table = np.unique(cluster * 100 + labels, return_inverse=True)[1]
         dish = restaurant(table.max() + 1, shared, None, rng)
         labels[:] = 1 + dish[table]
-        pools = as_pools(
-            state.tables[:1], len(state.tables), state.observation_concentration, shared
-        )
+        pools, state.shared_concentration = state.tables, shared
+        pools[0, 0, [WITHIN, SHARED]] = state.observation_concentration, shared
         pools[0, : dish.max() + 2, SHARE] = rng.dirichlet([shared, *np.bincount(dish)])
         for slots in (labels, 0):
             np.add.at(cluster_counts(self.d, pools[0]), (slots, cluster), 1)
-        return SharedState(**vars(state) | {"tables": pools, "shared_concentration": shared})
+        return state
 
     def redraw_data(self, state, rng):
         """New atoms from the prior, and new outcomes from them, given labels and coefficients."""
@@ -111,7 +109,7 @@ class Prior:
 
     def statistics(self, state):
         """Functions of the parameters, and of how they fit the data."""
-        used, (values, centres, labels, _) = in_use(state.tables), state.rows
+        used, (values, centres, labels, *_) = in_use(state.tables), state.rows
         sizes, cluster = state.tables[:, :, 0][used], state.cluster_of[self.model.group]
         keys = state.table_of[self.model.group] * 100 + labels
         gaps = np.tanh(np.abs(values[:, None] - values).sum(axis=2) / 2)

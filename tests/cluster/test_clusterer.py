@@ -20,6 +20,7 @@ from sklearn.preprocessing import StandardScaler
 from examples.papers.rodriguez_dunson_gelfand import simulate
 from skdirichlet.priors import Gamma, Normal, NormalInverseGamma
 from tests.cluster.tables import KINDS, make, sites
+from tests.helpers import Z
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning"),
@@ -108,10 +109,17 @@ def test_a_change_of_units_changes_only_the_jacobian(fitted, unit):
     table = sites().assign(y=lambda t: (t["y"] + 50) * unit)
     model = clone(fitted).fit(table)
     np.testing.assert_array_equal(model.group_labels_, fitted.group_labels_)
+    error = np.hypot(fitted.marginal_likelihood_se_, model.marginal_likelihood_se_)
+    assert error < 1, "the standard errors are too large for this to be a test"
     assert model.marginal_likelihood_ + len(table) * np.log(unit) == pytest.approx(
-        fitted.marginal_likelihood_,
-        abs=4.5 * np.hypot(fitted.marginal_likelihood_se_, model.marginal_likelihood_se_),
+        fitted.marginal_likelihood_, abs=Z * error
     )
+
+
+def test_a_fit_says_in_plain_text_what_ran(fitted):
+    assert list(fitted.inference_) == ["inference", "sampler", "marginal_likelihood", "reason"]
+    assert "Chib" in fitted.inference_["marginal_likelihood"]
+    assert "fewer than 800 rows" in fitted.inference_["reason"]
 
 
 def test_one_wild_value_does_not_hide_the_clusters():
@@ -237,7 +245,7 @@ def test_workers_and_progress_bars_change_nothing(fitted, capsys):
     assert model.marginal_likelihood_ == fitted.marginal_likelihood_
     np.testing.assert_equal(model.posterior_, fitted.posterior_)
     shown = capsys.readouterr().err
-    assert all(phase in shown for phase in ("warm-up", "sampling", "evidence"))
+    assert all(phase in shown for phase in ("warm-up", "sampling", "marginal likelihood"))
 
 
 def test_a_pickle_names_no_private_class_and_predicts_alike(fitted):

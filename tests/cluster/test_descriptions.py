@@ -11,7 +11,7 @@ from scipy import stats
 from sklearn.datasets import make_blobs
 from sklearn.exceptions import NotFittedError
 
-from skdirichlet.cluster._posterior.departures import measure_departures, widen
+from skdirichlet.cluster._posterior.small_area import measure_deviations, widen
 from skdirichlet.priors import Gamma, NormalInverseGamma
 from tests.cluster.tables import KINDS, make, sites
 from tests.estimators import QUIET, problem
@@ -61,8 +61,8 @@ def test_groups_that_one_cluster_hides_get_intervals_that_cover(spread):
     truth = scale * rng.normal(0, spread, 400)
     values = truth[codes] + scale[codes] * rng.normal(size=len(codes))
     point = np.zeros((400, 1, 5, 3))  # each cluster's mean, known exactly
-    departures = measure_departures(values[:, None], codes, labels)
-    _, lower, upper = widen(point, departures, 0.9)[:, 0, 0].T
+    deviations = measure_deviations(values[:, None], codes, labels)
+    _, lower, upper = widen(point, deviations, 0.9)[:, 0, 0].T
     assert np.mean((lower <= truth) & (truth <= upper)) > 0.9 - Z * np.sqrt(0.09 / 400)
     on_its_own = 2 * 1.645 * scale / np.sqrt(50)
     assert np.mean((upper - lower) / on_its_own) < (1.5 if spread else 0.6)

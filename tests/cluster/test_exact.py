@@ -73,7 +73,7 @@ def assert_case(name, **params):
     [("nested/covariate", "auto"), ("shared/four sites", "auto"), (FIXED, "blocked")],
 )
 def test_stored_cases(name, sampler, eager_jumps):
-    assert_case(name, sampler=sampler, **RUN)
+    assert_case(name, sampler=sampler, **RUN | {"n_draws": 1400})
 
 
 @pytest.mark.slow

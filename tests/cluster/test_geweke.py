@@ -1,15 +1,15 @@
-"""Geweke's (2004) test: a chain that also redraws its data must keep the prior's joint law."""
+"""Geweke's (2004) test: a chain that also redraws its data must keep the joint prior."""
 
 from functools import cache
 
 import numpy as np
 import pytest
 
-from skdirichlet.cluster._model.components import WEIGHT
+from skdirichlet.cluster._inference.mcmc import groups, parameters, tuning
+from skdirichlet.cluster._inference.mcmc.collapsed import CollapsedSampler
+from skdirichlet.cluster._inference.papers import blocked
 from skdirichlet.cluster._model.pool import SHARED, WITHIN
-from skdirichlet.cluster._sampler import blocked, parameters, tuning
-from skdirichlet.cluster._sampler.choice import collapsed_sampler
-from skdirichlet.cluster._sampler.shared import sampler as shared
+from skdirichlet.cluster._model.records import WEIGHT
 from tests.cluster.simulation import Prior
 from tests.helpers import Z, geweke_z
 
@@ -29,7 +29,7 @@ USUAL = list(SETTINGS)[:3]
 def setting(name, n_draws=2500):
     """A sampler, its prior, and the statistics of many draws from that."""
     prior, rng = Prior(SITES, **SETTINGS[name]), np.random.default_rng(0)
-    sampler = collapsed_sampler(prior.model)
+    sampler = CollapsedSampler.build(prior.model)
     if prior.truncation:
         sampler = blocked.BlockedSampler(prior.model, "auto", 1, *prior.truncation)
     return sampler, prior, [prior.statistics(prior.draw(rng)) for _ in range(n_draws)]
@@ -46,24 +46,23 @@ def worst_z(sampler, prior, forward, n_sweeps):
 
 
 @pytest.mark.parametrize("name", USUAL)
-def test_the_joint_law_is_kept(name):
+def test_the_joint_distribution_is_kept(name):
     assert worst_z(*setting(name), 3500) < Z
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in SETTINGS if name != "blocked"])
-def test_the_joint_law_is_kept_by_a_long_chain(name):
+def test_the_joint_distribution_is_kept_by_a_long_chain(name):
     assert worst_z(*setting(name, 10_000), 20_000) < Z
 
 
 @pytest.mark.parametrize("name", USUAL)
 def test_a_broken_update_of_the_clusters_is_caught(name, monkeypatch):
     # Annealing weights that favour splits, and sticks that forget the counts after them.
-    kind, sticks = type(setting(name)[0]), blocked._draw_sticks
+    resize, sticks = groups.resize, blocked._draw_sticks
     if name != "blocked":
-        resize = kind.resize
         favour = lambda sizes: 2.0 * (sizes[0] == 0) - 2.0 * (sizes[-1] == 0)  # noqa: E731
-        monkeypatch.setattr(kind, "resize", lambda *a: resize(*a) + favour(a[4].sizes))
+        monkeypatch.setattr(groups, "resize", lambda *a: resize(*a) + favour(a[4].sizes))
     monkeypatch.setattr(blocked, "_draw_sticks", lambda n, *a: sticks(np.minimum(n, 1), *a))
     assert worst_z(*setting(name), 1000) > Z
 
@@ -77,8 +76,8 @@ def test_a_broken_update_of_the_coefficients_is_caught(monkeypatch):
 
 
 def test_a_miscount_of_the_draws_from_the_pool_is_caught(monkeypatch):
-    count = shared.count_draws
-    monkeypatch.setattr(shared, "count_draws", lambda *a: count(*a) + 1)
+    count = parameters.count_draws
+    monkeypatch.setattr(parameters, "count_draws", lambda *a: count(*a) + 1)
     assert worst_z(*setting("shared"), 800) > Z
 
 
@@ -91,7 +90,7 @@ def changes_by_one_move(name, move, n_draws, monkeypatch, wrong=None):
     shares = {"jump_share": 1.0 * (move == "jump"), "allocation_share": 10.0}
     monkeypatch.setattr(tuning, "TUNING", tuning.TUNING._replace(**shares))
     prior, rng, changes = Prior(np.arange(21) // 7, **SETTINGS[name]), np.random.default_rng(0), []
-    sampler = collapsed_sampler(prior.model)
+    sampler = CollapsedSampler.build(prior.model)
     for _ in range(n_draws):
         state = prior.draw(rng)
         before = prior.statistics(state)
@@ -109,14 +108,14 @@ def changes_by_one_move(name, move, n_draws, monkeypatch, wrong=None):
     ("name", "move"),
     [("nested, one outcome", "jump"), ("shared", "jump"), ("shared", "allocation")],
 )
-def test_each_move_keeps_the_joint_law(name, move, monkeypatch):
+def test_each_move_keeps_the_joint_distribution(name, move, monkeypatch):
     assert changes_by_one_move(name, move, 2000, monkeypatch) < Z
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("move", ["jump", "allocation"])
 @pytest.mark.parametrize("name", [name for name in SETTINGS if name != "blocked"])
-def test_each_move_keeps_the_joint_law_over_many_draws(name, move, monkeypatch):
+def test_each_move_keeps_the_joint_distribution_over_many_draws(name, move, monkeypatch):
     assert changes_by_one_move(name, move, 10_000, monkeypatch) < Z
 
 

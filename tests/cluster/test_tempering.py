@@ -8,21 +8,20 @@ import pytest
 from scipy import special
 
 from examples.papers.rodriguez_dunson_gelfand import simulate
-from skdirichlet._core.particles import Estimate
 from skdirichlet._numerics.stream import stream_of
 from skdirichlet.cluster import NestedDPClusterer
-from skdirichlet.cluster._evidence import choice
 from skdirichlet.cluster._evidence.tempering import path, plan
-from skdirichlet.cluster._evidence.tempering.groups import Seats
+from skdirichlet.cluster._evidence.tempering.groups import Assignment
 from skdirichlet.cluster._evidence.tempering.mixtures import Prior
 from skdirichlet.cluster._evidence.tempering.nodes import make_nodes
 from skdirichlet.cluster._evidence.tempering.starts import draw_mixtures, prior_snapshot
+from skdirichlet.cluster._inference import routes
 from skdirichlet.cluster._model.model import build_model
 from skdirichlet.priors import Gamma, Normal, NormalInverseWishart
 from tests.cluster.enumeration import enumerate_posterior
 from tests.cluster.tables import make, sites
 from tests.estimators import QUIET
-from tests.helpers import CASES, Z, assert_mean, estimator_for
+from tests.helpers import CASES, Z, assert_mean, estimator_for, slow
 
 pytestmark = pytest.mark.filterwarnings(QUIET[0])
 STORED = [
@@ -30,13 +29,13 @@ STORED = [
     for name, case in CASES.items()
     if case["estimator"] == "NestedDPClusterer" and "two outcomes" not in name
 ]
+USUAL = ["nested/covariate", "shared/four sites"]
 
 
 @pytest.fixture
 def always(monkeypatch):
-    """Many runs on a table of any size, with no particles to fall back on."""
-    monkeypatch.setattr(choice, "FEWEST_ROWS", 0)
-    monkeypatch.setattr(choice, "weigh_at_a_partition", None)
+    """Many runs on a table of any size."""
+    monkeypatch.setattr(routes, "FEWEST_ROWS_TO_TEMPER", 0)
     monkeypatch.setattr(plan, "PAIRS", 130)
     monkeypatch.setattr(plan, "_FEWEST_STEPS", 3)
 
@@ -59,7 +58,7 @@ def test_nodes_keep_two_moments_of_each_group_and_five_of_all():
 
 
 @pytest.mark.parametrize("within", [np.inf, 2.0], ids=["nested", "shared"])
-def test_with_no_heat_the_moves_keep_the_prior(within):
+def test_with_no_likelihood_the_moves_keep_the_prior(within):
     rng, group = np.random.default_rng(0), np.arange(5)
     base = NormalInverseWishart([0], 0.5, 7, [[1]])
     model = build_model(
@@ -71,10 +70,10 @@ def test_with_no_heat_the_moves_keep_the_prior(within):
         prior_snapshot(model, -np.sign(group)),
     )
     mixtures = draw_mixtures(model.base, prior, nodes, start, rng)
-    seats = Seats(free, np.empty_like(mixtures.sizes), np.empty(len(mixtures.sizes)))
+    assignment = Assignment(free, np.empty_like(mixtures.sizes), np.empty(len(mixtures.sizes)))
     steps, found = (np.zeros(8), np.arange(8) % 4 == 0, np.empty(8)), []
     for _ in range(4000):
-        path._walk(prior, nodes, mixtures, seats, steps, stream_of(rng))
+        path._walk(prior, nodes, mixtures, assignment, steps, stream_of(rng))
         n = mixtures.n_atoms[0]
         weights, (means, variances) = mixtures.weights[0, :n], mixtures.atoms[0, :n].T
         atom = [prior.kappa * means**2 / variances, 1 / variances, -np.log(variances)]
@@ -85,12 +84,12 @@ def test_with_no_heat_the_moves_keep_the_prior(within):
         assert_mean(draws, mean)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", STORED)
+@pytest.mark.parametrize("name", [name if name in USUAL else slow(name) for name in STORED])
 def test_stored_cases(name, always):
     case = CASES[name]
     model = estimator_for(case, n_draws=250, n_warmup=20, random_state=0)
     assert_evidence(model.fit(pd.DataFrame(case["X"])), case["expect"]["marginal_likelihood"], 0)
+    assert model.inference_["marginal_likelihood"] == routes.TEMPERING
 
 
 @pytest.mark.slow
@@ -112,40 +111,46 @@ def test_a_rounded_outcome_with_a_covariate(step, shared, always):
 
 
 def test_runs_up_and_down_that_do_not_meet_are_left_for_the_particles(monkeypatch):
-    weigh, model = plan._Plan.weigh, make(compute_marginal_likelihood=True, n_draws=60, n_warmup=20)
+    run_pairs, model = (
+        plan._Plan.run_pairs,
+        make(compute_marginal_likelihood=True, n_draws=60, n_warmup=20),
+    )
     table = sites([0, 2], 400)
     monkeypatch.setattr(plan, "_FEWEST_STEPS", 15)
     tempered = model.fit(table).marginal_likelihood_, model.marginal_likelihood_se_
 
     def apart(self, n_pairs, runs):
         short = replace(self, path=self.path._replace(n_steps=24))
-        return weigh(short, n_pairs, runs) + np.array([[-3.0], [1.0]])
+        return run_pairs(short, n_pairs, runs) + np.array([[-3.0], [1.0]])
 
-    monkeypatch.setattr(plan._Plan, "weigh", apart)
+    monkeypatch.setattr(plan._Plan, "run_pairs", apart)
     model.fit(table)
     error = np.hypot(tempered[1], model.marginal_likelihood_se_)
     assert error < 0.5 and model.marginal_likelihood_ != tempered[0]
     assert model.marginal_likelihood_ == pytest.approx(tempered[0], abs=Z * error)
 
 
-@pytest.mark.parametrize(("error", "winner"), [(0.0, "particles"), (5.0, "tempering")])
-def test_many_groups_in_clear_clusters_try_the_particles_first(error, winner, monkeypatch):
-    asked = []
-
-    def method(name, se):
-        return lambda *_: asked.append(name) or Estimate(0.0, se)
-
-    monkeypatch.setattr(choice, "MANY_GROUPS", 2)
-    monkeypatch.setattr(choice, "weigh_at_a_partition", method("particles", error))
-    monkeypatch.setattr(choice, "weigh_by_tempering", method("tempering", 0.3))
-    make(compute_marginal_likelihood=True, n_draws=60, n_warmup=20).fit(sites([0, 2], 400))
-    assert (asked[0], asked[-1]) == ("particles", winner)
+def test_many_groups_in_clear_clusters_get_the_exact_answer_from_the_particles(monkeypatch):
+    monkeypatch.setattr(routes, "FEWEST_ROWS_TO_TEMPER", 0)
+    monkeypatch.setattr(routes, "MANY_GROUPS", 2)
+    y, site = np.array([0.0, 0.1, -0.1, 30.0, 30.1, 29.9]), np.arange(6) // 3
+    params = {
+        "group_concentration": 1.5,
+        "observation_concentration": 0.05,
+        "base_prior": NormalInverseWishart([15], 1e-4, 5, [[0.1]]),
+    }
+    fixed = {"coef_prior": Normal(0, 1), "resolution": 0}
+    exact = enumerate_posterior(y[:, None], np.empty((6, 0)), site, params | fixed)[0]
+    model = NestedDPClusterer(n_draws=200, n_warmup=20, random_state=0, **params)
+    assert_evidence(model.fit(y[:, None], groups=site), exact, 0)
+    assert "clear clusters" in model.inference_["reason"]
+    assert model.inference_["marginal_likelihood"] == routes.CHIB
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("shared", [None, Gamma(2, 1)])
 def test_tempering_and_particles_agree(shared, monkeypatch):
-    monkeypatch.setattr(choice, "FEWEST_ROWS", 0)
+    monkeypatch.setattr(routes, "FEWEST_ROWS_TO_TEMPER", 0)
     table, params = simulate(8, 70, seed=0)[0], {"group_column": "centre", "random_state": 0}
     one, other = (
         NestedDPClusterer(shared_concentration=shared, n_particles=n, **params).fit(table)

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -11,28 +10,18 @@ import pandas as pd
 from sklearn.base import ClusterMixin
 from sklearn.utils.validation import check_is_fitted
 
-from skdirichlet._core import diagnostics, export
-from skdirichlet._core.base import check_choice
+from skdirichlet._core import export
+from skdirichlet._core.diagnostics import tail_probabilities
 from skdirichlet._core.parallel import seed_sequence
-from skdirichlet._core.partitions import summary_partition
-from skdirichlet._core.runner import Chains, run_chains
-from skdirichlet._table import Table, check_memory, fingerprint, read_training
-from skdirichlet.cluster._estimators.described import DescribedClusters
-from skdirichlet.cluster._evidence.choice import weigh_evidence
-from skdirichlet.cluster._model.columns import split_columns, usable_outcomes, warn_of_collinearity
-from skdirichlet.cluster._model.defaults import as_wishart
-from skdirichlet.cluster._model.model import NestedModel, build_model
-from skdirichlet.cluster._model.rounding import resolve_resolution
-from skdirichlet.cluster._model.screening import screen_ignored_y, screen_outcome
-from skdirichlet.cluster._posterior import checks, densities, membership, summaries
-from skdirichlet.cluster._posterior.departures import Departures, measure_departures
-from skdirichlet.cluster._sampler.blocked import BlockedSampler, truncation_error
-from skdirichlet.cluster._sampler.choice import INITS, SAMPLERS, make_sampler, snapshots_a_chain
-from skdirichlet.priors import Gamma, Normal, NormalInverseGamma, NormalInverseWishart
+from skdirichlet._table import check_memory, warn
+from skdirichlet.cluster._estimators.base import BaseClusterer
+from skdirichlet.cluster._posterior import densities, descriptions, membership, projection
+from skdirichlet.cluster._posterior.marginals import normal_scores
+from skdirichlet.cluster._posterior.small_area import widen
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
-class NestedDPClusterer(ClusterMixin, DescribedClusters):
+class NestedDPClusterer(ClusterMixin, BaseClusterer):
     """Find the groups whose outcomes have the same distribution, not merely the same mean.
 
     This is the nested Dirichlet process of Rodríguez, Dunson and Gelfand (2008). Each cluster of
@@ -114,6 +103,8 @@ class NestedDPClusterer(ClusterMixin, DescribedClusters):
     marginal_likelihood_, marginal_likelihood_se_ : float
         The natural log of the outcomes' density given the covariates and groups, and its numerical
         standard error.
+    inference_ : dict of str
+        Which sampler and which estimator of the marginal likelihood ran, and why.
     n_features_in_ : int
     feature_names_in_ : ndarray of str
 
@@ -130,22 +121,11 @@ class NestedDPClusterer(ClusterMixin, DescribedClusters):
     array([0, 0, 0, 1, 1, 1])
     """
 
-    covariates: Any = None
-    group_concentration: Gamma | float | None = None
-    observation_concentration: Gamma | float | None = None
-    shared_concentration: Gamma | float | None = None
-    base_prior: NormalInverseGamma | NormalInverseWishart | None = None
-    coef_prior: Normal | None = None
-    resolution: Any = "auto"
-    sampler: str = "auto"
-    truncation: tuple[int, int] | None = None
-    init: str = "auto"
-
     # Routing to `fit_predict` needs `fit` and `predict` to ask for the same.
     __metadata_request__predict = {"groups": True}
 
     def fit(self, X: Any, y: Any = None, groups: Any = None) -> Self:
-        """Draw from the posterior, summarise the clusters, and weigh the evidence.
+        """Draw from the posterior, summarise the clusters, and estimate the marginal likelihood.
 
         Parameters
         ----------
@@ -185,7 +165,7 @@ class NestedDPClusterer(ClusterMixin, DescribedClusters):
         """
         table, outcomes, covariates = self._read(X, groups)
         if self._layout["groups"] is None:
-            return densities.nearest_cluster(self._voters, outcomes, covariates)
+            return densities.nearest_cluster(self._row_clusters, outcomes, covariates)
         return membership.assign(self._predictive, self.group_labels_, table, outcomes, covariates)
 
     def predict_groups(self, X: Any, groups: Any = None) -> pd.DataFrame:
@@ -236,6 +216,154 @@ class NestedDPClusterer(ClusterMixin, DescribedClusters):
         """The mean of `score_samples`."""
         return float(np.average(self.score_samples(X, groups), weights=sample_weight))
 
+    def cluster_summary(self, level: float = 0.9) -> pd.DataFrame:
+        """What each cluster's distribution is like.
+
+        A cluster's distribution is that of a random row from its groups, at the covariates' means
+        in the fit. It is worked out in each draw from the groups alone, so no label can switch.
+
+        Parameters
+        ----------
+        level : float, default=0.9
+            The probability inside each central interval.
+
+        Returns
+        -------
+        DataFrame
+            A row per cluster: its ``groups`` and ``rows``, and the posterior medians of the
+            outcome's ``mean``, ``sd`` and 5%, 50% and 95% points (``q05``, ``q50``, ``q95``), each
+            with ``_lower`` and ``_upper``. With several outcomes, those columns start with the
+            outcome's name, as in ``"height: mean"``.
+
+        Examples
+        --------
+        >>> from skdirichlet import NestedDPClusterer
+        >>> stays = np.random.default_rng(0).normal(np.repeat([5, 5, 9], 100), 1)
+        >>> X = pd.DataFrame({"ward": np.repeat(list("abc"), 100), "stay": stays})
+        >>> quick = {"n_draws": 200, "compute_marginal_likelihood": False, "random_state": 0}
+        >>> model = NestedDPClusterer(group_column="ward", **quick).fit(X)
+        >>> model.cluster_summary()[["groups", "mean", "sd"]].round().to_dict("list")
+        {'groups': [2, 1], 'mean': [5.0, 9.0], 'sd': [1.0, 1.0]}
+        >>> model.group_summary()["alone"].round().tolist()
+        [0.0, 0.0, 1.0]
+        >>> model.components().round()
+           cluster  component  weight  mean   sd
+        0        0          0     1.0   5.0  1.0
+        1        1          0     1.0   9.0  1.0
+        >>> round(float(model.residuals(X).std()))
+        1
+        """
+        at = self._typical_covariates()
+        tail_probabilities(level)
+        if self._layout["groups"] is None:
+            draws, counts = descriptions.row_cluster_statistics(self._row_clusters, at), {}
+        else:
+            labels, counts = self.group_labels_, {"groups": np.bincount(self.group_labels_)}
+            draws = descriptions.cluster_statistics(self._predictive, labels, self._sizes(), at)
+        intervals = descriptions.intervals_of(draws, level)
+        table = descriptions.tabulate_statistics(intervals, self._names("outcomes"))
+        sizes = pd.DataFrame(counts | {"rows": np.bincount(self.labels_)})
+        return sizes.join(table).rename_axis("cluster")
+
+    def group_summary(self, level: float = 0.9) -> pd.DataFrame:
+        """What each group's distribution is like, and whether it stands alone.
+
+        The model takes the groups of a cluster to be exactly alike. Where their own rows differ by
+        more than chance, the intervals are widened to allow for that; the medians are the model's.
+
+        Parameters
+        ----------
+        level : float, default=0.9
+            The probability inside each central interval.
+
+        Returns
+        -------
+        DataFrame
+            A row per group: its ``cluster``; ``alone``, the chance that it shares its distribution
+            with no other group; its ``rows``; and the statistics of `cluster_summary`, which has
+            an example.
+        """
+        at = self._typical_covariates()
+        tail_probabilities(level)
+        if self._layout["groups"] is None:
+            raise ValueError(
+                "group_summary needs a model fitted with groups. Set group_column and fit again, "
+                "or use cluster_summary."
+            )
+        rows: Any = self._group_sizes
+        if rows is None:
+            rows = np.nan
+            warn(
+                "This stored fit did not keep its groups' sizes, or how they differ within "
+                "clusters. Fit again to fill in `rows`, and to widen intervals that need it."
+            )
+        alone = descriptions.chance_alone(self._partitions)
+        draws = descriptions.group_statistics(self._predictive, at)
+        intervals = descriptions.intervals_of(draws, level)
+        if self._deviations is not None:
+            intervals = widen(intervals, self._deviations, level)
+        table = descriptions.tabulate_statistics(intervals, self._names("outcomes"))
+        table = pd.DataFrame({"cluster": self.group_labels_, "alone": alone, "rows": rows}).join(
+            table
+        )
+        return table.set_axis(pd.Index(self.groups_, name="group", tupleize_cols=False))
+
+    def components(self) -> pd.DataFrame:
+        """Each cluster's distribution, as a mixture of as few normals as its rows can justify.
+
+        They are fitted to the cluster's posterior mean density, at the covariates' means, so no
+        label can switch. They resolve overlapping components, which ``observation_labels_`` merges.
+
+        Returns
+        -------
+        DataFrame
+            A row per component of each ``cluster``, with its ``weight`` there, ``mean`` and ``sd``;
+            for several outcomes, those of each and the covariances. Components are numbered from 0,
+            heaviest first. With ``shared_concentration`` a ``component`` is the same normal in
+            every cluster, and is listed where its weight is at least 0.005. `cluster_summary` has
+            an example.
+        """
+        at = self._typical_covariates()
+        if self._layout["groups"] is None:
+            found = projection.row_cluster_components(self._row_clusters, at)
+        else:
+            found = projection.cluster_components(
+                self._predictive, self.group_labels_, self._sizes(), at
+            )
+        return projection.tabulate_components(
+            found, np.bincount(self.labels_), self._names("outcomes")
+        )
+
+    def residuals(
+        self, X: Any, y: Any = None, random_state: Any = 0, groups: Any = None
+    ) -> np.ndarray:
+        """Quantile residuals (Dunn and Smyth 1996), standard normal if the model is right.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n_rows, n_columns)
+            Each row is held to its group's predictive, or the population's for an unseen group.
+        y : ignored
+        random_state : int, Generator or RandomState, default=0
+            Places each rounded outcome within its cell.
+        groups : array-like of shape (n_rows,), optional
+            Group labels, in place of ``group_column``.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,) or (n_rows, n_outcomes)
+            Each outcome is judged by its own margin. `cluster_summary` has an example.
+        """
+        table, outcomes, covariates = self._read(X, groups)
+        rng, steps = (
+            np.random.default_rng(seed_sequence(random_state)),
+            np.atleast_1d(self.resolution_),
+        )
+        found = normal_scores(
+            self._predictive, outcomes, covariates, self._codes(table), steps, rng
+        )
+        return found[:, 0] if outcomes.shape[1] == 1 else found
+
     def to_arviz(self, X: Any = None, y: Any = None, groups: Any = None) -> Any:
         """The draws, for ArviZ.
 
@@ -268,130 +396,3 @@ class NestedDPClusterer(ClusterMixin, DescribedClusters):
         coords = {"outcome": self._names("outcomes"), "feature": self._names("covariates")}
         dims = {"coef": list(coords)[len(coords["outcome"]) == 1 :]}
         return export.to_arviz(posterior, dims, coords, log_likelihood, observed)
-
-    def _fit(self, X: Any, y: Any, groups: Any) -> None:
-        run = self._run()
-        check_choice(self.sampler, "sampler", SAMPLERS)
-        check_choice(self.init, "init", INITS)
-        chain_seed, evidence_seed = seed_sequence(self.random_state).spawn(2)
-        model, table = self._build(X, groups)
-        screen_ignored_y(y, self._split(table)[0], self._names("outcomes"), table.codes)
-        sampler = make_sampler(model, run, self.sampler, self.init, self.truncation)
-        check = partial(self._has_settled, model)
-        chains = run_chains(sampler, run, chain_seed, snapshots_a_chain(model, run), check)
-        run = replace(run, n_draws=chains.trace.shape[1], is_auto=False)
-        partitions = self._summarise(model, chains)
-        self._departures = self._check(model, chains, table)
-
-        self.truncation_error_, advice = 0.0, ""
-        if isinstance(sampler, BlockedSampler):
-            self.truncation_error_ = truncation_error(sampler)
-            summaries.warn_if_truncated(sampler, chains)
-            advice = ", or use sampler='auto', which mixes faster"
-        units = "rows" if self._layout["groups"] is None else "groups"
-        summaries.warn_if_chains_disagree(partitions, units, advice)
-        diagnostics.warn_if_unconverged(self.summary(), run, advice)
-
-        if self.compute_marginal_likelihood:
-            summary = getattr(self, "group_labels_", np.zeros(1, np.int64))
-            self.marginal_likelihood_, self.marginal_likelihood_se_ = weigh_evidence(
-                model,
-                chains,
-                (summary, self.observation_labels_),
-                run,
-                self.n_particles,
-                evidence_seed,
-            )
-            diagnostics.warn_if_evidence_is_rough(self.marginal_likelihood_se_, "Raise n_draws")
-
-    def _has_settled(self, model: NestedModel, chains: Chains) -> bool:
-        """Whether n_draws="auto" may stop. `posterior_` is set again once the chains end."""
-        self.posterior_ = summaries.named_draws(model, chains, self._layout["groups"] is not None)
-        return diagnostics.is_settled(self._named_draws())
-
-    def _build(self, X: Any, groups: Any) -> tuple[NestedModel, Table]:
-        """Read the table and settle the priors."""
-        table, layout = read_training(X, group_column=self.group_column, groups=groups)
-        self._keep_layout(layout)
-        self._columns = split_columns(layout, self.covariates)
-        outcomes, names = self._split(table)[0], self._names("outcomes")
-        usable = usable_outcomes(outcomes, names, may_drop=self.base_prior is None)
-        steps = resolve_resolution(self.resolution, outcomes, names)[usable]
-        self._columns["outcomes"] = self._columns["outcomes"][usable]
-        outcomes, covariates = self._split(table)
-        for column, name in zip(outcomes.T, self._names("outcomes"), strict=True):
-            screen_outcome(column, name)
-        warn_of_collinearity(covariates, self._names("covariates"))
-        self._fingerprint = fingerprint(
-            outcomes, Table(covariates, table.codes, table.labels, table.offset)
-        )
-        self.resolution_ = float(steps[0]) if len(steps) == 1 else steps
-        model = build_model(
-            outcomes,
-            covariates,
-            None if layout["groups"] is None else table.codes,
-            steps,
-            group_concentration=self.group_concentration,
-            observation_concentration=self.observation_concentration,
-            shared_concentration=self.shared_concentration,
-            base_prior=self.base_prior,
-            coef_prior=self.coef_prior,
-        )
-        self.priors_, self._group_sizes = model.priors, np.diff(model.starts)
-        self._covariate_means = covariates.mean(axis=0)
-        return model, table
-
-    def _check(self, model: NestedModel, chains: Chains, table: Table) -> Departures | None:
-        if self._layout["groups"] is None:
-            return None
-        outcomes, covariates = self._split(table)
-        residuals = outcomes
-        if covariates.size:
-            residuals = outcomes - np.einsum("ij,dj->id", covariates, np.atleast_2d(self.coef_))
-        components = summaries.row_partitions(model, chains)[-1, -1]
-        scales = np.diag(as_wishart(model.priors["base_prior"]).scale)
-        grouping = table.codes, self.group_labels_
-        for at, name in enumerate(self._names("outcomes")):
-            checks.warn_if_scale_merges(
-                name, outcomes[:, at], residuals[:, at], components, grouping, scales[at]
-            )
-        return measure_departures(residuals, table.codes, self.group_labels_)
-
-    def _summarise(self, model: NestedModel, chains: Chains) -> np.ndarray:
-        """Set what the draws give, and return their partitions (chain, draw, group or row)."""
-        groups = self._layout["groups"]
-        self.posterior_ = summaries.named_draws(model, chains, groups is not None)
-        self._predictive = summaries.make_predictive(model, chains, groups is not None)
-        if "coef" in self.posterior_:
-            self.coef_ = self.posterior_["coef"].mean(axis=(0, 1))
-            self.coef_names_ = np.array(self._names("covariates"), dtype=object)
-        components = summaries.row_partitions(model, chains)
-        partitions = components if groups is None else summaries.group_partitions(chains)
-        self._partitions = np.concatenate(partitions)
-        summary = summary_partition(self._partitions)
-        self.n_clusters_ = int(summary.max()) + 1
-        if groups is None:
-            self.labels_, self.observation_labels_ = summary, summary.copy()
-            self._voters = summaries.make_voters(model, chains, summary)
-        else:
-            self.groups_, self.group_labels_ = groups, summary
-            self.labels_ = summary[model.group[np.argsort(model.source)]]
-            self.observation_labels_ = summaries.labels_within(components, self.labels_)
-        return partitions
-
-    def _named_draws(self) -> list[tuple[str, np.ndarray]]:
-        named = [(name, draws) for name, draws in self.posterior_.items() if name != "coef"]
-        if "coef" not in self.posterior_:
-            return named
-        coef, names = self.posterior_["coef"], self._coefficient_rows().values()
-        columns = np.moveaxis(coef.reshape(*coef.shape[:2], -1), 2, 0)
-        return [*zip(names, columns, strict=True), *named]
-
-    def _coefficient_rows(self) -> dict[str, str]:
-        """Each coefficient's row of `summary`, which no other parameter's row can share."""
-        outcomes = self._names("outcomes")
-        prefixes = [""] if len(outcomes) == 1 else [f"{outcome}: " for outcome in outcomes]
-        names = [prefix + name for prefix in prefixes for name in self._names("covariates")]
-        names = diagnostics.keep_apart(names, [])
-        rows = diagnostics.keep_apart(names, set(self.posterior_) - {"coef"})
-        return dict(zip(names, rows, strict=True))

@@ -23,26 +23,26 @@ from skdirichlet.cluster._evidence.ordinates import Theta, estimate_ordinate, re
 from skdirichlet.cluster._evidence.particles import Sample, log_likelihood
 from skdirichlet.cluster._evidence.reference import Reference
 from skdirichlet.cluster._evidence.runs import Runs
+from skdirichlet.cluster._inference.mcmc.collapsed import CollapsedSampler
 from skdirichlet.cluster._model.model import NestedModel
 from skdirichlet.cluster._model.ordering import side_by_side
-from skdirichlet.cluster._sampler.choice import collapsed_sampler
 
 GOAL = 0.22  # for the error of f, and for that of the ordinate, with chains of the usual length
-_TOLERATED = 1.3  # times the goal
-_RUNS = 8
-_SWEEPS_A_STAGE = 130  # the chains' sweeps, for each sweep of a run's stage
-_MOST_FOR_ORDINATE, _MOST_FOR_PARTICLES = 4.0, 10.0  # times the first sweeps, and particles
+_TOLERATED = 1.3  # times the goal: an error from 8 runs is itself that rough
+_RUNS = 8  # the fewest whose spread gives a usable error
+_SWEEPS_A_STAGE = 130  # the chains' sweeps for each of a stage's: all stages cost less than they do
+_MOST_FOR_ORDINATE, _MOST_FOR_PARTICLES = 4.0, 10.0  # times the first work, to cap the wait
 _HOPELESS = 4.0  # an error that no such work would mend
-_CLEARLY = 2.0  # in log likelihood
-_SWEEPS_A_PARTICLE = 400
+_CLEARLY = 2.0  # in log likelihood: more than a pilot run's noise
+_SWEEPS_A_PARTICLE = 400  # so that the particles cost about as much as the chains
 _FOR_A_POOL = 3  # times the particles, since each must suit every cluster at once
 _FEWEST_PARTICLES, _SMALL = 4, 1000  # fewer rows than that get more particles
-_PARTICLE_NUMBERS = 4_000_000  # particles times rows times outcomes, in one run
+_PARTICLE_NUMBERS = 4_000_000  # particles times rows times outcomes in one run: about 100 MB
 
 
 def _ordinate(model: NestedModel, reference: Reference, runs: Runs) -> tuple[Theta, Estimate]:
-    sampler, doubt = collapsed_sampler(model), 1 + len(reference.blocks) / 4
-    n_sweeps = max(int(doubt * runs.n_sweeps / _SWEEPS_A_STAGE), 8)
+    sampler, effort = CollapsedSampler.build(model), 1 + len(reference.blocks) / 4
+    n_sweeps = max(int(effort * runs.n_sweeps / _SWEEPS_A_STAGE), 8)
 
     def attempt(length: int) -> tuple[Theta, Estimate]:
         tasks = [(sampler, reference, length, run % 2 == 0) for run in range(_RUNS)]
@@ -137,7 +137,7 @@ def _fit(
     return Estimate(float(found[:, 0].sum()), math.hypot(*found[:, 1]))
 
 
-def weigh_at_a_partition(
+def estimate_by_chib(
     model: NestedModel,
     reference: Reference,
     components: np.ndarray,

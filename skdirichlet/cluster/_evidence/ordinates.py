@@ -17,14 +17,15 @@ from scipy import optimize, special
 from skdirichlet._core.particles import Estimate, log_mean
 from skdirichlet._core.urn import log_gamma_density
 from skdirichlet.cluster._evidence.reference import Reference
+from skdirichlet.cluster._inference.mcmc.collapsed import CollapsedSampler
+from skdirichlet.cluster._inference.mcmc.parameters import coef_conditional
+from skdirichlet.cluster._inference.mcmc.state import State
 from skdirichlet.cluster._model.model import NestedModel
 from skdirichlet.cluster._model.points import log_mixture
-from skdirichlet.cluster._sampler.collapsed import CollapsedSampler
-from skdirichlet.cluster._sampler.parameters import coef_conditional
-from skdirichlet.cluster._sampler.state import State, in_use
+from skdirichlet.cluster._model.records import in_use
 from skdirichlet.priors import Gamma
 
-_BURN_IN = 0.25  # of each stage
+_BURN_IN = 0.25  # of each stage; the two directions' gap shows what is left
 _STRIDE, _SMALL = 3, 200  # h costs half a sweep, and changes slowly unless the rows are that few
 
 
@@ -37,7 +38,7 @@ class Theta(NamedTuple):
 
 
 class _Held(NamedTuple):
-    """By draw, with every group held: the parameters, and what their conditional laws need."""
+    """By draw, with every group held: the parameters, and what their conditionals need."""
 
     within: np.ndarray
     shared: np.ndarray
@@ -87,9 +88,9 @@ def _log_block_chances(
 
 
 def _record(model: NestedModel, state: State, rng: np.random.Generator) -> tuple:
-    law = coef_conditional(model, state, rng) if state.coef.size else (np.empty(0),) * 2
+    normal = coef_conditional(model, state, rng) if state.coef.size else (np.empty(0),) * 2
     counts = state.n_base_draws, in_use(state.tables).sum()
-    return state.observation_concentration, state.shared_concentration, *counts, *law
+    return state.observation_concentration, state.shared_concentration, *counts, *normal
 
 
 def reduced_run(
@@ -129,7 +130,7 @@ def reduced_run(
 
 
 def bridge(free: np.ndarray, held: np.ndarray) -> Estimate:
-    """log E[h], from log h in equally many draws of a law and of that law tilted by h.
+    """log E[h], from log h in equally many draws of a distribution, and of it tilted by h.
 
     This is Bennett's (1976) acceptance ratio. The error is that of independent draws; it grows
     without bound as the two samples cease to overlap.
@@ -159,9 +160,9 @@ def _log_concentration_ratio(
     nodes = np.clip(np.append(np.log(at) + scale * np.sinh(t), np.log(at)), -600, 50)
     cases, which = np.unique(np.column_stack([n_parts, sizes]), axis=0, return_inverse=True)
     distinct, place = np.unique(cases[:, 1:], return_inverse=True)
-    seating = special.betaln(np.exp(nodes), distinct[:, None])
+    log_v = special.betaln(np.exp(nodes), distinct[:, None])
     log_fit = cases[:, :1] * nodes + [
-        seating[row].sum(axis=0) for row in place.reshape(len(cases), -1)
+        log_v[row].sum(axis=0) for row in place.reshape(len(cases), -1)
     ]
     log_mass = log_gamma_density(nodes[:-1], prior) + np.log(scale * np.cosh(t) * (t[1] - t[0]))
     return (log_fit[:, -1] - special.logsumexp(log_fit[:, :-1] + log_mass, axis=1))[which.ravel()]

@@ -12,17 +12,17 @@ from typing import NamedTuple
 import numpy as np
 
 from skdirichlet._core.particles import effective_share, log_mean, resample
-from skdirichlet.cluster._model.components import Base, Crowded, empty_tables, record_width
+from skdirichlet.cluster._inference.mcmc.annealing import Batch, Path, anneal, annealing_path
+from skdirichlet.cluster._inference.mcmc.rows import Rows
+from skdirichlet.cluster._inference.mcmc.state import within_cells
+from skdirichlet.cluster._model.components import empty_tables
 from skdirichlet.cluster._model.pool import as_pools
-from skdirichlet.cluster._sampler.annealing import Batch, Path, anneal, annealing_path
-from skdirichlet.cluster._sampler.rows import Rows
-from skdirichlet.cluster._sampler.shared.annealing import anneal_pools
-from skdirichlet.cluster._sampler.state import within_cells
+from skdirichlet.cluster._model.records import Base, TableFull, record_width
 
-_EFFORT = 12  # row updates for each row, in each particle
-_FIRST_SLOTS = 20
+_EFFORT = 12  # row updates for each row; fewer let early labels stick
+_FIRST_SLOTS = 20  # seldom outgrown; a run that does is replayed
 _TABLE_NUMBERS = 2_000_000  # in all particles' tables, unless that leaves too few particles
-_STRETCH = 2_000_000  # row updates in one compiled call, times the outcomes squared
+_PER_CALL = 2_000_000  # row updates in one compiled call, times the outcomes squared
 
 
 class Sample(NamedTuple):
@@ -37,7 +37,7 @@ class Sample(NamedTuple):
     steps: np.ndarray
     slopes: np.ndarray
     concentrations: np.ndarray
-    clusters: np.ndarray | None = None
+    clusters: np.ndarray = np.empty(0, np.int64)
     shared: float = np.inf
 
     def residuals(self, value: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
@@ -48,33 +48,23 @@ class Sample(NamedTuple):
 
 
 def advance(
-    base: Base,
-    tables: np.ndarray,
-    rows: Rows,
-    clusters: np.ndarray | None,
-    path: Path,
-    rng: np.random.Generator,
+    base: Base, tables: np.ndarray, rows: Rows, path: Path, rng: np.random.Generator
 ) -> np.ndarray:
     """`anneal` for particles whose `rows` have a leading axis, a few particles at a time.
 
-    The tables are pools if the rows have `clusters`. Returns the rise in the log weights.
+    Their `clusters` have none. Returns the rise in the log weights.
     """
     n_particles, n, d = rows.values.shape
-    step = max(1, _STRETCH // (n * d * d * (1 + int(path.repeats.sum()))))
+    step = max(1, _PER_CALL // (n * d * d * (1 + int(path.repeats.sum()))))
+    values, centres = rows.values.reshape(-1, d), rows.centres.reshape(-1, d)
     flat = Rows(
-        rows.values.reshape(-1, d), rows.centres.reshape(-1, d), rows.labels.ravel(), rows.steps
+        values, centres, rows.labels.ravel(), rows.steps, np.tile(rows.clusters[:n], n_particles)
     )
     members, ends = np.arange(n_particles * n), n * np.arange(n_particles + 1)
-    log_weights, cluster = (
-        np.zeros(n_particles),
-        None if clusters is None else np.tile(clusters[:n], n_particles),
-    )
+    log_weights = np.zeros(n_particles)
     for at in range(0, n_particles, step):
         batch = Batch(tables[at : at + step], members, ends[at:], log_weights[at : at + step])
-        if cluster is None:
-            anneal(base, batch, flat, path, rng)
-        else:
-            anneal_pools(base, batch, flat, cluster, path, rng)
+        anneal(base, batch, flat, path, rng)
     return log_weights
 
 
@@ -89,7 +79,7 @@ def _filter(
 
     value = rng.integers(len(sample.concentrations), size=wanted[0])
     tables = empty_tables(base, wanted[0], n_slots, sample.concentrations[value])
-    if sample.clusters is not None:
+    if len(sample.clusters):
         tables = as_pools(
             tables, sample.clusters.max() + 1, sample.concentrations[value], sample.shared
         )
@@ -105,9 +95,9 @@ def _filter(
         values = np.concatenate([values, within_cells(new, sample.steps, rng)], axis=1)
         centres = np.concatenate([centres, new], axis=1) if len(sample.steps) else centres
         labels = np.concatenate([labels, np.zeros(new.shape[:2], np.int64)], axis=1)
-        rows = Rows(values, centres, labels, sample.steps)
+        rows = Rows(values, centres, labels, sample.steps, sample.clusters)
         path = Path(sizes[t : t + 2], repeats[t : t + 1])
-        log_weights += advance(base, tables, rows, sample.clusters, path, rng)
+        log_weights += advance(base, tables, rows, path, rng)
         if not np.isfinite(log_mean(log_weights)):  # `pool` counts it as a failed run
             break
     return total + log_mean(log_weights)
@@ -117,9 +107,9 @@ def log_likelihood(
     base: Base, sample: Sample, n_particles: int, seed: np.random.SeedSequence
 ) -> float:
     """The log of an unbiased estimate. `n_particles` is their number at the last row."""
-    n_slots = _FIRST_SLOTS * (1 if sample.clusters is None else 2)
+    n_slots = _FIRST_SLOTS * (2 if len(sample.clusters) else 1)
     while True:
         try:
             return _filter(base, sample, n_particles, n_slots, np.random.default_rng(seed))
-        except Crowded:
+        except TableFull:
             n_slots *= 2

@@ -10,11 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-LEAST_SHARE = 0.25  # of the draws must agree with the core
+LEAST_SHARE = 0.25  # of the draws must agree with the core, for that share to be precise
 _SURE = -0.1  # the log share of a core that is hardly in doubt
-_CORE_CANDIDATES = 48
-_MOST_BLOCKS, _BLOCK_SURPRISE = 6, 4.0  # a block's groups have about this much doubt, in nats
-_COMPARED_DRAWS, _STARTS = 200, 16
+_CORE_CANDIDATES = 48  # more would seldom keep that share
+_MOST_BLOCKS, _BLOCK_SURPRISE = 6, 4.0  # a block's groups have about this much entropy, in nats
+_COMPARED_DRAWS, _STARTS = 200, 16  # enough to rank the groups, and to start each run apart
 _BATCHES = 4  # of each chain, for the error of that share
 
 

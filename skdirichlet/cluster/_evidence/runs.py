@@ -1,4 +1,4 @@
-"""Independent runs for the evidence, with work that is counted from the chains' own."""
+"""Independent runs for the marginal likelihood, with work counted from the chains' own."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ import numpy as np
 from skdirichlet._core.parallel import progress_bar, run_tasks
 from skdirichlet._core.runner import Run
 
-_USUAL_SWEEPS = 5200
+_USUAL_SWEEPS = 5200  # the default: four chains of 300 and 1,000
 
 
 @dataclass(frozen=True)
@@ -38,5 +38,5 @@ class Runs:
         seeded = [
             (*task, seed) for task, seed in zip(tasks, self.seed.spawn(len(tasks)), strict=True)
         ]
-        with progress_bar("evidence", len(tasks), self.run.verbose) as bar:
+        with progress_bar("marginal likelihood", len(tasks), self.run.verbose) as bar:
             return run_tasks(function, seeded, self.run.n_jobs, lambda: bar.update(1))

@@ -8,12 +8,13 @@ from skdirichlet.priors import Gamma, Normal, NormalInverseGamma, NormalInverseW
 
 BasePrior = NormalInverseGamma | NormalInverseWishart
 
-GROUP_CONCENTRATION = Gamma(3, 3)  # Rodríguez, Dunson and Gelfand (2008), section 7
-OBSERVATION_CONCENTRATION = Gamma(2, 4)  # Escobar and West (1995)
-_VARIANCE_SHARE = 0.5  # a component's prior mean variance, over the data's
+DEFAULT_BETWEEN = Gamma(3, 3)  # Rodríguez, Dunson and Gelfand (2008), section 7
+DEFAULT_WITHIN = Gamma(2, 4)  # Escobar and West (1995)
+# A component's prior mean variance over the data's: between one hump and many.
+_VARIANCE_SHARE = 0.5
 _KAPPA = 0.05  # so component means spread about three times as widely as the data
-_WILD = 3.0  # a value is wild this many central 90% ranges outside that range
-_COEF_SD = 2.5  # in standard deviations of the outcome, per standard deviation of the covariate
+_WILD = 3.0  # central 90% ranges outside that range: 11 sds for a normal
+_COEF_SD = 2.5  # sds of the outcome per sd of the covariate (Gelman and others 2008)
 
 
 def spread(columns: np.ndarray) -> np.ndarray:
@@ -77,7 +78,7 @@ def resolve_base_prior(prior: object, residuals: np.ndarray, variance: np.ndarra
 
 
 def as_wishart(prior: BasePrior) -> NormalInverseWishart:
-    """The same law, written for d dimensions."""
+    """The same distribution, written for d dimensions."""
     if isinstance(prior, NormalInverseWishart):
         return prior
     return NormalInverseWishart([prior.mean], prior.kappa, 2 * prior.shape, [[2 * prior.scale]])

@@ -16,10 +16,10 @@ from typing import Any, TypedDict
 import numpy as np
 
 from skdirichlet._core.urn import resolve_concentration
-from skdirichlet.cluster._model.components import Base, make_base
+from skdirichlet.cluster._model.components.normal import make_base
 from skdirichlet.cluster._model.defaults import (
-    GROUP_CONCENTRATION,
-    OBSERVATION_CONCENTRATION,
+    DEFAULT_BETWEEN,
+    DEFAULT_WITHIN,
     as_wishart,
     resolve_base_prior,
     resolve_coef_prior,
@@ -28,6 +28,7 @@ from skdirichlet.cluster._model.defaults import (
     tame,
 )
 from skdirichlet.cluster._model.ordering import interleaved, spatial_order
+from skdirichlet.cluster._model.records import Base
 from skdirichlet.priors import Gamma
 
 
@@ -99,9 +100,9 @@ def build_model(
     (n, d), p = outcomes.shape, covariates.shape[1]
     if coef_prior is not None and not p:
         raise ValueError("`coef_prior` is given, but there are no `covariates`. Name them.")
-    between = resolve_concentration(group_concentration, "group_concentration", GROUP_CONCENTRATION)
+    between = resolve_concentration(group_concentration, "group_concentration", DEFAULT_BETWEEN)
     within = resolve_concentration(
-        observation_concentration, "observation_concentration", OBSERVATION_CONCENTRATION
+        observation_concentration, "observation_concentration", DEFAULT_WITHIN
     )
     priors: dict[str, Any] = {} if codes is None else {"group_concentration": between}
     priors["observation_concentration"] = within

@@ -10,10 +10,11 @@ import numpy as np
 from skdirichlet._numerics.compile import inlined, lean_kernel, subroutine
 from skdirichlet._numerics.stream import Stream, uniform
 from skdirichlet._numerics.vector_math import exp, log
-from skdirichlet.cluster._model.components import END, HEAD, LEVEL, MASS, POWER, SHRINK, WEIGHT
+from skdirichlet.cluster._model.components import log_density_at
+from skdirichlet.cluster._model.records import END, MASS, WEIGHT
 
-BLOCK = 128  # rows whose densities are computed together
-_STRETCH = 100_000_000  # rows times records times record width, in one compiled call
+BLOCK = 128  # rows whose densities are computed together, within the fastest cache
+_PER_CALL = 100_000_000  # rows times records times their width: under a second, to hear Ctrl-C
 
 
 class Points(NamedTuple):
@@ -46,45 +47,14 @@ def load_rows(block: Points, values: np.ndarray, members: np.ndarray) -> int:
 
 
 @subroutine
-def log_density_at(table: np.ndarray, slot: int, points: Points, out: np.ndarray) -> None:
-    """Fill `out` with a record's log density at the first points."""
-    values, coordinate, d, size = points.values, points.coordinate, len(points.values), len(out)
-    level, power, shrink = table[slot, LEVEL], table[slot, POWER], table[slot, SHRINK]
-    if d == 1 and power == 0.0:
-        root, shift = table[slot, HEAD + 2], table[slot, HEAD + 3]
-        for i in range(size):
-            out[i] = level - 0.5 * (root * values[0, i] - shift) ** 2
-        return
-    for i in range(size):
-        out[i] = 0.0
-    for a in range(d):
-        at = HEAD + (d + a) * (d + 1)
-        shift, diagonal = table[slot, at + d], table[slot, at + a]
-        for i in range(size):
-            coordinate[i] = diagonal * values[a, i] - shift
-        for b in range(a):
-            entry = table[slot, at + b]
-            for i in range(size):
-                coordinate[i] += entry * values[b, i]
-        for i in range(size):
-            out[i] += coordinate[i] * coordinate[i]
-    if power == 0.0:
-        for i in range(size):
-            out[i] = level - 0.5 * out[i]
-    else:
-        for i in range(size):
-            out[i] = level - power * log(1 + shrink * out[i])
-
-
-@subroutine
-def weigh_records(table: np.ndarray, points: Points, size: int) -> None:
+def evaluate_records(table: np.ndarray, points: Points, size: int) -> None:
     """Set `peak` and `total` under the weights `MASS`. `density` gets the running totals."""
     end, density, peak, total = int(table[0, END]), points.density, points.peak, points.total
     for i in range(size):
         peak[i], total[i] = -1e300, 0.0
     for slot in range(end):
         if table[slot, MASS] > 0:
-            log_density_at(table, slot, points, density[slot, :size])
+            log_density_at(table, slot, points.values, points.coordinate, density[slot, :size])
             for i in range(size):
                 term, old = density[slot, i], peak[i]
                 peak[i] = term if term > old else old
@@ -99,7 +69,7 @@ def weigh_records(table: np.ndarray, points: Points, size: int) -> None:
 
 @inlined
 def log_total(points: Points, size: int) -> float:
-    """After `weigh_records`, the sum of the mixture's log densities."""
+    """After `evaluate_records`, the sum of the mixture's log densities."""
     result = 0.0
     for i in range(size):
         result += points.peak[i] + log(points.total[i])
@@ -108,7 +78,7 @@ def log_total(points: Points, size: int) -> float:
 
 @subroutine
 def choose_records(table: np.ndarray, points: Points, size: int, stream: Stream) -> None:
-    """After `weigh_records`, draw a slot for each point into `chosen`. This uses up `total`."""
+    """After `evaluate_records`, draw a slot for each point into `chosen`. This uses up `total`."""
     density, mark, chosen = points.density, points.total, points.chosen
     for i in range(size):
         mark[i], chosen[i] = (1 - uniform(stream)) * mark[i], 0.0
@@ -128,7 +98,7 @@ def _log_mixture(table: np.ndarray, values: np.ndarray, block: Points, result: n
                 block.values[a, i] = values[start + i, a]
         for slot in range(len(table)):
             if table[slot, WEIGHT] > 0:
-                log_density_at(table, slot, block, density[:size])
+                log_density_at(table, slot, block.values, block.coordinate, density[:size])
                 log_weight = math.log(table[slot, WEIGHT])
                 for i in range(size):
                     term, old = density[i] + log_weight, peak[i]
@@ -141,7 +111,7 @@ def _log_mixture(table: np.ndarray, values: np.ndarray, block: Points, result: n
 
 def log_mixture(table: np.ndarray, values: np.ndarray) -> np.ndarray:
     """At each row, the log of the sum over all records of `WEIGHT` times the density."""
-    result, step = np.empty(len(values)), max(BLOCK, _STRETCH // table.size)
+    result, step = np.empty(len(values)), max(BLOCK, _PER_CALL // table.size)
     block = make_points(values.shape[1], 1)
     for at in range(0, len(values), step):
         _log_mixture(table, values[at : at + step], block, result[at : at + step])

@@ -8,6 +8,8 @@ joins a component with a weight of its cluster's rows there, plus the concentrat
 
 After the usual fields a record has its count of rows in each cluster; record 0 has the clusters'
 totals there. The fields below come last, and only record 0's concentrations are read.
+
+The kernels serve a nested cluster's table too, as a pool of one cluster whose counts are `COUNT`.
 """
 
 from __future__ import annotations
@@ -17,16 +19,14 @@ import math
 import numpy as np
 
 from skdirichlet._numerics.compile import inlined
-from skdirichlet.cluster._model.components import (
+from skdirichlet._numerics.stream import Stream, uniform
+from skdirichlet.cluster._model.records import (
     COUNT,
     END,
     HEAD,
     MARGINAL,
-    NEGLIGIBLE,
     WEIGHT,
-    Base,
-    break_sticks,
-    draw_atoms,
+    free_slot,
     record_width,
 )
 
@@ -48,13 +48,49 @@ def cluster_counts(d: int, pool: np.ndarray) -> np.ndarray:
 
 
 @inlined
-def count_fields(d: int, pool: np.ndarray) -> tuple[int, int]:
-    """The first field of those counts, and the field after the last."""
-    return HEAD + 2 * d * (d + 1), pool.shape[1] + WITHIN
+def is_pool(d: int, table: np.ndarray) -> bool:
+    """Whether a table has a pool's fields."""
+    return table.shape[1] > HEAD + 2 * d * (d + 1)
 
 
 @inlined
-def weigh_for(pool: np.ndarray, field: int) -> None:
+def count_fields(d: int, table: np.ndarray, otherwise: int = COUNT) -> tuple[int, int]:
+    """The first field of those counts and the one after the last, or else that one field."""
+    if is_pool(d, table):
+        return HEAD + 2 * d * (d + 1), table.shape[1] + WITHIN
+    return otherwise, otherwise + 1
+
+
+@inlined
+def prior_weight(table: np.ndarray, slot: int, pooled: bool) -> float:
+    """What a cluster's weight on a record is, beyond its own rows there."""
+    return table[0, WITHIN] * table[slot, SHARE] if pooled else table[0, WEIGHT] * (slot == 0)
+
+
+@inlined
+def count_row(table: np.ndarray, slot: int, field: int, change: float) -> None:
+    """Count a row in or out. A pool's component that empties returns its share to record 0."""
+    table[slot, COUNT] += change
+    if field != COUNT:
+        table[slot, field] += change
+        if table[slot, COUNT] == 0:
+            table[0, SHARE] += table[slot, SHARE]
+            table[slot, SHARE] = 0.0
+
+
+@inlined
+def new_component(d: int, table: np.ndarray, stream: Stream) -> int:
+    """A free slot. In a pool it gets a size-biased piece of the unused share."""
+    slot = free_slot(d, table)
+    if is_pool(d, table):
+        log_kept = math.log(1 - uniform(stream)) / table[0, SHARED]
+        table[slot, SHARE] = max(-table[0, SHARE] * math.expm1(log_kept), 1e-200)
+        table[0, SHARE] *= math.exp(log_kept)
+    return slot
+
+
+@inlined
+def set_weights(pool: np.ndarray, field: int) -> None:
     """Set each `WEIGHT` to that of the cluster whose counts are in `field`."""
     pool[0, WEIGHT] = pool[0, WITHIN] * pool[0, SHARE] + 1e-300
     for slot in range(1, int(pool[0, END])):
@@ -70,21 +106,3 @@ def log_pool_factor(d: int, pool: np.ndarray, slot: int) -> float:
         if pool[slot, field] > 0:
             result += math.lgamma(prior + pool[slot, field]) - math.lgamma(prior)
     return result
-
-
-def draw_pooled_mixtures(
-    base: Base, pool: np.ndarray, clusters: np.ndarray, rng: np.random.Generator
-) -> list[np.ndarray]:
-    """As `draw_mixture`, for several clusters together: their tables have the same atoms."""
-    used, within = pool[: int(pool[0, END])], pool[0, WITHIN]
-    used = used[used[:, COUNT] > 0]
-    # H's unused part is broken finely enough for all the clusters' rows that it could hold.
-    scale = within * len(clusters) / NEGLIGIBLE**0.5
-    unused = break_sticks(scale * pool[0, SHARE], pool[0, SHARED], rng) / scale
-    atoms = np.concatenate([used, np.repeat(pool[:1], len(unused), axis=0)])
-    shapes = np.tile(within * np.append(used[:, SHARE], unused), (len(clusters), 1))
-    shapes[:, : len(used)] += cluster_counts(base.d, used)[:, clusters].T
-    draw_atoms(base, atoms[:-1], rng)
-    tables, weights = np.tile(atoms, (len(clusters), 1, 1)), rng.standard_gamma(shapes)
-    tables[:, :, WEIGHT] = weights / weights.sum(axis=1, keepdims=True)
-    return list(tables)

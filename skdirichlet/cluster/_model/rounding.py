@@ -11,7 +11,7 @@ import numpy as np
 from skdirichlet._table import warn
 
 HEAVY_TIE = 5  # so many rows at one value are a tie that a spike could use
-_HEAVY_SHARE = 0.2  # of the rows, in such ties
+_HEAVY_SHARE = 0.2  # of the rows, in such ties: far more than chance gives to exact values
 _STRAYS = 0.05  # of the rows may lie between the ties, as imputed values do
 _MOST_POINT_MASSES = 3  # such as a zero, a cap and a code for a missing value
 

@@ -8,13 +8,11 @@ from typing import NotRequired, TypedDict
 import numpy as np
 from scipy import sparse, special
 
-from skdirichlet.cluster._model.components import (
-    WEIGHT,
-    draw_mixture,
-    make_base,
-)
+from skdirichlet.cluster._model.components.normal import make_base
+from skdirichlet.cluster._model.mixtures import draw_mixture
 from skdirichlet.cluster._model.model import Frame, whiten
 from skdirichlet.cluster._model.points import log_mixture
+from skdirichlet.cluster._model.records import WEIGHT
 
 _CHUNK_NUMBERS = 200_000  # rows at a time, times the numbers held for each
 
@@ -50,7 +48,7 @@ class Predictive(Mixtures):
     pool: NotRequired[Pool]
 
 
-class Voters(Mixtures):
+class RowClusters(Mixtures):
     """Each mixture is the part of a draw that lies in the summary cluster `label[m]`."""
 
     label: np.ndarray
@@ -155,27 +153,29 @@ def single_row_chances(
         terms = np.full((overlap.shape[1] + 1, len(outcomes[rows])), -np.inf)
         for draw, values in _residuals(predictive, outcomes[rows], covariates[rows]):
             concentration = predictive["group_concentration"][draw]
-            seats = concentration + predictive["cluster_of"].shape[1]
+            total = concentration + predictive["cluster_of"].shape[1]
             for mixture in range(first[draw], first[draw + 1]):
                 table, met = table_of(predictive, mixture), slice(*overlap.indptr[mixture:][:2])
-                shares = np.log(overlap.data[met, None] / (seats * table[:, WEIGHT].sum()))
+                shares = np.log(overlap.data[met, None] / (total * table[:, WEIGHT].sum()))
                 at = overlap.indices[met]
                 terms[at] = np.logaddexp(terms[at], shares + log_mixture(table, values))
             alone = log_mixture(_new_cluster(predictive, draw), values)
-            terms[-1] = np.logaddexp(terms[-1], np.log(concentration / seats) + alone)
+            terms[-1] = np.logaddexp(terms[-1], np.log(concentration / total) + alone)
         found.append(special.softmax(terms, axis=0).T)
     return np.concatenate(found)
 
 
-def nearest_cluster(voters: Voters, outcomes: np.ndarray, covariates: np.ndarray) -> np.ndarray:
+def nearest_cluster(
+    row_clusters: RowClusters, outcomes: np.ndarray, covariates: np.ndarray
+) -> np.ndarray:
     """With no groups, the summary cluster whose rows each new row most likely joins."""
-    label, first, found = voters["label"], voters["first"], []
+    label, first, found = row_clusters["label"], row_clusters["first"], []
     n_labels = int(label.max()) + 1
     for rows in _chunks(len(outcomes), n_labels + outcomes.shape[1] + covariates.shape[1]):
         votes = np.full((n_labels, len(outcomes[rows])), -np.inf)
-        for draw, values in _residuals(voters, outcomes[rows], covariates[rows]):
+        for draw, values in _residuals(row_clusters, outcomes[rows], covariates[rows]):
             for mixture in range(first[draw], first[draw + 1]):
-                fit = log_mixture(table_of(voters, mixture), values)
+                fit = log_mixture(table_of(row_clusters, mixture), values)
                 np.logaddexp(votes[label[mixture]], fit, out=votes[label[mixture]])
         found.append(votes.argmax(axis=0))
     return np.concatenate(found)

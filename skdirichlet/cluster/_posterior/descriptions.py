@@ -13,13 +13,16 @@ import pandas as pd
 from scipy import special
 
 from skdirichlet._core.diagnostics import tail_probabilities
-from skdirichlet.cluster._model.components import WEIGHT, Base, draw_atoms, draw_mixture, make_base
-from skdirichlet.cluster._posterior.densities import Mixtures, Predictive, Voters, table_of
+from skdirichlet.cluster._model.components import draw_atoms
+from skdirichlet.cluster._model.components.normal import make_base
+from skdirichlet.cluster._model.mixtures import draw_mixture
+from skdirichlet.cluster._model.records import WEIGHT, Base
+from skdirichlet.cluster._posterior.densities import Mixtures, Predictive, RowClusters, table_of
 from skdirichlet.cluster._posterior.marginals import marginals, shift_at, some_draws
 
 QUANTILES = {"q05": 0.05, "q50": 0.5, "q95": 0.95}
-_MOST_DRAWS, _VOTER_DRAWS = 500, 400
-_HALVINGS = 30
+_MOST_DRAWS, _ROW_CLUSTER_DRAWS = 500, 400  # an interval's end is then good to a tenth of an sd
+_HALVINGS = 30  # a quantile to nine digits
 
 
 def _base(mixtures: Mixtures) -> Base:
@@ -91,17 +94,24 @@ def cluster_statistics(
     )
 
 
-def row_cluster_statistics(voters: Voters, at: np.ndarray) -> np.ndarray:
+def row_cluster_statistics(row_clusters: RowClusters, at: np.ndarray) -> np.ndarray:
     """The same for clusters of rows, from the components that each cluster's rows are in."""
-    base, rng, first, found = _base(voters), np.random.default_rng(0), voters["first"], []
-    for turn in range(_VOTER_DRAWS):
-        draw = turn % len(voters["coef"])
-        starts = voters["starts"][first[draw] : first[draw + 1] + 1]
-        atoms = voters["records"][starts[0] : starts[-1]].copy()
-        owner = np.repeat(voters["label"][first[draw] : first[draw + 1]], np.diff(starts))
+    base, rng, first, found = (
+        _base(row_clusters),
+        np.random.default_rng(0),
+        row_clusters["first"],
+        [],
+    )
+    for turn in range(_ROW_CLUSTER_DRAWS):
+        draw = turn % len(row_clusters["coef"])
+        starts = row_clusters["starts"][first[draw] : first[draw + 1] + 1]
+        atoms = row_clusters["records"][starts[0] : starts[-1]].copy()
+        owner = np.repeat(row_clusters["label"][first[draw] : first[draw + 1]], np.diff(starts))
         weights = (owner == np.arange(owner.max() + 1)[:, None]) * atoms[:, WEIGHT]
         draw_atoms(base, atoms, rng)
-        found.append(_statistics(voters, draw, atoms, weights / weights.sum(axis=1)[:, None], at))
+        found.append(
+            _statistics(row_clusters, draw, atoms, weights / weights.sum(axis=1)[:, None], at)
+        )
     return np.array(found)
 
 

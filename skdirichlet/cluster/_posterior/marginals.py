@@ -1,4 +1,4 @@
-"""A fitted clusterer's predictive law of one outcome, with any others integrated out."""
+"""A fitted clusterer's predictive distribution of one outcome, with any others integrated out."""
 
 from __future__ import annotations
 
@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from skdirichlet.cluster._model.components import POWER, SHRINK, WEIGHT, atom_blocks
+from skdirichlet.cluster._model.components.normal import atom_blocks
 from skdirichlet.cluster._model.model import Frame
+from skdirichlet.cluster._model.records import POWER, SHRINK, WEIGHT
 from skdirichlet.cluster._posterior.densities import (
     Mixtures,
     Predictive,
@@ -16,12 +17,12 @@ from skdirichlet.cluster._posterior.densities import (
     table_of,
 )
 
-_MOST_DRAWS, _DRAWS_FOR_TAILS = 200, 100
-_CHUNK = 20_000  # rows
+_MOST_DRAWS, _DRAWS_FOR_TAILS = 200, 100  # a mean density is then good to about 1%
+_CHUNK = 20_000  # rows at a time, to bound memory
 
 
 class Marginals(NamedTuple):
-    """By (record, outcome), a Student t law or, for an atom, a normal."""
+    """By (record, outcome), a Student t or, for an atom, a normal."""
 
     centre: np.ndarray
     scale: np.ndarray
@@ -67,9 +68,9 @@ def marginal_densities(
     for draw in draws:
         starts = predictive["starts"][predictive["first"][draw] : predictive["first"][draw + 1] + 1]
         records, firsts = predictive["records"][starts[0] : starts[-1]], starts[:-1] - starts[0]
-        law = marginals(predictive["frame"], records)
-        centre, df = (law.centre + shift_at(predictive, draw, at))[:, outcome], law.df[:, 0]
-        width = law.scale[:, outcome] * np.sqrt(df)
+        margins = marginals(predictive["frame"], records)
+        centre, df = (margins.centre + shift_at(predictive, draw, at))[:, outcome], margins.df[:, 0]
+        width = margins.scale[:, outcome] * np.sqrt(df)
         height = records[:, WEIGHT] / (width * special.beta(df / 2, 0.5))
         curves = height * (1 + ((grid[:, None] - centre) / width) ** 2) ** (-(df + 1) / 2)
         clusters = np.add.reduceat(curves, firsts, 1) / np.add.reduceat(records[:, WEIGHT], firsts)
@@ -89,12 +90,12 @@ def _tails(
             mixture, rows = predictive["first"][draw] + k, np.flatnonzero(cluster == k)
             table = population_table(predictive, draw) if k < 0 else table_of(predictive, mixture)
             table = table[table[:, WEIGHT] > 0]
-            law, weights = (
+            margins, weights = (
                 marginals(predictive["frame"], table),
                 table[:, WEIGHT] / table[:, WEIGHT].sum(),
             )
-            t = (values[rows, None] - law.centre) / law.scale
-            far = special.stdtr(law.df, -np.abs(t))  # the smaller side, which keeps its digits
+            t = (values[rows, None] - margins.centre) / margins.scale
+            far = special.stdtr(margins.df, -np.abs(t))  # the smaller side, which keeps its digits
             tails[0, rows] += weights @ np.where(t < 0, far, 1 - far)
             tails[1, rows] += weights @ np.where(t < 0, 1 - far, far)
     return tails / len(draws)

@@ -13,19 +13,20 @@ from scipy import sparse
 from skdirichlet._core.particles import log_mean
 from skdirichlet._table import Table, factorize_labels
 from skdirichlet.cluster._evidence.particles import Sample, advance, log_likelihood
-from skdirichlet.cluster._model.components import COUNT, END, WEIGHT, Base, Crowded, make_base
+from skdirichlet.cluster._inference.mcmc.annealing import Path, annealing_path
+from skdirichlet.cluster._inference.mcmc.rows import Rows
+from skdirichlet.cluster._inference.mcmc.state import within_cells
+from skdirichlet.cluster._model.components.normal import make_base
 from skdirichlet.cluster._model.model import whiten
 from skdirichlet.cluster._model.ordering import interleaved, spatial_order
 from skdirichlet.cluster._model.pool import SHARE, as_pools, cluster_counts
+from skdirichlet.cluster._model.records import COUNT, END, WEIGHT, Base, TableFull
 from skdirichlet.cluster._posterior.densities import Predictive, single_row_chances
-from skdirichlet.cluster._sampler.annealing import Path, annealing_path
-from skdirichlet.cluster._sampler.rows import Rows
-from skdirichlet.cluster._sampler.state import within_cells
 
 # The work for one new group: rows times mixtures tried, and particles for a cluster of its own.
 _OFFERED_ROWS, _FEWEST_DRAWS, _TABLE_NUMBERS = 40_000, 16, 400_000
 _PARTICLE_ROWS, _FEWEST_PARTICLES, _MOST_PARTICLES = 4000, 16, 1000
-_SPARE_SLOTS, _EFFORT = 6, 8
+_SPARE_SLOTS, _EFFORT = 6, 8  # as for a chain's start, since the same kernels run
 
 
 def _mixture_of(predictive: Predictive) -> np.ndarray:
@@ -87,41 +88,41 @@ def _log_fits(
     """The log of an unbiased estimate of the rows' joint density under each of the `_tables`."""
     n, n_spare, centres = len(sample.outcomes), _SPARE_SLOTS, sample.residuals(draws)
     path = Path(np.array([0, n]), np.zeros(1, int)) if joining else annealing_path(0, n, _EFFORT)
-    clusters = np.zeros(n, np.int64) if "pool" in predictive else None
+    clusters = np.zeros(n * ("pool" in predictive), np.int64)
     while True:
         rng = np.random.default_rng(0)
         tables = _tables(predictive, mixtures, draws, min(n_spare, n), joining)
         values, labels = within_cells(centres, sample.steps, rng), np.zeros(centres.shape[:2], int)
         try:
             return advance(
-                base, tables, Rows(values, centres, labels, sample.steps), clusters, path, rng
+                base, tables, Rows(values, centres, labels, sample.steps, clusters), path, rng
             )
-        except Crowded:
+        except TableFull:
             n_spare *= 2
 
 
 def _log_fit_alone(
-    predictive: Predictive, base: Base, sample: Sample, opening: np.ndarray
+    predictive: Predictive, base: Base, sample: Sample, new_weights: np.ndarray
 ) -> float:
-    """The same in a cluster of their own, times each draw's chance of `opening` one, on average."""
-    n_draws, affordable = len(opening), _PARTICLE_ROWS // len(sample.outcomes)
+    """The same in a cluster of their own, times each draw's chance of starting one, on average."""
+    n_draws, affordable = len(new_weights), _PARTICLE_ROWS // len(sample.outcomes)
     n_particles = int(np.clip(affordable, _FEWEST_PARTICLES, _MOST_PARTICLES))
     if "pool" in predictive:
         draws = np.linspace(0, n_draws - 1, min(2 * n_particles, n_draws)).round().astype(int)
         draws = np.repeat(draws, max(2 * n_particles // n_draws, 1))
         fits = _log_fits(predictive, base, sample, predictive["first"][draws], draws, joining=False)
-        return log_mean(fits + np.log(opening[draws]))
+        return log_mean(fits + np.log(new_weights[draws]))
     # Draws resampled by that chance, for the particles to share out.
-    likely = np.searchsorted(opening.cumsum(), (np.arange(n_draws) + 0.5) * opening.mean())
+    likely = np.searchsorted(new_weights.cumsum(), (np.arange(n_draws) + 0.5) * new_weights.mean())
     alone = sample._replace(
         slopes=sample.slopes[likely], concentrations=sample.concentrations[likely]
     )
     return log_likelihood(base, alone, n_particles, np.random.SeedSequence(0)) + np.log(
-        opening.mean()
+        new_weights.mean()
     )
 
 
-def _judge(
+def _chances_of_group(
     predictive: Predictive, overlap: sparse.csr_array, base: Base, sample: Sample
 ) -> np.ndarray:
     """One new group's chances. Its rows reweigh the draws, so terms are averaged, then scaled."""
@@ -133,10 +134,10 @@ def _judge(
     draw_of = np.repeat(np.arange(n_draws), np.diff(first))
     mixtures = np.flatnonzero(np.isin(draw_of, used))
     concentration = predictive["group_concentration"]
-    seats = concentration + predictive["cluster_of"].shape[1]
+    total = concentration + predictive["cluster_of"].shape[1]
     joins = _log_fits(predictive, base, sample, mixtures, draw_of[mixtures])
-    joins -= np.log(seats[draw_of[mixtures]] * n_used)
-    new = _log_fit_alone(predictive, base, sample, concentration / seats)
+    joins -= np.log(total[draw_of[mixtures]] * n_used)
+    new = _log_fit_alone(predictive, base, sample, concentration / total)
 
     # The floor keeps the fitted clusters in order when none of them is remotely possible.
     top = joins.max()
@@ -175,7 +176,7 @@ def _new_chances(
         residuals = values[rows] - np.einsum("np,dp->nd", covariates[rows], slopes.mean(axis=0))
         rows = rows[spatial_order(residuals)[np.roll(interleaved(len(rows)), -1)]]
         sample = Sample(values[rows], covariates[rows], frame["steps"], slopes, concentrations)
-        found[group] = _judge(predictive, overlap, base, sample)
+        found[group] = _chances_of_group(predictive, overlap, base, sample)
     return found
 
 

@@ -14,14 +14,15 @@ import pandas as pd
 from scipy import special, stats
 
 from skdirichlet._core.particles import resample
-from skdirichlet.cluster._model.components import COUNT, WEIGHT
-from skdirichlet.cluster._posterior.densities import Mixtures, Predictive, Voters
+from skdirichlet.cluster._model.records import COUNT, WEIGHT
+from skdirichlet.cluster._posterior.densities import Mixtures, Predictive, RowClusters
 from skdirichlet.cluster._posterior.descriptions import overlaps
 from skdirichlet.cluster._posterior.marginals import in_user_units, shift_at, some_draws
 
-_POINTS, _FEWEST_POINTS = 4096, 1024  # in all, and for each cluster, of a shared pool
-_MOST_STEPS, _TOLERANCE = 200, 0.002  # of EM, and in log likelihood
-_LEAST_WEIGHT = 0.005  # a lighter component is not listed for its cluster
+# In all, and for each cluster of a pool: powers of 2, as Sobol's need.
+_POINTS, _FEWEST_POINTS = 4096, 1024
+_MOST_STEPS, _TOLERANCE = 200, 0.002  # of EM; the gain is far below Schwarz's penalty
+_LEAST_WEIGHT = 0.005  # a lighter component would print as 0.00, and is not listed
 
 
 class Normals(NamedTuple):
@@ -165,11 +166,13 @@ def cluster_components(
     ]
 
 
-def row_cluster_components(voters: Voters, at: np.ndarray) -> list[Normals]:
+def row_cluster_components(row_clusters: RowClusters, at: np.ndarray) -> list[Normals]:
     """With no groups a cluster is one component: the normal with its moments."""
-    owners = np.split(voters["label"], voters["first"][1:-1])
-    clusters = np.arange(voters["label"].max() + 1)[:, None]
-    every = _join([_normals(voters, draw, own == clusters, at) for draw, own in enumerate(owners)])
+    owners = np.split(row_clusters["label"], row_clusters["first"][1:-1])
+    clusters = np.arange(row_clusters["label"].max() + 1)[:, None]
+    every = _join(
+        [_normals(row_clusters, draw, own == clusters, at) for draw, own in enumerate(owners)]
+    )
     moments = [_moments(weights, every.mean, every.cov) for weights in every.weights]
     return [Normals(np.ones((1, 1)), mean[None], cov[None]) for mean, cov in moments]
 

@@ -8,36 +8,49 @@ from sklearn.exceptions import ConvergenceWarning
 from skdirichlet._core.partitions import co_clustering, summary_partition
 from skdirichlet._core.runner import Chains
 from skdirichlet._table import warn
-from skdirichlet.cluster._model.components import WEIGHT
+from skdirichlet.cluster._inference.draws import (
+    AT_LIMIT,
+    COEF,
+    GROUP_CONCENTRATION,
+    N_CLUSTERS,
+    N_COMPONENTS,
+    OBSERVATION_CONCENTRATION,
+    SHARED_CONCENTRATION,
+)
+from skdirichlet.cluster._inference.papers.blocked import (
+    CLUSTER_LIMIT,
+    COMPONENT_LIMIT,
+    BlockedSampler,
+)
 from skdirichlet.cluster._model.model import NestedModel
-from skdirichlet.cluster._posterior.densities import Predictive, Voters
-from skdirichlet.cluster._sampler import state
-from skdirichlet.cluster._sampler.blocked import CLUSTER_LIMIT, COMPONENT_LIMIT, BlockedSampler
+from skdirichlet.cluster._model.records import WEIGHT
+from skdirichlet.cluster._posterior.densities import Predictive, RowClusters
 from skdirichlet.priors import Gamma
 
 # Draws kept for densities: a quarter of all, or fewer when many rows make them much alike.
 _DRAWS_TIMES_ROWS, _FEWEST_DRAWS, _RECORD_NUMBERS = 2_000_000, 200, 4_000_000
-_VOTING_DRAWS = 40
-_COMPARED_UNITS = 200
-_MOST_MEAN_GAP, _MOST_PAIR_GAP = 0.1, 0.9  # between two chains' co-clustering
+_ROW_CLUSTER_DRAWS = 40  # they only pick a row's likeliest cluster
+_COMPARED_UNITS = 200  # 20,000 pairs show any real disagreement
+# In co-clustering: several times the gaps of chains that mix.
+_MOST_MEAN_GAP, _MOST_PAIR_GAP = 0.1, 0.9
 _MOST_AT_LIMIT = 0.01  # of a chain's draws; the full model itself goes that far now and then
 
 
 def named_draws(model: NestedModel, chains: Chains, grouped: bool) -> dict[str, np.ndarray]:
     """The arrays of `posterior_`."""
     trace, (d, p) = chains.trace, model.first_coef.shape
-    counts = trace[:, :, state.N_CLUSTERS if grouped else state.N_COMPONENTS]
+    counts = trace[:, :, N_CLUSTERS if grouped else N_COMPONENTS]
     draws = {"n_clusters": counts.astype(np.int64)}
     for name, entry in (
-        ("group_concentration", state.GROUP_CONCENTRATION),
-        ("observation_concentration", state.OBSERVATION_CONCENTRATION),
-        ("shared_concentration", state.SHARED_CONCENTRATION),
+        ("group_concentration", GROUP_CONCENTRATION),
+        ("observation_concentration", OBSERVATION_CONCENTRATION),
+        ("shared_concentration", SHARED_CONCENTRATION),
     ):
         if isinstance(model.priors.get(name), Gamma):
             draws[name] = trace[:, :, entry].copy()
     if p:
         shape = (*trace.shape[:2], p) if d == 1 else (*trace.shape[:2], d, p)
-        draws["coef"] = trace[:, :, state.COEF :].reshape(shape).copy()
+        draws["coef"] = trace[:, :, COEF:].reshape(shape).copy()
     return draws
 
 
@@ -66,14 +79,16 @@ def _offsets(lengths: object) -> np.ndarray:
 
 
 def _coef(model: NestedModel, trace: np.ndarray) -> np.ndarray:
-    return trace[:, state.COEF :].reshape(len(trace), *model.first_coef.shape).copy()
+    return trace[:, COEF:].reshape(len(trace), *model.first_coef.shape).copy()
 
 
 def make_predictive(model: NestedModel, chains: Chains, grouped: bool) -> Predictive:
     """The mixtures of evenly spaced draws."""
     n_chains, n_draws = chains.trace.shape[:2]
     total = max(min(n_chains * n_draws // 4, _DRAWS_TIMES_ROWS // model.n_rows), _FEWEST_DRAWS)
-    total = min(total, max(_RECORD_NUMBERS // chains.snapshots[0][-1].records.size, _VOTING_DRAWS))
+    total = min(
+        total, max(_RECORD_NUMBERS // chains.snapshots[0][-1].records.size, _ROW_CLUSTER_DRAWS)
+    )
     n_kept = len(chains.kept)
     places = np.linspace(0, n_kept - 1, min(-(-total // n_chains), n_kept)).round().astype(int)
     snapshots = [chain[place] for chain in chains.snapshots for place in places]
@@ -85,19 +100,19 @@ def make_predictive(model: NestedModel, chains: Chains, grouped: bool) -> Predic
         "first": _offsets([len(s.lengths) for s in snapshots]),
         "coef": _coef(model, trace),
         "cluster_of": np.array([s.cluster_of for s in snapshots]),
-        "group_concentration": trace[:, state.GROUP_CONCENTRATION] * grouped,
+        "group_concentration": trace[:, GROUP_CONCENTRATION] * grouped,
         "kept": chains.kept[places],
     }
     if model.shared_concentration is not None:
         predictive["pool"] = {
             "shares": np.concatenate([s.shares for s in snapshots]),
-            "within": trace[:, state.OBSERVATION_CONCENTRATION].copy(),
-            "shared": trace[:, state.SHARED_CONCENTRATION].copy(),
+            "within": trace[:, OBSERVATION_CONCENTRATION].copy(),
+            "shared": trace[:, SHARED_CONCENTRATION].copy(),
         }
     return predictive
 
 
-def make_voters(model: NestedModel, chains: Chains, labels: np.ndarray) -> Voters:
+def make_row_clusters(model: NestedModel, chains: Chains, labels: np.ndarray) -> RowClusters:
     """Some draws' components, each shared among the summary clusters that its rows are in."""
     draws = [
         (snapshot.records, snapshot.components, trace)
@@ -105,7 +120,7 @@ def make_voters(model: NestedModel, chains: Chains, labels: np.ndarray) -> Voter
         for snapshot, trace in zip(chain, traces, strict=True)
         if snapshot.components is not None
     ]
-    draws = draws[:: -(-len(draws) // _VOTING_DRAWS)]
+    draws = draws[:: -(-len(draws) // _ROW_CLUSTER_DRAWS)]
     tables, owners, lengths = [], [], []
     for records, components, _ in draws:
         keys = labels[model.source] * len(records) + components
@@ -148,7 +163,7 @@ def warn_if_chains_disagree(partitions: np.ndarray, units: str, advice: str) -> 
 def warn_if_truncated(sampler: BlockedSampler, chains: Chains) -> None:
     """Say when a chain used the last cluster or component that the truncation allows."""
     levels = sampler.n_clusters, sampler.n_components
-    flags = chains.trace[:, :, state.AT_LIMIT].astype(int)
+    flags = chains.trace[:, :, AT_LIMIT].astype(int)
     for flag, what in ((CLUSTER_LIMIT, "cluster (K)"), (COMPONENT_LIMIT, "component (L)")):
         share = ((flags & flag) > 0).mean(axis=1).max()
         if share > _MOST_AT_LIMIT:

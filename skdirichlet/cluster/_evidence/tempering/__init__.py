@@ -1,1 +1,1 @@
-"""The evidence for one outcome, along a path from the prior to the posterior."""
+"""The marginal likelihood for one outcome, along a path from the prior to the posterior."""

@@ -12,10 +12,10 @@ from skdirichlet._numerics.vector_math import exp
 from skdirichlet.cluster._evidence.tempering.mixtures import Mixtures, Prior, dot, draw_cluster
 from skdirichlet.cluster._evidence.tempering.nodes import Nodes
 
-N_SPARE = 3  # empty clusters on offer
+N_SPARE = 3  # empty clusters on offer; Neal (2000) finds little gain from more
 
 
-class Seats(NamedTuple):
+class Assignment(NamedTuple):
     """The groups that may move, and working space by cluster."""
 
     free: np.ndarray
@@ -30,8 +30,13 @@ def _count(nodes: Nodes, mixtures: Mixtures, group: int, cluster: int, sign: flo
 
 
 @subroutine
-def reseat_groups(
-    prior: Prior, nodes: Nodes, mixtures: Mixtures, seats: Seats, heat: float, stream: Stream
+def assign_groups(
+    prior: Prior,
+    nodes: Nodes,
+    mixtures: Mixtures,
+    assignment: Assignment,
+    beta: float,
+    stream: Stream,
 ) -> None:
     """A Gibbs update of each free group, given the mixtures (Neal 2000, algorithm 8).
 
@@ -39,7 +44,7 @@ def reseat_groups(
     that is taken is drawn anew, and a cluster that empties replaces one of them. The direction is
     random, so that the update is reversible.
     """
-    (free, order, chances), sizes, cluster_of = seats, mixtures.sizes, mixtures.cluster_of
+    (free, order, chances), sizes, cluster_of = assignment, mixtures.sizes, mixtures.cluster_of
     end, vacant = N_SPARE, 0
     for cluster in range(len(sizes)):
         if sizes[cluster]:
@@ -63,7 +68,7 @@ def reseat_groups(
                 order[end], order[spare] = order[spare], own
         first, peak, total = 0 if end < len(sizes) else N_SPARE, -1e300, 0.0
         for at in range(first, end):
-            chances[at] = heat * dot(nodes.counts[group], mixtures.log_density[order[at]])
+            chances[at] = beta * dot(nodes.counts[group], mixtures.log_density[order[at]])
             peak = max(peak, chances[at])
         for at in range(first, end):
             total += exp(chances[at] - peak) * (sizes[order[at]] or prior.between / N_SPARE)

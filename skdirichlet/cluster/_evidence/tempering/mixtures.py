@@ -20,7 +20,7 @@ from skdirichlet._numerics.vector_math import exp, log
 from skdirichlet.cluster._evidence.tempering.nodes import Nodes
 
 MEAN, VARIANCE = range(2)
-NO_WEIGHT = 1e-10  # the likelihood ignores a lighter component
+NO_WEIGHT = 1e-10  # a lighter component would change no row's density, so it is skipped
 _FINE_STEP = 0.15  # whitened. A narrower rounding cell only adds its variance.
 
 
@@ -38,7 +38,7 @@ class Prior(NamedTuple):
 class Mixtures(NamedTuple):
     """A cluster with no groups is a free slot. Two slots after a pool's atoms hold trials."""
 
-    cluster_of: np.ndarray  # by group; -1 until it is seated
+    cluster_of: np.ndarray  # by group; -1 until it is assigned
     sizes: np.ndarray  # by cluster: its groups
     counts: np.ndarray  # (cluster, node)
     n_atoms: np.ndarray  # by pool
@@ -86,7 +86,7 @@ def prior_atom(prior: Prior, stream: Stream) -> tuple[float, float]:
 
 
 @subroutine
-def weigh_atom(nodes: Nodes, mean: float, variance: float, density: np.ndarray) -> None:
+def evaluate_atom(nodes: Nodes, mean: float, variance: float, density: np.ndarray) -> None:
     """An atom's density at the nodes, averaged over each one's rounding cell."""
     values, _, step = nodes
     if step < _FINE_STEP:
@@ -146,7 +146,7 @@ def draw_cluster(
             if left * (1 - kept) > prior.least or n == 0:
                 log_weights[n] = log(max(left * (1 - kept), prior.least))
                 atoms[n, MEAN], atoms[n, VARIANCE] = prior_atom(prior, stream)
-                weigh_atom(nodes, atoms[n, MEAN], atoms[n, VARIANCE], mixtures.density[pool, n])
+                evaluate_atom(nodes, atoms[n, MEAN], atoms[n, VARIANCE], mixtures.density[pool, n])
                 n += 1
             left *= kept
         mixtures.n_atoms[pool] = n

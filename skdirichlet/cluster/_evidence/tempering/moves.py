@@ -1,4 +1,4 @@
-"""Metropolis moves of the atoms and weights, under the likelihood to the power `heat`.
+"""Metropolis moves of the atoms and weights, at the inverse temperature `beta`.
 
 Densities are those of an atom's mean and log variance, and of the log odds of two weights.
 """
@@ -20,17 +20,19 @@ from skdirichlet.cluster._evidence.tempering.mixtures import (
     Mixtures,
     Prior,
     dot,
+    evaluate_atom,
     log_gamma_draw,
     mix,
     places,
     prior_atom,
-    weigh_atom,
 )
 from skdirichlet.cluster._evidence.tempering.nodes import Nodes
 
-NUDGE, SPLIT, MERGE, TRADE = range(4)  # the last two take a pair of atoms
-_KINDS = (NUDGE, NUDGE, NUDGE, TRADE, TRADE, TRADE, TRADE, TRADE, SPLIT, SPLIT, MERGE, MERGE)
-_BLIND = 0.25  # of the other moves: the atoms stay as they are, and a new one is from the prior
+WALK, SPLIT, MERGE, TRADE = range(4)  # the last two take a pair of atoms
+_KINDS = (WALK, WALK, WALK, TRADE, TRADE, TRADE, TRADE, TRADE, SPLIT, SPLIT, MERGE, MERGE)
+_UNINFORMED = (
+    0.25  # of the other moves: the atoms stay as they are, and a new one is from the prior
+)
 _USUAL_ODDS, _USUAL, _TOP_ODDS = -4.0, 0.7, 1.0  # most pieces have log odds between the two
 
 
@@ -131,11 +133,11 @@ def _propose_weights(
     """Fill the trial slots of the shares and the users' weights; return part of the log ratio.
 
     A trade adds one symmetric step to every user's log odds. A split draws the log odds of the
-    shares, and divides each user's weight by its prior's beta law, which cancels.
+    shares, and divides each user's weight by its prior's beta distribution, which cancels.
     """
     (kind, one, other), (pool, top) = move, places(prior, mixtures, users.clusters[0])
     n, shares, log_ratio = mixtures.n_atoms[pool], mixtures.weights[top], 0.0
-    if kind == NUDGE:
+    if kind == WALK:
         for row in range(len(users.clusters) + 1):
             row = users.clusters[row] if row < len(users.clusters) else top
             _copy_weight(mixtures, row, one, n)
@@ -190,12 +192,12 @@ def _propose_atoms(
     mean, variance = atoms[one, MEAN], atoms[one, VARIANCE]
     other_mean, other_variance = atoms[other, MEAN], atoms[other, VARIANCE]
     atoms[n, MEAN], atoms[n, VARIANCE] = mean, variance
-    if kind != NUDGE and uniform(stream) < _BLIND:
+    if kind != WALK and uniform(stream) < _UNINFORMED:
         second = prior_atom(prior, stream) if kind == SPLIT else (other_mean, other_variance)
         atoms[n + 1, MEAN], atoms[n + 1, VARIANCE] = second
         return 0.0
     up, across, log_ratio = normal(stream), normal(stream), -_log_base(prior, mean, variance)
-    if kind == NUDGE:
+    if kind == WALK:
         width = 2.5 * math.sqrt(math.sqrt(scale) / (1 + had))
         atoms[n, VARIANCE] = variance * exp(1.5 * width * up)
         atoms[n, MEAN] += width * across * math.sqrt(math.sqrt(variance * atoms[n, VARIANCE]))
@@ -279,7 +281,7 @@ def _copy_slot(
 
 @subroutine
 def move_atoms(
-    prior: Prior, nodes: Nodes, mixtures: Mixtures, users: Users, heat: float, stream: Stream
+    prior: Prior, nodes: Nodes, mixtures: Mixtures, users: Users, beta: float, stream: Stream
 ) -> None:
     """Move one atom of a pool, trade between two, split one or merge two.
 
@@ -291,7 +293,7 @@ def move_atoms(
     n, atoms, weights = mixtures.n_atoms[pool], mixtures.atoms[pool], mixtures.weights
     kind, span = _KINDS[int(len(_KINDS) * uniform(stream))], 3.5
     if kind == TRADE:
-        span = 0.4 * log(4 + heat * users.total)
+        span = 0.4 * log(4 + beta * users.total)
     scale = exp(-span * uniform(stream)) * (1.5 if kind == TRADE else 1.0)
     is_pair = kind >= MERGE
     if (is_pair and n == 1) or (kind == SPLIT and n == len(atoms) - 2):
@@ -307,24 +309,24 @@ def move_atoms(
         rows, own = users.rows[cluster], weights[cluster]
         had, other_had = had + rows * own[one], other_had + rows * own[other] * is_pair
         has, other_has = has + rows * own[n], other_has + rows * own[n + 1]
-    masses = had * (heat if kind == NUDGE else 1.0), other_had, has, other_has
+    masses = had * (beta if kind == WALK else 1.0), other_had, has, other_has
     log_ratio += _propose_atoms(prior, atoms, move, masses, n, scale, stream)
-    if kind != NUDGE:
+    if kind != WALK:
         log_ratio += _log_pick_ratio(weights[top], move, n, total)
     if not log_ratio > -math.inf:
         return
     for slot in range(n, n + 1 + _leaves_two(kind)):
-        weigh_atom(nodes, atoms[slot, MEAN], atoms[slot, VARIANCE], mixtures.density[pool, slot])
+        evaluate_atom(nodes, atoms[slot, MEAN], atoms[slot, VARIANCE], mixtures.density[pool, slot])
     for cluster in users.clusters:
         if _is_touched(weights[cluster], one, other):
-            log_ratio += heat * _try(mixtures, cluster, pool, one, other, mixtures.trial[cluster])
+            log_ratio += beta * _try(mixtures, cluster, pool, one, other, mixtures.trial[cluster])
     if not accept(stream, log_ratio):
         return
     for cluster in users.clusters:
         if _is_touched(weights[cluster], one, other):
             _copy(mixtures.trial[cluster], mixtures.log_density[cluster])
     _copy_slot(mixtures, users, pool, top, n, one)
-    if kind != NUDGE:
+    if kind != WALK:
         source = n - 1 if kind == MERGE else n + 1
         _copy_slot(mixtures, users, pool, top, source, n if kind == SPLIT else other)
     mixtures.n_atoms[pool] = n + (kind == SPLIT) - (kind == MERGE)
@@ -332,12 +334,12 @@ def move_atoms(
 
 @subroutine
 def move_weights(
-    prior: Prior, mixtures: Mixtures, cluster: int, rows: float, heat: float, stream: Stream
+    prior: Prior, mixtures: Mixtures, cluster: int, rows: float, beta: float, stream: Stream
 ) -> None:
     """Divide a cluster's weight on two atoms of the shared pool anew.
 
-    Target: the beta law of that division, times the tempered likelihood.
-    Proposal: a random walk on the log odds or, one time in three, a draw from that law.
+    Target: the beta distribution of that division, times the tempered likelihood.
+    Proposal: a random walk on the log odds or, one time in three, a draw from that distribution.
     Ratio: that of the likelihoods, and for the walk that of the beta densities.
     """
     n, weights = mixtures.n_atoms[0], mixtures.weights[cluster]
@@ -350,12 +352,12 @@ def move_weights(
         odds = log_gamma_draw(second, stream) - log_gamma_draw(first, stream)
         _divide(mixtures, cluster, one, other, odds, n)
     else:
-        width = 5 * exp(2 * uniform(stream)) / math.sqrt(2 + heat * rows * (was + other_was))
+        width = 5 * exp(2 * uniform(stream)) / math.sqrt(2 + beta * rows * (was + other_was))
         rises = _tilt(mixtures, cluster, one, other, width * normal(stream), n)
         log_ratio = first * rises[0] + second * rises[1]
     weights[one], weights[other] = weights[n], weights[n + 1]
     fit = mix(weights[:n], mixtures.density[0], mixtures.counts[cluster], out)
-    log_ratio += heat * (fit - dot(mixtures.counts[cluster], mixtures.log_density[cluster]))
+    log_ratio += beta * (fit - dot(mixtures.counts[cluster], mixtures.log_density[cluster]))
     weights[one], weights[other] = was, other_was
     if accept(stream, log_ratio):
         _copy_weight(mixtures, cluster, n, one)

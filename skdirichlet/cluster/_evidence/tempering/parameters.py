@@ -9,8 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from skdirichlet._core.urn import log_gamma_density
+from skdirichlet.cluster._inference.draws import (
+    COEF,
+    GROUP_CONCENTRATION,
+    OBSERVATION_CONCENTRATION,
+    SHARED_CONCENTRATION,
+)
 from skdirichlet.cluster._model.model import NestedModel
-from skdirichlet.cluster._sampler import state
 from skdirichlet.priors import Gamma
 
 
@@ -23,26 +28,28 @@ class Point(NamedTuple):
     coef: np.ndarray
 
 
-def _laws(model: NestedModel) -> list[Gamma | float]:
+def _priors(model: NestedModel) -> list[Gamma | float]:
     shared = math.inf if model.shared_concentration is None else model.shared_concentration
     return [model.group_concentration, model.observation_concentration, shared]
 
 
 def coordinates(model: NestedModel, trace: np.ndarray) -> np.ndarray:
     """By draw, the logs of the concentrations that are learned, and then the coefficients."""
-    entries = state.GROUP_CONCENTRATION, state.OBSERVATION_CONCENTRATION, state.SHARED_CONCENTRATION
-    learned = [at for at, law in zip(entries, _laws(model), strict=True) if isinstance(law, Gamma)]
-    return np.hstack([np.log(trace[:, learned]), trace[:, state.COEF :]])
+    entries = GROUP_CONCENTRATION, OBSERVATION_CONCENTRATION, SHARED_CONCENTRATION
+    learned = [
+        at for at, prior in zip(entries, _priors(model), strict=True) if isinstance(prior, Gamma)
+    ]
+    return np.hstack([np.log(trace[:, learned]), trace[:, COEF:]])
 
 
 def point_at(model: NestedModel, values: np.ndarray) -> tuple[Point, float]:
     """The point with those coordinates, and their log prior density."""
     found, log_prior = [], 0.0
-    for law in _laws(model):
-        if isinstance(law, Gamma):
+    for prior in _priors(model):
+        if isinstance(prior, Gamma):
             log_value, values = float(np.clip(values[0], -200, 200)), values[1:]
-            log_prior += float(log_gamma_density(log_value, law))
-        found.append(math.exp(log_value) if isinstance(law, Gamma) else law)
+            log_prior += float(log_gamma_density(log_value, prior))
+        found.append(math.exp(log_value) if isinstance(prior, Gamma) else prior)
     if len(values):
         normal = model.priors["coef_prior"]
         log_prior += _log_normal((values - normal.mean) / normal.sd) - np.log(normal.sd).sum()
@@ -55,7 +62,7 @@ def _log_normal(standard: np.ndarray) -> float:
 
 @dataclass(frozen=True)
 class Proposal:
-    """A normal law for the coordinates. `root` is the Cholesky factor of its covariance."""
+    """A normal for the coordinates. `root` is the Cholesky factor of its covariance."""
 
     mean: np.ndarray
     root: np.ndarray

@@ -24,17 +24,18 @@ from skdirichlet.cluster._evidence.runs import Runs
 from skdirichlet.cluster._evidence.tempering.parameters import Proposal, coordinates, point_at
 from skdirichlet.cluster._evidence.tempering.path import Path, log_weights, nodes_at
 from skdirichlet.cluster._evidence.tempering.starts import make_prior, mean_atoms, prior_snapshot
+from skdirichlet.cluster._inference.draws import N_CLUSTERS, Snapshot
 from skdirichlet.cluster._model.model import NestedModel
-from skdirichlet.cluster._sampler.state import N_CLUSTERS, Snapshot
 
 GOAL, _TOLERATED = 0.3, 1.2  # the bridge's error, with chains of the usual length; times that
-PAIRS, _PILOT_PAIRS = 12, 4  # of a run up and a run down
-_PILOT_STEPS, _FEWEST_STEPS = (0.3, 1.3), 0.5  # for each of the chains' sweeps
+PAIRS, _PILOT_PAIRS = 12, 4  # of a run up and a run down: the fewest that give a usable error
+# For each of the chains' sweeps, so that the work follows theirs.
+_PILOT_STEPS, _FEWEST_STEPS = (0.3, 1.3), 0.5
 _CLOSE, _HOPELESS = 8.0, 25.0  # gaps: one that needs no longer pilot, and one that no bridge spans
 _WORK = 2e8  # the most, for each sweep: steps times nodes times (clusters times groups or moves)
 _MOVES = 200  # a cluster's moves cost as much as offering it to so many groups
-_MOST_NODES, _MOST_ATOMS = 256, 80
-_N_STAGES = 12
+_MOST_NODES, _MOST_ATOMS = 256, 80  # beyond these, a step costs more than the particles' would
+_N_STAGES = 12  # as many as four pilot pairs can tell apart
 
 
 @dataclass(frozen=True)
@@ -58,10 +59,10 @@ class _Plan:
         log_v = Urn(between, int(sizes.sum())).log_v(math.log(between), len(sizes))
         return float(log_v + special.gammaln(sizes).sum())
 
-    def weigh(self, n_pairs: int, runs: Runs) -> np.ndarray:
+    def run_pairs(self, n_pairs: int, runs: Runs) -> np.ndarray:
         """Log weights by (pair, direction, stage), whose sum estimates prior(core) f(y | core).
 
-        A run down takes its parameters from its draw, and a run up from a normal law. That law is
+        A run down takes its parameters from its draw, and a run up from a normal. That normal is
         fitted to the other half of the draws, since it would flatter its own.
         """
         model, rng, halves = self.model, runs.generator(), np.array_split(self.core.agreeing, 2)
@@ -83,7 +84,7 @@ class _Plan:
     def after_pilot(self, n_steps: int, runs: Runs) -> _Plan:
         """With the gap of runs that long, and with more of the steps where it opened."""
         path = self.path._replace(n_steps=n_steps)
-        found = replace(self, path=path).weigh(_PILOT_PAIRS, runs)
+        found = replace(self, path=path).run_pairs(_PILOT_PAIRS, runs)
         if not np.isfinite(found).all():
             return replace(self, path=path, gap=math.inf)
         gaps = np.diff(found.mean(axis=0), axis=0)[0]
@@ -112,7 +113,7 @@ def _bridge(found: np.ndarray) -> Estimate:
     return Estimate(value, max(se, float(np.std(partial)) * math.sqrt(len(found) - 1)))
 
 
-def weigh_by_tempering(
+def estimate_by_tempering(
     model: NestedModel, chains: Chains, core: Core, runs: Runs
 ) -> Estimate | None:
     """The log marginal likelihood of the whitened rows, or None if this method does not suit.
@@ -149,9 +150,9 @@ def weigh_by_tempering(
     wanted = max(n_steps * (plan.gap / (2 * PAIRS * goal**2)) ** 1.1, _FEWEST_STEPS * runs.n_sweeps)
     n_steps = max(min(int(wanted), most), n_steps)
     plan = replace(plan, path=plan.path._replace(n_steps=n_steps))
-    found = plan.weigh(PAIRS, runs).sum(axis=2)
+    found = plan.run_pairs(PAIRS, runs).sum(axis=2)
     value, se = _bridge(found)
     more = int(PAIRS * (min((se / goal) ** 2, most / n_steps, 4) - 1))
     if se > _TOLERATED * goal and more > 1:
-        value, se = _bridge(np.vstack([found, plan.weigh(more, runs).sum(axis=2)]))
+        value, se = _bridge(np.vstack([found, plan.run_pairs(more, runs).sum(axis=2)]))
     return Estimate(value - plan.core.log_share, math.hypot(se, plan.core.share_se))

@@ -11,28 +11,23 @@ from skdirichlet.cluster._evidence.tempering.groups import N_SPARE
 from skdirichlet.cluster._evidence.tempering.mixtures import Mixtures, Prior, empty_mixtures
 from skdirichlet.cluster._evidence.tempering.nodes import Nodes
 from skdirichlet.cluster._evidence.tempering.parameters import Point
-from skdirichlet.cluster._model.components import (
-    COUNT,
-    WEIGHT,
-    Base,
-    atom_blocks,
-    draw_atoms,
-    empty_tables,
-)
+from skdirichlet.cluster._inference.draws import Snapshot
+from skdirichlet.cluster._model.components import draw_atoms, empty_tables
+from skdirichlet.cluster._model.components.normal import atom_blocks
 from skdirichlet.cluster._model.model import NestedModel
-from skdirichlet.cluster._sampler.state import Snapshot
+from skdirichlet.cluster._model.records import COUNT, WEIGHT, Base
 
 _LOST_ROWS, _MOST_LEAST = 0.02, 1e-4  # a share is left out if it is expected to serve so few rows
 
 
 def make_prior(model: NestedModel, point: Point) -> Prior:
     """With a `least` share that loses next to nothing."""
-    law, n = (model.base.kappa, model.base.df, point.between), model.n_rows
+    fixed, n = (model.base.kappa, model.base.df, point.between), model.n_rows
     if point.shared == math.inf:
-        return Prior(*law, point.within, math.inf, min(_LOST_ROWS / n, _MOST_LEAST))
+        return Prior(*fixed, point.within, math.inf, min(_LOST_ROWS / n, _MOST_LEAST))
     n_clusters = 1 + 2 * point.between * math.log1p(model.n_groups / point.between)
     n_draws = n_clusters * (1 + point.within * math.log1p(n / n_clusters / point.within))
-    return Prior(*law, point.shared, point.within, min(_LOST_ROWS / n_draws, _MOST_LEAST))
+    return Prior(*fixed, point.shared, point.within, min(_LOST_ROWS / n_draws, _MOST_LEAST))
 
 
 def mean_atoms(prior: Prior) -> float:
@@ -98,7 +93,7 @@ def draw_mixtures(
         shapes[:, : len(tables[0]) - 1] = [table[1:, WEIGHT] for table in tables]
         mixtures.log_weights[: len(tables), : len(shares)] = _draw_logs(shapes, rng)
     mixtures.weights[:], mixtures.cluster_of[:] = np.exp(mixtures.log_weights), start.cluster_of
-    seated = mixtures.cluster_of >= 0
-    np.add.at(mixtures.sizes, mixtures.cluster_of[seated], 1)
-    np.add.at(mixtures.counts, mixtures.cluster_of[seated], nodes.counts[seated])
+    assigned = mixtures.cluster_of >= 0
+    np.add.at(mixtures.sizes, mixtures.cluster_of[assigned], 1)
+    np.add.at(mixtures.counts, mixtures.cluster_of[assigned], nodes.counts[assigned])
     return mixtures

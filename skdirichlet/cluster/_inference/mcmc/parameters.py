@@ -7,9 +7,14 @@ import math
 import numpy as np
 
 from skdirichlet._numerics.compile import lean_kernel
-from skdirichlet.cluster._model.components import atom_blocks, draw_atoms
+from skdirichlet._numerics.stream import stream_of
+from skdirichlet.cluster._inference.mcmc.pool_shares import count_draws, draw_shares
+from skdirichlet.cluster._inference.mcmc.state import State, recount
+from skdirichlet.cluster._model.components import draw_atoms
+from skdirichlet.cluster._model.components.normal import atom_blocks
 from skdirichlet.cluster._model.model import NestedModel
-from skdirichlet.cluster._sampler.state import State, in_use, recount
+from skdirichlet.cluster._model.pool import SHARED, WITHIN, cluster_counts
+from skdirichlet.cluster._model.records import COUNT, WEIGHT, in_use
 from skdirichlet.priors import Gamma
 
 
@@ -33,7 +38,7 @@ def _cross_products(
 def coef_conditional(
     model: NestedModel, state: State, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The normal law of the coefficients: its mean, and the Cholesky factor of its precision.
+    """The normal of the coefficients: its mean, and the Cholesky factor of its precision.
 
     It is given the labels and a fresh draw of the covariances. The components' means are integrated
     out, or the coefficients would crawl along the ridge that they share with them.
@@ -80,7 +85,7 @@ def update_coef(model: NestedModel, state: State, rng: np.random.Generator) -> N
 def draw_concentration(
     prior: Gamma | float, value: float, n_parts: int, sizes: np.ndarray, rng: np.random.Generator
 ) -> float:
-    """Leave invariant the law of a concentration that partitions of several sizes share.
+    """Leave invariant the posterior of a concentration that partitions of several sizes share.
 
     They have `n_parts` parts in all. Each gets an auxiliary Beta(concentration, size) variable
     (after Escobar and West 1995), drawn as a product so that its logarithm cannot underflow.
@@ -91,3 +96,27 @@ def draw_concentration(
     for size in sizes.tolist():  # scalar draws are several times faster than short arrays
         minus_log += math.log1p(rng.standard_gamma(size - 1.0) / rng.standard_gamma(value + 1))
     return max(rng.standard_gamma(prior.shape + n_parts) / (prior.rate + minus_log), 1e-300)
+
+
+def update_mixing(model: NestedModel, state: State, rng: np.random.Generator) -> None:
+    """Draw the concentrations. A pool's shares are integrated out for that, and drawn after."""
+    tables, used, stream = state.tables, in_use(state.tables), stream_of(rng)
+    if state.is_pooled:
+        n_draws = int(count_draws(model.base.d, tables[0], stream))
+        sizes = cluster_counts(model.base.d, tables[0])[0]
+    else:
+        n_draws, sizes = int(used.sum()), (tables[:, :, COUNT] * used).sum(axis=1)
+    prior, state.n_base_draws = model.observation_concentration, n_draws
+    within = draw_concentration(
+        prior, state.observation_concentration, n_draws, sizes[sizes > 0], rng
+    )
+    state.observation_concentration = tables[:, 0, WITHIN if state.is_pooled else WEIGHT] = within
+    if model.shared_concentration is not None:
+        prior, sizes = model.shared_concentration, np.array([n_draws])
+        shared = draw_concentration(prior, state.shared_concentration, int(used.sum()), sizes, rng)
+        state.shared_concentration = tables[0, 0, SHARED] = shared
+        draw_shares(tables[0], stream)
+    n_clusters, sizes = int(np.count_nonzero(state.cluster_sizes())), np.array([model.n_groups])
+    state.group_concentration = draw_concentration(
+        model.group_concentration, state.group_concentration, n_clusters, sizes, rng
+    )

@@ -1,9 +1,9 @@
 """How far groups stray from their clusters, which the model takes to be not at all.
 
 Distributions that are close get merged, and then share one narrow interval between their true
-values. Dealing a cluster's rows out afresh shows how much its groups' statistics would differ by
+values. Permuting a cluster's rows shows how much its groups' statistics would differ by
 chance. What is left over is the variance of a small-area model (Fay and Herriot 1979), which says
-how far to move a group toward its own rows, and how much doubt to add.
+how far to move a group toward its own rows, and how much variance to add.
 """
 
 from __future__ import annotations
@@ -15,34 +15,34 @@ from scipy import special
 
 from skdirichlet.cluster._posterior.descriptions import QUANTILES
 
-_N_DEALS = 40
+_N_PERMUTATIONS = 40  # a variance to about 20%, which is then averaged over all groups
 
 
-class Departures(TypedDict):
+class Deviations(TypedDict):
     """Each is (group, outcome, statistic)."""
 
     shift: np.ndarray
     sd: np.ndarray
 
 
-def measure_departures(outcomes: np.ndarray, codes: np.ndarray, labels: np.ndarray) -> Departures:
+def measure_deviations(outcomes: np.ndarray, codes: np.ndarray, labels: np.ndarray) -> Deviations:
     """From outcomes net of the covariates, each row's group, and each group's cluster."""
     shift, sd = np.stack([_of_outcome(values, codes, labels) for values in outcomes.T], axis=2)
-    return Departures(shift=shift, sd=sd)
+    return Deviations(shift=shift, sd=sd)
 
 
 def _of_outcome(values: np.ndarray, codes: np.ndarray, labels: np.ndarray) -> np.ndarray:
     order, rng = np.lexsort((codes, values, labels[codes])), np.random.default_rng(0)
     values, codes, sizes = values[order], codes[order], np.bincount(codes)
     clusters = np.split(codes, np.cumsum(np.bincount(labels, sizes))[:-1].astype(int))
-    dealt = np.array(
+    permuted = np.array(
         [
             _statistics(values, np.concatenate([rng.permutation(each) for each in clusters]), sizes)
-            for _ in range(_N_DEALS)
+            for _ in range(_N_PERMUTATIONS)
         ]
     )
-    gaps = np.array([_statistics(values, codes, sizes), *dealt]) - dealt.mean(axis=0)
-    gap, chance = gaps[0], dealt.var(axis=0, ddof=1)
+    gaps = np.array([_statistics(values, codes, sizes), *permuted]) - permuted.mean(axis=0)
+    gap, chance = gaps[0], permuted.var(axis=0, ddof=1)
     # One excess serves all the clusters, as a share of each one's variance.
     scale = _statistics(values, labels[codes], np.bincount(labels[codes]))[labels, 1:2] ** 2
     weights = sizes[:, None] * (np.bincount(labels)[labels, None] > 1) * (scale > 0)
@@ -72,10 +72,10 @@ def _statistics(values: np.ndarray, codes: np.ndarray, sizes: np.ndarray) -> np.
     return np.column_stack([mean, sd, rising[(np.cumsum(sizes) - sizes)[:, None] + ranks]])
 
 
-def widen(intervals: np.ndarray, departures: Departures, level: float) -> np.ndarray:
+def widen(intervals: np.ndarray, deviations: Deviations, level: float) -> np.ndarray:
     """Stretch each (median, lower, upper) to hold the small-area model's interval too."""
     median, lower, upper = np.moveaxis(intervals, -1, 0)
-    centre, reach = median + departures["shift"], special.ndtri((1 + level) / 2) * departures["sd"]
+    centre, reach = median + deviations["shift"], special.ndtri((1 + level) / 2) * deviations["sd"]
     low = np.minimum(lower, centre - np.hypot(median - lower, reach))
     low[..., 1] = np.maximum(low[..., 1], 0.0)  # an sd
     return np.stack([median, low, np.maximum(upper, centre + np.hypot(upper - median, reach))], -1)

@@ -13,12 +13,14 @@ import numpy as np
 
 from skdirichlet._numerics.compile import lean_kernel
 from skdirichlet._numerics.stream import Stream, stream_of
-from skdirichlet.cluster._model.components import Base
-from skdirichlet.cluster._sampler.reversible_jump import reversible_jump
-from skdirichlet.cluster._sampler.rows import Rows, scan
-from skdirichlet.cluster._sampler.scratch import Scratch, make_scratch
-from skdirichlet.cluster._sampler.sequential import absorb, split_or_merge
-from skdirichlet.cluster._sampler.tuning import ALLOCATION, JUMP, choose_update
+from skdirichlet.cluster._inference.mcmc.pool_shares import count_draws, draw_shares
+from skdirichlet.cluster._inference.mcmc.reversible_jump import reversible_jump
+from skdirichlet.cluster._inference.mcmc.rows import Rows, scan, sort_by_cluster
+from skdirichlet.cluster._inference.mcmc.scratch import Scratch, make_scratch
+from skdirichlet.cluster._inference.mcmc.sequential import absorb, split_or_merge
+from skdirichlet.cluster._inference.mcmc.tuning import ALLOCATION, JUMP, SCAN, SHARES, choose_update
+from skdirichlet.cluster._model.pool import count_fields, is_pool
+from skdirichlet.cluster._model.records import Base
 
 
 class Path(NamedTuple):
@@ -60,19 +62,31 @@ class Batch(NamedTuple):
 def _anneal(
     base: Base, batch: Batch, rows: Rows, path: Path, scratch: Scratch, stream: Stream
 ) -> None:
-    (tables, members, ends, log_weights), tuning = batch, scratch.tuning
+    (tables, members, ends, log_weights), starts = batch, scratch.segments.rows
     for k in range(len(log_weights)):
         table, own = tables[k], members[ends[k] : ends[k + 1]]
+        (first, last), pooled = count_fields(base.d, table), is_pool(base.d, table)
         for t in range(len(path.sizes) - 1):
             n, then = min(path.sizes[t], len(own)), min(path.sizes[t + 1], len(own))
+            n_held = 0
+            for field in range(first, last):
+                n_held += int(table[0, field])
+            has_others = n_held > n  # then only scans serve, since they need no other rows
+            sort_by_cluster(rows, own[: n * (path.repeats[t] > 0)], scratch.order, starts)
+            order = scratch.order if pooled else own
             for _ in range(path.repeats[t] if n else 0):
-                kind = choose_update(tuning, base.d, n, stream)
-                if kind == JUMP:
-                    reversible_jump(base, table, rows, own[:n], scratch, stream)
+                kind = (
+                    SCAN if has_others else choose_update(scratch.tuning, base, n, pooled, stream)
+                )
+                if kind == SHARES:
+                    count_draws(base.d, table, stream)
+                    draw_shares(table, stream)
+                elif kind == JUMP:
+                    reversible_jump(base, table, rows, order, scratch, stream)
                 elif kind == ALLOCATION:
-                    split_or_merge(base, table, rows, own[:0], own[:n], scratch.picked, stream)
+                    split_or_merge(base, table, rows, own[:n], scratch.picked, stream)
                 else:
-                    scan(base, table, rows, own[:n], scratch.block, stream)
+                    scan(base, table, rows, order, starts, scratch.block, stream)
             log_weights[k] += absorb(base, table, rows, own, (n, then), scratch.chances, stream)
 
 
@@ -81,7 +95,7 @@ def anneal(base: Base, batch: Batch, rows: Rows, path: Path, rng: np.random.Gene
 
     A size past a mixture's members means all of them. Each update leaves invariant the posterior
     given the rows then in the mixture. With no rounding `steps` each is also reversible, so the
-    path back undoes this one in law.
+    path back undoes this one in distribution.
     """
     n_rows = min(len(batch.members), max(path.sizes[0], path.sizes[-1]))
     scratch = make_scratch(base.d, batch.tables.shape, n_rows)

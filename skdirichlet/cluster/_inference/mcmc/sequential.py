@@ -1,4 +1,4 @@
-"""Updates of one mixture that deal rows out one by one, under the components' predictive laws."""
+"""Updates that allocate rows one by one, under the components' predictive distributions."""
 
 from __future__ import annotations
 
@@ -9,22 +9,30 @@ import numpy as np
 from skdirichlet._numerics.compile import inlined, subroutine
 from skdirichlet._numerics.stream import Stream, uniform
 from skdirichlet._numerics.vector_math import exp, log
-from skdirichlet.cluster._model.components import (
+from skdirichlet.cluster._inference.mcmc.rows import Rows
+from skdirichlet.cluster._model.components import log_predictive, refresh
+from skdirichlet.cluster._model.pool import (
+    SHARE,
+    WITHIN,
+    count_fields,
+    count_row,
+    is_pool,
+    log_pool_factor,
+    new_component,
+    set_weights,
+)
+from skdirichlet.cluster._model.records import (
     COUNT,
     END,
     HEAD,
     MARGINAL,
     WEIGHT,
     Base,
-    Crowded,
+    TableFull,
     add_moments,
     copy_record,
     free_slot,
-    log_predictive,
-    refresh,
 )
-from skdirichlet.cluster._model.pool import SHARE, WITHIN, count_fields, log_pool_factor
-from skdirichlet.cluster._sampler.rows import Rows
 
 
 @inlined
@@ -49,7 +57,6 @@ def split_or_merge(
     base: Base,
     table: np.ndarray,
     rows: Rows,
-    cluster: np.ndarray,
     members: np.ndarray,
     moved: np.ndarray,
     stream: Stream,
@@ -59,13 +66,13 @@ def split_or_merge(
     Target: the labels' posterior, the product over components of F = concentration * Gamma(rows) *
     marginal likelihood.
     Proposal: two rows are picked. If they share a component they seed halves A and B, which its
-    other rows join one by one, with chance q in all. Otherwise their components merge. The halves'
-    laws are refreshed less often as they grow.
+    other rows join one by one, with chance q in all. Otherwise their components merge. The halves
+    are refreshed less often as they grow.
     Ratio: F(A) F(B) / (F(A + B) q) for a split, and its inverse for a merge, which is given up as
     soon as q is too small.
 
-    In a pool, `cluster` gives each row's; otherwise it is empty. F is then `log_pool_factor`, and a
-    split also cuts the share at a uniform point, which multiplies the ratio by that share.
+    In a pool F is `log_pool_factor`, and a split also cuts the share at a uniform point, which
+    multiplies the ratio by that share.
     """
     d, values, labels, n = base.d, rows.values, rows.labels, len(members)
     first, second = int(uniform(stream) * n), int(uniform(stream) * n)
@@ -73,13 +80,9 @@ def split_or_merge(
         return
     one, other, half = labels[members[first]], labels[members[second]], int(table[0, END])
     if half + 3 > len(table):
-        raise Crowded
-    whole, splitting, pooled, counts = (
-        half + 2,
-        one == other,
-        len(cluster) > 0,
-        count_fields(d, table)[0],
-    )
+        raise TableFull
+    whole, splitting, pooled = half + 2, one == other, is_pool(d, table)
+    cluster, counts = rows.clusters, count_fields(d, table)[0]
     copy_record(table, one, whole)
     threshold = math.log(1 - uniform(stream))
     if not splitting:
@@ -102,7 +105,7 @@ def split_or_merge(
         table[half, SHARE] *= 1 - cut
         table[half + 1, SHARE] *= cut
     moved[0], n_moved = members[second], 1
-    at, dealt, due, log_proposal = first, 0, 0, 0.0
+    at, placed, due, log_proposal = first, 0, 0, 0.0
     for _ in range(n):
         at = at + 1 if at + 1 < n else 0
         row = members[at]
@@ -110,10 +113,10 @@ def split_or_merge(
             continue
         if not splitting and log_proposal < threshold:
             return
-        if dealt == due:
+        if placed == due:
             refresh(base, table, half)
             refresh(base, table, half + 1)
-            due += 1 + dealt // 8
+            due += 1 + placed // 8
         gap = log_predictive(d, table, half + 1, values, row)
         gap -= log_predictive(d, table, half, values, row)
         field, prior = (counts + cluster[row], table[0, WITHIN]) if pooled else (COUNT, 0.0)
@@ -126,7 +129,7 @@ def split_or_merge(
         table[half + side, field] += pooled
         add_moments(d, table, half + side, values, row, 1.0)
         moved[n_moved] = row
-        n_moved, dealt = n_moved + side, dealt + 1
+        n_moved, placed = n_moved + side, placed + 1
     if splitting:
         refresh(base, table, half)
         refresh(base, table, half + 1)
@@ -146,7 +149,7 @@ def split_or_merge(
 
 
 @subroutine
-def weigh_row(
+def evaluate_row(
     d: int, table: np.ndarray, values: np.ndarray, row: int, chances: np.ndarray
 ) -> float:
     """The log predictive density of a row. `chances` gets the records' cumulative chances."""
@@ -174,7 +177,7 @@ def choose_slot(
     """
     values, mirrored, density, log_weight = rows.values, 0.0, 0.0, 0.0
     for look in range(3):
-        density = weigh_row(values.shape[1], table, values, row, chances)
+        density = evaluate_row(values.shape[1], table, values, row, chances)
         if not len(rows.steps) or look == 2:
             break
         if look == 1:
@@ -204,24 +207,32 @@ def absorb(
 ) -> float:
     """Grow or shrink a mixture from `members[:start]` to `members[:stop]`, one row at a time.
 
-    `span` is (start, stop). A new row's label is drawn from its conditional law. The result is the
+    `span` is (start, stop). A new row's label is drawn from its conditional. The result is the
     log importance weight (MacEachern, Clyde and Liu 1999): the sum of the log predictive densities
     of rows added, or minus that of rows removed.
     """
     d, values, labels, log_weight = base.d, rows.values, rows.labels, 0.0
-    start, stop = span
+    (start, stop), pooled, first = span, is_pool(d, table), count_fields(d, table)[0]
     for at in range(start - 1, stop - 1, -1):
         row = members[at]
-        table[labels[row], COUNT] -= 1
+        field = first + rows.clusters[row] if pooled else first
+        count_row(table, labels[row], field, -1.0)
         add_moments(d, table, labels[row], values, row, -1.0)
         refresh(base, table, labels[row])
-        log_weight -= weigh_row(d, table, values, row, chances)
+        if pooled:
+            table[0, field] -= 1
+            set_weights(table, field)
+        log_weight -= evaluate_row(d, table, values, row, chances)
     for at in range(start, stop):
         row = members[at]
+        field = first + rows.clusters[row] if pooled else first
+        if pooled:
+            table[0, field] += 1
+            set_weights(table, field)
         slot, log_density = choose_slot(table, rows, row, chances, stream)
         log_weight += log_density
-        labels[row] = slot = slot if slot else free_slot(d, table)
-        table[slot, COUNT] += 1
+        labels[row] = slot = slot if slot else new_component(d, table, stream)
+        count_row(table, slot, field, 1.0)
         add_moments(d, table, slot, values, row, 1.0)
         refresh(base, table, slot)
     return log_weight

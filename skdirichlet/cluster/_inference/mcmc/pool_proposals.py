@@ -14,9 +14,7 @@ import numpy as np
 from skdirichlet._numerics.compile import inlined, subroutine
 from skdirichlet._numerics.stream import Stream, gamma, normal, uniform
 from skdirichlet._numerics.vector_math import exp, log
-from skdirichlet.cluster._model.components import END, MASS, Base
-from skdirichlet.cluster._model.pool import SHARE, count_fields
-from skdirichlet.cluster._sampler.moments import (
+from skdirichlet.cluster._inference.mcmc.moments import (
     FIRST,
     LIVE,
     LOG_PRIOR,
@@ -30,11 +28,13 @@ from skdirichlet.cluster._sampler.moments import (
     draw_piece,
     fill_atom,
     fill_sums,
-    log_prior_over_guide,
-    set_guide,
+    log_prior_over_proposal,
+    set_proposal,
 )
+from skdirichlet.cluster._model.pool import SHARE, count_fields
+from skdirichlet.cluster._model.records import END, MASS, Base
 
-_WIDEST_ODDS = 5.0  # the log odds of the two parts of a split share are uniform within this
+_WIDEST_ODDS = 5.0  # a split share's log odds are uniform within this: parts down to 1%
 
 
 @subroutine
@@ -58,7 +58,7 @@ def _tilt(one: float, other: float, a: float, b: float, step: float) -> tuple[fl
 
 
 @subroutine
-def propose_components(
+def propose_in_pool(
     base: Base,
     atoms: np.ndarray,
     move: Move,
@@ -72,9 +72,9 @@ def propose_components(
     Target: components have the intensity shared_concentration / share, times the gamma densities
     of their weights, times b = base(atom), here as a density of the sums.
     Proposal: a split draws the log odds of the shares uniformly within +-L, divides each cluster's
-    weight by the prior's beta law, and draws the lighter part's atom from the guide. A trade adds
-    one symmetric step to every cluster's log odds, and the weight that passes has such an atom.
-    Ratio: L * base(piece) / guide(piece) * b(rest) / b(whole) for a split, in which the beta laws
+    weight by the prior's beta, and draws the lighter part's atom as `propose` does. A trade
+    adds one symmetric step to every cluster's log odds, and what passes has such an atom.
+    Ratio: L * base(piece) / proposal(piece) * b(rest) / b(whole) for a split, where the betas
     cancel, and its inverse for a merge. A trade has the ratio of the two b and of `_tilt`'s priors.
     """
     d, (kind, one, other), (first, last) = base.d, move, count_fields(base.d, atoms)
@@ -119,7 +119,7 @@ def propose_components(
             log_ratio, mass = log_ratio + tilted[2], mass + tilted[1] - atoms[other, field]
         log_ratio -= atoms[other, LOG_PRIOR] + math.log(atoms[other, MASS])
 
-    set_guide(base, atoms, move, stream)
+    set_proposal(base, atoms, move, stream)
     if kind != MERGE:
         draw_piece(base, atoms, mass, factor, stream)
     if kind == TRADE:
@@ -132,7 +132,7 @@ def propose_components(
             log_ratio += atoms[slot, LOG_PRIOR] + math.log(atoms[slot, MASS])
     if kind == TRADE:
         return log_ratio
-    gain = math.log(_WIDEST_ODDS) + log_prior_over_guide(
+    gain = math.log(_WIDEST_ODDS) + log_prior_over_proposal(
         d, atoms, SECOND if kind == SPLIT else other
     )
     return log_ratio + (gain if kind == SPLIT else -gain)

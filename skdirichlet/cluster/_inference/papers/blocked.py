@@ -17,28 +17,10 @@ from scipy import special
 from skdirichlet._numerics.compile import lean_kernel
 from skdirichlet._numerics.stream import Stream, stream_of
 from skdirichlet._table import check_memory
-from skdirichlet.cluster._model.components import (
-    COUNT,
-    END,
-    MASS,
-    WEIGHT,
-    draw_atoms,
-    record_width,
-)
-from skdirichlet.cluster._model.model import NestedModel
-from skdirichlet.cluster._model.points import (
-    BLOCK,
-    Points,
-    choose_records,
-    load_rows,
-    log_mixture,
-    make_points,
-    weigh_records,
-)
-from skdirichlet.cluster._sampler.parameters import update_coef
-from skdirichlet.cluster._sampler.rows import Rows, jitter
-from skdirichlet.cluster._sampler.state import (
-    Snapshot,
+from skdirichlet.cluster._inference.draws import Snapshot
+from skdirichlet.cluster._inference.mcmc.parameters import update_coef
+from skdirichlet.cluster._inference.mcmc.rows import Rows, jitter
+from skdirichlet.cluster._inference.mcmc.state import (
     State,
     first_clusters,
     first_state,
@@ -46,13 +28,25 @@ from skdirichlet.cluster._sampler.state import (
     take_snapshot,
     take_trace,
 )
+from skdirichlet.cluster._model.components import draw_atoms
+from skdirichlet.cluster._model.model import NestedModel
+from skdirichlet.cluster._model.points import (
+    BLOCK,
+    Points,
+    choose_records,
+    evaluate_records,
+    load_rows,
+    log_mixture,
+    make_points,
+)
+from skdirichlet.cluster._model.records import COUNT, END, MASS, WEIGHT, record_width
 from skdirichlet.priors import Gamma
 
 MOST_ERROR = 0.01  # the bound that the default truncation meets, half at each level
 CLUSTER_LIMIT, COMPONENT_LIMIT = 1, 2  # flags in a trace's AT_LIMIT
-_MOST_LEVEL = 10_000
-_FIRST_COMPONENTS = 4
-_STRETCH = 200_000  # rows in one compiled call
+_MOST_LEVEL = 10_000  # a sweep would take minutes
+_FIRST_COMPONENTS = 4  # this sampler merges more readily than it splits
+_PER_CALL = 200_000  # rows in one compiled call, to hear Ctrl-C
 
 
 def _overflow(prior: Gamma | float, level: int, n_units: int) -> float:
@@ -130,7 +124,7 @@ def _draw_sticks(
 def _update_sticks(
     counts: np.ndarray, prior: Gamma | float, concentration: float, rng: np.random.Generator
 ) -> tuple[np.ndarray, float]:
-    """Leave invariant the law of stick-breaking weights and their concentration, given counts.
+    """Leave invariant the posterior of the sticks and their concentration, given counts.
 
     This is the paper's steps 3, 4 and 6, but breaks past the last count are integrated out of step
     6. They are draws from the prior, and would hold the concentration where it is.
@@ -147,10 +141,10 @@ def _update_sticks(
 def _draw_labels(
     table: np.ndarray, rows: Rows, members: np.ndarray, block: Points, stream: Stream
 ) -> None:
-    """Leave invariant the law of the members' labels and exact values, given the atoms."""
+    """Leave invariant the posterior of the members' labels and exact values, given the atoms."""
     for start in range(0, len(members), BLOCK):
         size = load_rows(block, rows.values, members[start:])
-        weigh_records(table, block, size)
+        evaluate_records(table, block, size)
         choose_records(table, block, size, stream)
         for i in range(size):
             rows.labels[members[start + i]] = int(block.chosen[i])
@@ -232,8 +226,8 @@ class BlockedSampler:
         block = make_points(self.model.base.d, atoms.shape[1])
         for cluster in np.flatnonzero(state.cluster_sizes()):
             members = np.flatnonzero(cluster_of_row == cluster)
-            for at in range(0, len(members), _STRETCH):
+            for at in range(0, len(members), _PER_CALL):
                 _draw_labels(
-                    atoms[cluster], state.rows, members[at : at + _STRETCH], block, stream_of(rng)
+                    atoms[cluster], state.rows, members[at : at + _PER_CALL], block, stream_of(rng)
                 )
         recount(self.model, state)

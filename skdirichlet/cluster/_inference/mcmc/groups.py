@@ -8,33 +8,35 @@ marginal likelihoods, which is exact because each step is the other's reverse.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from skdirichlet._numerics.compile import ZERO, inlined, lean_kernel
+from skdirichlet._numerics.compile import ZERO, lean_kernel
 from skdirichlet._numerics.stream import Stream, accept, stream_of
-from skdirichlet.cluster._model.components import END, Base, Crowded
+from skdirichlet.cluster._inference.mcmc.annealing import Batch, Path, anneal, annealing_path
+from skdirichlet.cluster._inference.mcmc.histograms import (
+    Histograms,
+    Proposals,
+    allocate_groups,
+    assign_group,
+    make_proposals,
+    propose_cluster,
+)
+from skdirichlet.cluster._inference.mcmc.rows import Rows
+from skdirichlet.cluster._inference.mcmc.sequential import absorb
+from skdirichlet.cluster._inference.mcmc.state import State
 from skdirichlet.cluster._model.model import NestedModel
 from skdirichlet.cluster._model.ordering import stratified
-from skdirichlet.cluster._sampler.annealing import Path, annealing_path
-from skdirichlet.cluster._sampler.histograms import (
-    Histograms,
-    Offers,
-    deal_groups,
-    make_offers,
-    offer_cluster,
-    seat_group,
-)
-from skdirichlet.cluster._sampler.rows import Rows
-from skdirichlet.cluster._sampler.sequential import absorb
-from skdirichlet.cluster._sampler.state import State
+from skdirichlet.cluster._model.records import Base, TableFull, copy_table
 
-_EFFORT = 10  # row updates for each row that a split or merge moves
-_MOST_WORK = 3_000_000  # such updates in one direction, times the outcomes
-_DOUBT, _MOST_SCREEN = 3.0, 5.0  # in log odds: the histograms' error, and their greatest say
+_EFFORT = 10  # row updates for each row moved; with fewer, noisy weights refuse good merges
+_MOST_WORK = 3_000_000  # such updates in one direction, times the outcomes: under a second
+_HISTOGRAM_ERROR, _MOST_SCREEN = (
+    3.0,
+    5.0,
+)  # in log odds: the histograms' error, and their greatest say
 
 
 class _Undo(NamedTuple):
@@ -45,43 +47,42 @@ class _Undo(NamedTuple):
     labels: np.ndarray
 
 
-@inlined
-def copy_table(source: np.ndarray, target: np.ndarray) -> None:
-    """Copy the records before `END`."""
-    for slot in range(int(source[0, END])):
-        for field in range(source.shape[1]):
-            target[slot, field] = source[slot, field]
-
-
 @lean_kernel
 def _move_groups(
     base: Base,
     tables: np.ndarray,
     rows: Rows,
-    offers: Offers,
+    proposals: Proposals,
     undo: _Undo,
     chances: np.ndarray,
     stream: Stream,
 ) -> None:
-    for group in offers.movers:
-        own = offers.cluster_of[group]
-        target, log_ratio = offer_cluster(offers, group, stream)
+    pooled = len(rows.clusters) > 0
+    for group in proposals.movers:
+        own = proposals.cluster_of[group]
+        target, log_ratio = propose_cluster(proposals, group, stream)
         if target != own:
-            members = offers.every_row[offers.starts[group] : offers.starts[group + 1]]
-            copy_table(tables[own], undo.source)
-            copy_table(tables[target], undo.target)
+            members = proposals.every_row[proposals.starts[group] : proposals.starts[group + 1]]
+            old, new, n = (
+                tables[0 if pooled else own],
+                tables[0 if pooled else target],
+                len(members),
+            )
+            copy_table(old, undo.source)
+            copy_table(new, undo.target)
             for row in members:
                 undo.labels[row] = rows.labels[row]
-            n = len(members)
-            log_ratio += absorb(base, tables[own], rows, members, (n, ZERO), chances, stream)
-            log_ratio += absorb(base, tables[target], rows, members, (ZERO, n), chances, stream)
+            log_ratio += absorb(base, old, rows, members, (n, ZERO), chances, stream)
+            for row in members[: n * pooled]:
+                rows.clusters[row] = target
+            log_ratio += absorb(base, new, rows, members, (ZERO, n), chances, stream)
             if not accept(stream, log_ratio):
-                copy_table(undo.source, tables[own])
-                copy_table(undo.target, tables[target])
+                copy_table(undo.source, old)
+                copy_table(undo.target, new)
                 for row in members:
                     rows.labels[row] = undo.labels[row]
                 target = own
-        seat_group(offers, group, target)
+        assign_group(proposals, group, target)
 
 
 def move_groups(
@@ -94,29 +95,46 @@ def move_groups(
     """Offer each `free` group another cluster, which may be a new one.
 
     Target: the posterior of the clusters and labels.
-    Proposal: a cluster with chance q, from `offer_cluster`. The group's rows leave their mixture
+    Proposal: a cluster with chance q, from `propose_cluster`. The group's rows leave their mixture
     and join that one, a row at a time, with new labels.
     Ratio: s(new) q(old) W(new) / (s(old) q(new) W(old)). Here s is the number of other groups in a
     cluster, or the concentration if there are none, and W is the product of the rows' predictive
     densities there, each given the labels of those before it.
     """
     _, n_slots, width = state.tables.shape
-    offers = make_offers(model, histograms, state, free)
+    proposals = make_proposals(model, histograms, state, free)
     undo = _Undo(np.empty((n_slots, width)), np.empty((n_slots, width)), state.rows.labels.copy())
     _move_groups(
         model.base,
         state.tables,
-        state.rows.fixed(),
-        offers,
+        state.rows_in(state.cluster_of[model.group]).fixed(),
+        proposals,
         undo,
         np.empty(n_slots),
         stream_of(rng),
     )
 
 
+def resize(
+    model: NestedModel,
+    state: State,
+    cluster: np.ndarray | int,
+    members: np.ndarray,
+    path: Path,
+    rng: np.random.Generator,
+) -> float:
+    """Take a cluster's rows along a path, with their values fixed. Returns the log weight.
+
+    In a pool each row may have a `cluster` of its own.
+    """
+    tables = state.tables if state.is_pooled else state.tables[cluster:][:1]  # type: ignore[misc]
+    batch = Batch(tables, members, np.array([0, len(members)]), np.zeros(1))
+    anneal(model.base, batch, state.rows_in(cluster).fixed(), path, rng)
+    return float(batch.log_weights[0])
+
+
 def split_or_merge_clusters(
     model: NestedModel,
-    resize: Callable[[State, int, np.ndarray, Path, np.random.Generator], float],
     state: State,
     histograms: Histograms,
     free: np.ndarray,
@@ -125,7 +143,7 @@ def split_or_merge_clusters(
     """Split a cluster in two, or merge two. The groups that are not `free` keep their partition.
 
     Target: the posterior of the clusters and labels.
-    Proposal: two groups are picked, and the rest of their clusters dealt between them, with chance
+    Proposal: two groups are picked, and the rest of their clusters allocated to them, with chance
     q. The side with fewer rows is annealed out of one mixture and into the other, with weight W.
     Ratio: for a split into a and b groups, R = concentration Gamma(a) Gamma(b) / (Gamma(a + b) q)
     times W; for a merge, the inverse of that R times its own W. It is taken in two steps (Christen
@@ -139,14 +157,14 @@ def split_or_merge_clusters(
         return
     if sign < 0 and not free[state.cluster_of == other].all():
         return
-    side, log_proposal, rough = deal_groups(
+    side, log_proposal, rough = allocate_groups(
         histograms, state.cluster_of, free, (first, second), rng
     )
     _, n_first, n_second = np.bincount(side + 1).tolist()
     log_ratio = math.log(state.group_concentration) - log_proposal
     log_ratio += math.lgamma(n_first) + math.lgamma(n_second) - math.lgamma(n_first + n_second)
     rough += log_ratio
-    screen = math.copysign(min(max(abs(rough) - _DOUBT, 0) / 2, _MOST_SCREEN), rough)
+    screen = math.copysign(min(max(abs(rough) - _HISTOGRAM_ERROR, 0) / 2, _MOST_SCREEN), rough)
     if -rng.standard_exponential() > sign * screen:
         return
 
@@ -157,7 +175,7 @@ def split_or_merge_clusters(
     if sign > 0:
         vacant = np.flatnonzero(state.cluster_sizes() == 0)
         if not len(vacant):
-            raise Crowded
+            raise TableFull
         other = vacant[0]
     move = stratified(move, rng)
     joint = np.concatenate([stratified(stay, rng), move])
@@ -168,7 +186,7 @@ def split_or_merge_clusters(
     rows = state.rows._replace(labels=state.rows.labels.copy())
     trial = replace(state, tables=state.tables.copy(), rows=rows)
     log_weight = sum(
-        resize(trial, cluster, members, annealing_path(start, stop, effort), rng)
+        resize(model, trial, cluster, members, annealing_path(start, stop, effort), rng)
         for cluster, members, start, stop in legs
     )
     if -rng.standard_exponential() < log_weight + sign * (log_ratio - screen):

@@ -1,4 +1,4 @@
-"""A rough stand-in for the model, in which a cluster is a histogram with a Dirichlet prior.
+"""A rough approximation to the model, in which a cluster is a histogram with a Dirichlet prior.
 
 Its marginal likelihood is a few table look-ups, so it can say which moves of groups are worth the
 real model's time. It shapes proposals only, never the posterior.
@@ -16,17 +16,17 @@ from scipy.cluster.vq import vq
 from skdirichlet._numerics.compile import as_index, inlined, lean_kernel
 from skdirichlet._numerics.stream import Stream, stream_of, uniform
 from skdirichlet._numerics.vector_math import exp
-from skdirichlet.cluster._model.components import Crowded
+from skdirichlet.cluster._inference.mcmc.state import State
 from skdirichlet.cluster._model.defaults import spread, tame
 from skdirichlet.cluster._model.model import NestedModel
-from skdirichlet.cluster._sampler.state import State
+from skdirichlet.cluster._model.records import TableFull
 
 _CELLS = (4, 8, 16)  # coarse cells see a shift with little noise, and fine ones see a small bump
 _LARGE_GROUPS = 200  # rows in the usual group, from which twice as many cells serve better
 _STRENGTHS = (0, 8, 16, 32, 64)  # imaginary rows, spread like all the real ones
-_SAMPLE = 5000  # rows that place the cells
-# The share of offers to a single group that ignore the histograms. They see a large group well.
-_BLIND, _BLIND_ROWS = 0.05, 3.0
+_SAMPLE = 5000  # rows that place the cells: over a hundred for each
+# The share of proposals to a single group that ignore the histograms. They see a large group well.
+_UNINFORMED, _UNINFORMED_ROWS = 0.05, 3.0
 
 
 class Histograms(NamedTuple):
@@ -94,8 +94,8 @@ def log_fit(histograms: Histograms, group: int, totals: np.ndarray) -> float:
     return result
 
 
-class Offers(NamedTuple):
-    """The partition of the groups, as the stand-in sees it while single groups move."""
+class Proposals(NamedTuple):
+    """The partition of the groups, as the approximation sees it while single groups move."""
 
     histograms: Histograms
     starts: np.ndarray
@@ -105,18 +105,18 @@ class Offers(NamedTuple):
     concentration: float
     sizes: np.ndarray  # by cluster: its groups
     totals: np.ndarray  # (cluster, cell)
-    chance: np.ndarray  # by cluster: that of being offered
+    chance: np.ndarray  # by cluster: that of being proposed
 
 
-def make_offers(
+def make_proposals(
     model: NestedModel, histograms: Histograms, state: State, free: np.ndarray
-) -> Offers:
-    """The offers to the `free` groups. They change the state's `cluster_of` in place."""
+) -> Proposals:
+    """The proposals to the `free` groups. They change the state's `cluster_of` in place."""
     cluster_of, n_clusters = state.cluster_of, state.n_cluster_slots
     n_cells = histograms.counts.shape[1]
     cells = cluster_of[:, None] * n_cells + np.arange(n_cells)
     totals = np.bincount(cells.ravel(), histograms.counts.ravel(), n_clusters * n_cells)
-    return Offers(
+    return Proposals(
         histograms,
         model.starts,
         np.arange(model.n_rows),
@@ -130,48 +130,52 @@ def make_offers(
 
 
 @inlined
-def offer_cluster(offers: Offers, group: int, stream: Stream) -> tuple[int, float]:
-    """Unseat a group, and draw a cluster for it by the other groups' clusters alone.
+def propose_cluster(proposals: Proposals, group: int, stream: Stream) -> tuple[int, float]:
+    """Take a group out, and draw a cluster for it by the other groups' clusters alone.
 
-    Also returns the log of the prior odds of that cluster against its own, over the offer's odds.
+    Also returns the log of the prior odds of that cluster against its own, over the proposal's.
     """
-    sizes, chance, own = offers.sizes, offers.chance, offers.cluster_of[group]
+    sizes, chance, own = proposals.sizes, proposals.chance, proposals.cluster_of[group]
     sizes[own] -= 1
-    tally(offers.histograms.counts[group], offers.totals[own], -1.0)
+    tally(proposals.histograms.counts[group], proposals.totals[own], -1.0)
     vacant, n_choices, peak, total = -1 if sizes[own] else own, 0, -1e300, 0.0
     for cluster in range(len(sizes)):
         if vacant < 0 and sizes[cluster] == 0:
             vacant = cluster
         if sizes[cluster] or cluster == vacant:
-            chance[cluster] = log_fit(offers.histograms, group, offers.totals[cluster])
+            chance[cluster] = log_fit(proposals.histograms, group, proposals.totals[cluster])
             peak, n_choices = max(peak, chance[cluster]), n_choices + 1
     if vacant < 0:
-        raise Crowded
+        raise TableFull
     for cluster in range(len(sizes)):
         if sizes[cluster] or cluster == vacant:
-            chance[cluster] = exp(chance[cluster] - peak) * (sizes[cluster] or offers.concentration)
+            chance[cluster] = exp(chance[cluster] - peak) * (
+                sizes[cluster] or proposals.concentration
+            )
             total += chance[cluster]
     left, target = uniform(stream), own
-    blind = min(_BLIND, _BLIND_ROWS / (offers.starts[group + 1] - offers.starts[group]))
+    uninformed = min(
+        _UNINFORMED, _UNINFORMED_ROWS / (proposals.starts[group + 1] - proposals.starts[group])
+    )
     for cluster in range(len(sizes)):
         if sizes[cluster] or cluster == vacant:
-            chance[cluster] = (1 - blind) * chance[cluster] / total + blind / n_choices
+            chance[cluster] = (1 - uninformed) * chance[cluster] / total + uninformed / n_choices
             target = cluster if left >= 0 else target
             left -= chance[cluster]
-    odds = (sizes[target] or offers.concentration) / (sizes[own] or offers.concentration)
+    odds = (sizes[target] or proposals.concentration) / (sizes[own] or proposals.concentration)
     return target, math.log(odds * chance[own] / chance[target])
 
 
 @inlined
-def seat_group(offers: Offers, group: int, cluster: int) -> None:
-    """Put a group that `offer_cluster` unseated in a cluster."""
-    offers.cluster_of[group] = cluster
-    offers.sizes[cluster] += 1
-    tally(offers.histograms.counts[group], offers.totals[cluster], 1.0)
+def assign_group(proposals: Proposals, group: int, cluster: int) -> None:
+    """Put a group that `propose_cluster` took out in a cluster."""
+    proposals.cluster_of[group] = cluster
+    proposals.sizes[cluster] += 1
+    tally(proposals.histograms.counts[group], proposals.totals[cluster], 1.0)
 
 
-class _Deal(NamedTuple):
-    """Groups in the order of dealing, the anchors first, and the side of each."""
+class _Allocation(NamedTuple):
+    """Groups in the order of allocation, the anchors first, and the side of each."""
 
     order: np.ndarray
     side: np.ndarray  # by group; -1 where it is still to be drawn
@@ -181,46 +185,48 @@ class _Deal(NamedTuple):
 
 
 @lean_kernel
-def _deal(histograms: Histograms, deal: _Deal, stream: Stream) -> tuple[float, float]:
+def _allocate(
+    histograms: Histograms, allocation: _Allocation, stream: Stream
+) -> tuple[float, float]:
     n_second, log_proposal, log_factor = 0, 0.0, 0.0
-    for at in range(len(deal.order)):
-        group, chosen = deal.order[at], as_index(at == 1)
-        fit = log_fit(histograms, group, deal.totals[0])
-        gap = log_fit(histograms, group, deal.totals[1]) - fit
-        if at >= 2 and deal.free[group]:
-            # Bounded, so that the stand-in cannot rule out a deal that the real model likes.
+    for at in range(len(allocation.order)):
+        group, chosen = allocation.order[at], as_index(at == 1)
+        fit = log_fit(histograms, group, allocation.totals[0])
+        gap = log_fit(histograms, group, allocation.totals[1]) - fit
+        if at >= 2 and allocation.free[group]:
+            # Bounded, so that the approximation cannot rule out what the real model likes.
             odds = exp(min(max(gap, -12.0), 12.0)) * n_second / (at - n_second)
-            chosen = deal.side[group]
+            chosen = allocation.side[group]
             if chosen < 0:
                 chosen = as_index(uniform(stream) * (1 + odds) < odds)
             log_proposal += math.log((odds if chosen else 1.0) / (1 + odds))
-        log_factor += fit + chosen * gap - log_fit(histograms, group, deal.both)
-        tally(histograms.counts[group], deal.totals[chosen], 1.0)
-        tally(histograms.counts[group], deal.both, 1.0)
-        deal.side[group], n_second = chosen, n_second + chosen
+        log_factor += fit + chosen * gap - log_fit(histograms, group, allocation.both)
+        tally(histograms.counts[group], allocation.totals[chosen], 1.0)
+        tally(histograms.counts[group], allocation.both, 1.0)
+        allocation.side[group], n_second = chosen, n_second + chosen
     return log_proposal, log_factor
 
 
-def deal_groups(
+def allocate_groups(
     histograms: Histograms,
     cluster_of: np.ndarray,
     free: np.ndarray,
     anchors: tuple[int, int],
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, float, float]:
-    """Deal the groups in the clusters of the two `anchors` to those two, in a random order.
+    """Allocate the groups in the clusters of the two `anchors` to those two, in a random order.
 
-    If they share a cluster the deal is drawn; otherwise it is the present one. A group that is not
-    `free` goes with the first. Returns each group's side (0, 1, or -1 in other clusters), the log
-    probability of the deal, and the stand-in's log Bayes factor for it against one cluster.
+    If they share a cluster the allocation is drawn; otherwise it is the present one. A group that
+    is not `free` goes with the first. Returns each group's side (0, 1, or -1 in other clusters),
+    the allocation's log probability, and its approximate log Bayes factor against one cluster.
     """
     (first, second), side = anchors, np.full(len(cluster_of), -1)
-    dealt = cluster_of == cluster_of[first]
-    if not dealt[second]:
-        side[dealt], side[cluster_of == cluster_of[second]] = 0, 1
-        dealt = side >= 0
-    keys = rng.random(len(dealt)) + ~dealt
+    involved = cluster_of == cluster_of[first]
+    if not involved[second]:
+        side[involved], side[cluster_of == cluster_of[second]] = 0, 1
+        involved = side >= 0
+    keys = rng.random(len(involved)) + ~involved
     keys[first], keys[second] = -2.0, -1.0
-    order, totals = keys.argsort()[: dealt.sum()], np.array([histograms.prior] * 3)
-    deal = _Deal(order, side, free, totals[:2], totals[2])
-    return side, *_deal(histograms, deal, stream_of(rng))
+    order, totals = keys.argsort()[: involved.sum()], np.array([histograms.prior] * 3)
+    allocation = _Allocation(order, side, free, totals[:2], totals[2])
+    return side, *_allocate(histograms, allocation, stream_of(rng))

@@ -14,23 +14,14 @@ import numpy as np
 
 from skdirichlet._numerics.compile import as_index, inlined, subroutine
 from skdirichlet._numerics.stream import Stream, uniform
-from skdirichlet.cluster._model.components import (
-    COUNT,
-    HEAD,
-    LEVEL,
-    MARGINAL,
-    MASS,
-    POWER,
-    Base,
-    draw_atom,
-    factorise,
-    refresh,
-)
+from skdirichlet.cluster._model.components import draw_atom, refresh
+from skdirichlet.cluster._model.components.normal import factorise
+from skdirichlet.cluster._model.records import COUNT, HEAD, LEVEL, MARGINAL, MASS, POWER, Base
 
 SPLIT, MERGE, TRADE = range(3)
 # A table of atoms starts with four working records: the components that a move touches taken as
-# one, the guide that pieces are drawn from, and the two results. The mixture's own follow.
-WHOLE, GUIDE, FIRST, SECOND, LIVE = map(as_index, range(5))
+# one, the proposal for pieces, and the two results. The mixture's own follow.
+WHOLE, PROPOSAL, FIRST, SECOND, LIVE = map(as_index, range(5))
 LOG_PRIOR = MARGINAL  # an atom has no rows of its own, so that field is free
 
 
@@ -93,36 +84,36 @@ def fill_atom(base: Base, table: np.ndarray, slot: int, least: float) -> float:
 
 
 @inlined
-def log_prior_over_guide(d: int, table: np.ndarray, slot: int) -> float:
-    """At a record's atom: the prior density, over the posterior given the guide's sums."""
+def log_prior_over_proposal(d: int, table: np.ndarray, slot: int) -> float:
+    """At a record's atom: the prior density, over the posterior given the proposal's sums."""
     total = 0.0
     for a in range(d):
         at = HEAD + (d + a) * (d + 1)
-        total += table[GUIDE, COUNT] * table[slot, at + d] ** 2
+        total += table[PROPOSAL, COUNT] * table[slot, at + d] ** 2
         for b in range(a + 1):
             sums, entry = HEAD + b * (d + 1), table[slot, at + b]
-            total -= entry * (2 * table[slot, at + d] * table[GUIDE, sums + d])
+            total -= entry * (2 * table[slot, at + d] * table[PROPOSAL, sums + d])
             for c in range(b + 1):
-                total += (1 + (c < b)) * entry * table[slot, at + c] * table[GUIDE, sums + c]
-    return table[GUIDE, MARGINAL] - table[GUIDE, COUNT] * table[slot, LEVEL] + total / 2
+                total += (1 + (c < b)) * entry * table[slot, at + c] * table[PROPOSAL, sums + c]
+    return table[PROPOSAL, MARGINAL] - table[PROPOSAL, COUNT] * table[slot, LEVEL] + total / 2
 
 
 @subroutine
-def set_guide(base: Base, atoms: np.ndarray, move: Move, stream: Stream) -> None:
-    """Fill `WHOLE`, and give `GUIDE` from 1 to 26 imaginary rows with its moments."""
+def set_proposal(base: Base, atoms: np.ndarray, move: Move, stream: Stream) -> None:
+    """Fill `WHOLE`, and give `PROPOSAL` from 1 to 26 imaginary rows with its moments."""
     blend(atoms, WHOLE, move.one, 1.0, move.other, 1.0 * (move.kind != SPLIT), base.d)
-    atoms[GUIDE, COUNT] = math.floor(math.exp(math.log(27) * uniform(stream)))
-    blend(atoms, GUIDE, WHOLE, atoms[GUIDE, COUNT] / atoms[WHOLE, MASS], WHOLE, 0.0, base.d)
-    refresh(base, atoms, GUIDE)
+    atoms[PROPOSAL, COUNT] = math.floor(math.exp(math.log(27) * uniform(stream)))
+    blend(atoms, PROPOSAL, WHOLE, atoms[PROPOSAL, COUNT] / atoms[WHOLE, MASS], WHOLE, 0.0, base.d)
+    refresh(base, atoms, PROPOSAL)
 
 
 @subroutine
 def draw_piece(
     base: Base, atoms: np.ndarray, weight: float, factor: np.ndarray, stream: Stream
 ) -> None:
-    """Put in `SECOND` a piece of that weight, with an atom from the guide."""
+    """Put in `SECOND` a piece of that weight, with an atom from the proposal."""
     for field in range(HEAD + 2 * base.d * (base.d + 1)):
-        atoms[SECOND, field] = atoms[GUIDE, field]
+        atoms[SECOND, field] = atoms[PROPOSAL, field]
     draw_atom(base, atoms, SECOND, stream)
     atoms[SECOND, MASS] = weight
     fill_sums(base.d, atoms, SECOND, factor)
@@ -130,29 +121,24 @@ def draw_piece(
 
 @subroutine
 def propose(
-    base: Base,
-    atoms: np.ndarray,
-    move: Move,
-    least: float,
-    factor: np.ndarray,
-    stream: Stream,
+    base: Base, atoms: np.ndarray, move: Move, least: float, factor: np.ndarray, stream: Stream
 ) -> float:
     """Put what replaces the move's records in `FIRST` and `SECOND`; return part of the log ratio.
 
     Target: components of weight g >= `least` form a Poisson process whose intensity is the
     concentration times p = base(atom) / g, here in the coordinates (g, sums). Every move keeps the
     total of g, so the gamma process's factor exp(-g) cancels.
-    Proposal: the guide is the posterior of an atom given 1 to 26 imaginary rows with the whole's
-    moments. A piece has an atom from the guide, and a weight that is log-uniform from `least` to
-    half of the whole's, a range of length `span`. A split leaves the piece and the rest; a merge
-    takes the lighter component as the piece; a trade passes half a piece, either way.
-    Ratio: span * base(piece) / guide(piece) * p(rest) / p(whole) for a split, and its inverse for
-    a merge. A trade is symmetric, so it has p(first) p(second) / (p(one) p(other)). Each is an
+    Proposal: a piece has an atom from the posterior given 1 to 26 imaginary rows with the whole's
+    moments, and a weight that is log-uniform from `least` to half of the whole's, a range of length
+    `span`. A split leaves the piece and the rest; a merge takes the lighter component as the piece;
+    a trade passes half a piece, either way.
+    Ratio: span * base(piece) / proposal(piece) * p(rest) / p(whole) for a split, and its inverse
+    for a merge. A symmetric trade has p(first) p(second) / (p(one) p(other)). Each is an
     addition, with Jacobian 1. The caller supplies the likelihood, the concentration and the chance
     of choosing the move.
     """
     d, (kind, one, other) = base.d, move
-    set_guide(base, atoms, move, stream)
+    set_proposal(base, atoms, move, stream)
     if atoms[WHOLE, MASS] <= 2 * least:
         return -math.inf
     span, piece = math.log(atoms[WHOLE, MASS] / (2 * least)), other if kind == MERGE else SECOND
@@ -166,5 +152,5 @@ def propose(
         log_prior = fill_atom(base, atoms, SECOND, least)
         if kind == TRADE or log_prior == -math.inf:
             return log_ratio + log_prior - atoms[other, LOG_PRIOR]
-    gain = math.log(span) + log_prior_over_guide(d, atoms, piece)
+    gain = math.log(span) + log_prior_over_proposal(d, atoms, piece)
     return log_ratio + (gain if kind == SPLIT else -gain)

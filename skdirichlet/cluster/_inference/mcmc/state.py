@@ -2,34 +2,37 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from skdirichlet._numerics.compile import lean_kernel
-from skdirichlet.cluster._model.components import (
+from skdirichlet.cluster._inference.draws import Snapshot
+from skdirichlet.cluster._inference.mcmc.rows import Rows
+from skdirichlet.cluster._model.components import empty_tables, refresh
+from skdirichlet.cluster._model.model import NestedModel
+from skdirichlet.cluster._model.pool import SHARE, WITHIN, as_pools, cluster_counts
+from skdirichlet.cluster._model.records import (
     COUNT,
     END,
     WEIGHT,
     Base,
     add_moments,
     clear_moments,
-    empty_tables,
-    refresh,
+    in_use,
+    record_width,
 )
-from skdirichlet.cluster._model.model import NestedModel
-from skdirichlet.cluster._sampler.rows import Rows
 from skdirichlet.priors import Gamma
 
-# A trace's entries. The coefficients follow, outcome by outcome.
-N_CLUSTERS, N_COMPONENTS, GROUP_CONCENTRATION, OBSERVATION_CONCENTRATION = range(4)
-SHARED_CONCENTRATION, AT_LIMIT, COEF = range(4, 7)
+SPARE_SLOTS = 12  # more than a sweep usually opens, so that few are replayed
 
 
 @dataclass
 class State:
-    """`tables[cluster_of[group]]` is a group's mixture. A table with no group is a free slot."""
+    """`tables[cluster_of[group]]` is a group's mixture. A table with no group is a free slot.
+
+    With shared components, `tables[0]` is the pool.
+    """
 
     cluster_of: np.ndarray
     tables: np.ndarray
@@ -42,33 +45,30 @@ class State:
     n_snapshots: int = 0
 
     @property
+    def is_pooled(self) -> bool:
+        return self.shared_concentration < np.inf
+
+    @property
     def table_of(self) -> np.ndarray:
         """For each group, the table that its rows' labels refer to."""
-        return self.cluster_of
+        return self.cluster_of * (not self.is_pooled)
 
     @property
     def n_cluster_slots(self) -> int:
         """The clusters that there is room for."""
+        if self.is_pooled:
+            return cluster_counts(self.rows.values.shape[1], self.tables).shape[2]
         return len(self.tables)
+
+    def rows_in(self, clusters: np.ndarray | int) -> Rows:
+        """The rows, with their clusters if the kernels need those."""
+        if not self.is_pooled:
+            return self.rows
+        return self.rows._replace(clusters=np.full(len(self.rows.labels), clusters))
 
     def cluster_sizes(self) -> np.ndarray:
         """The number of groups in each cluster."""
         return np.bincount(self.cluster_of, minlength=self.n_cluster_slots)
-
-
-class Snapshot(NamedTuple):
-    """One draw, with its clusters numbered from 0.
-
-    `records` lists each cluster's table without its free slots, and `lengths` says how long each
-    is. `components` gives each row's place in `records`; only some snapshots keep it. With shared
-    components, `shares` gives each record's weight in the pool.
-    """
-
-    cluster_of: np.ndarray
-    records: np.ndarray
-    lengths: np.ndarray
-    components: np.ndarray | None
-    shares: np.ndarray | None = None
 
 
 def first_clusters(
@@ -98,7 +98,28 @@ def first_state(
         steps,
     )
     tables = empty_tables(model.base, *shape, within)
-    return State(cluster_of.copy(), tables, rows, model.first_coef.copy(), between, within)
+    shared = prior_mean(model.shared_concentration or np.inf)
+    if shared < np.inf:
+        tables = as_pools(tables[:1], len(tables), within, shared)
+    return State(cluster_of.copy(), tables, rows, model.first_coef.copy(), between, within, shared)
+
+
+def with_room(model: NestedModel, state: State, growth: int) -> State:
+    """A copy of the state, with its clusters first and spare slots after them."""
+    occupied, end = state.cluster_sizes() > 0, int(state.tables[:, 0, END].max())
+    number, width = occupied.cumsum() - 1, record_width(model.base.d)
+    n_used, n_slots = int(number[-1]) + 1, (end + SPARE_SLOTS) * growth
+    n_clusters = n_used + min(3 + n_used // 4, model.n_groups - 1) * growth
+    if state.is_pooled:
+        pool, tables = state.tables[0, :end], np.zeros((1, n_slots, width + n_clusters - WITHIN))
+        tables[0, :end, :width], tables[0, :end, WITHIN:] = pool[:, :width], pool[:, WITHIN:]
+        tables[0, :end, width : width + n_used] = pool[:, width:WITHIN][:, occupied]
+    else:
+        tables = np.zeros((n_clusters, n_slots, width))
+        tables[:, 0] = state.tables[0, 0]
+        tables[:, 0, END], tables[:n_used, :end] = 1, state.tables[occupied, :end]
+    rows = Rows(*(part.copy() for part in state.rows))
+    return replace(state, cluster_of=number[state.cluster_of], tables=tables, rows=rows)
 
 
 def within_cells(centres: np.ndarray, steps: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -139,17 +160,12 @@ def _list_rows(starts: np.ndarray, groups: np.ndarray, members: np.ndarray) -> N
             members[at], at = row, at + 1
 
 
-def rows_by_cluster(model: NestedModel, state: State) -> tuple[np.ndarray, np.ndarray]:
-    """`members` and `ends`: cluster k has the rows `members[ends[k]:ends[k + 1]]`."""
+def rows_by_table(model: NestedModel, state: State) -> tuple[np.ndarray, np.ndarray]:
+    """`members` and `ends`: table k has the rows `members[ends[k]:ends[k + 1]]`."""
     members, sizes = np.empty(model.n_rows, np.int64), model.starts[1:] - model.starts[:-1]
-    _list_rows(model.starts, state.cluster_of.argsort(kind="stable"), members)
-    counts = np.bincount(state.cluster_of + 1, sizes, state.n_cluster_slots + 1)
+    _list_rows(model.starts, state.table_of.argsort(kind="stable"), members)
+    counts = np.bincount(state.table_of + 1, sizes, len(state.tables) + 1)
     return members, counts.cumsum().astype(np.int64)
-
-
-def in_use(tables: np.ndarray) -> np.ndarray:
-    """For each table and slot, whether it holds rows."""
-    return (tables[:, :, COUNT] > 0) & (np.arange(tables.shape[1]) < tables[:, :1, END])
 
 
 def take_trace(state: State, at_limit: int = 0) -> np.ndarray:
@@ -163,13 +179,23 @@ def take_trace(state: State, at_limit: int = 0) -> np.ndarray:
 
 def take_snapshot(model: NestedModel, state: State, row_stride: int) -> Snapshot:
     """A compact copy of a state with refreshed records. Every `row_stride`-th has the rows too."""
-    occupied, kept = state.cluster_sizes() > 0, in_use(state.tables)
-    kept[:, 0] = occupied
-    records, components = state.tables[kept], None
-    records[records[:, COUNT] == 0, WEIGHT] = state.observation_concentration
-    if state.n_snapshots % row_stride == 0:
-        place = (np.cumsum(kept) - 1).reshape(kept.shape).astype(np.min_scalar_type(len(records)))
-        components = place[state.cluster_of[model.group], state.rows.labels]
-    state.n_snapshots += 1
+    occupied, kept, d = state.cluster_sizes() > 0, in_use(state.tables), model.base.d
     number = (np.cumsum(occupied) - 1).clip(0).astype(np.min_scalar_type(occupied.sum()))
-    return Snapshot(number[state.cluster_of], records, kept.sum(axis=1)[occupied], components)
+    kept[:, 0], cluster_of = state.is_pooled or occupied, number[state.cluster_of]
+    records, lengths, components, shares = state.tables[kept], kept.sum(axis=1), None, None
+    if state.is_pooled:  # each cluster lists the whole pool, with its own weights
+        counts = cluster_counts(d, records)[:, occupied].T * (records[:, COUNT] > 0)
+        lengths, shares = lengths.repeat(len(counts)), np.tile(records[:, SHARE], len(counts))
+        records = np.tile(records[:, : record_width(d)], (len(counts), 1))
+        weights = counts.ravel() + state.observation_concentration * shares
+        records[:, WEIGHT] = np.maximum(weights, 1e-300)
+    else:
+        lengths = lengths[occupied]
+        records[records[:, COUNT] == 0, WEIGHT] = state.observation_concentration
+    if state.n_snapshots % row_stride == 0:
+        place = (np.cumsum(kept) - 1).reshape(kept.shape)
+        found = place[state.table_of[model.group], state.rows.labels]
+        found += lengths[0] * state.is_pooled * cluster_of[model.group]
+        components = found.astype(np.min_scalar_type(len(records)))
+    state.n_snapshots += 1
+    return Snapshot(cluster_of, records, lengths, components, shares)

@@ -6,19 +6,21 @@ from typing import NamedTuple
 
 from skdirichlet._numerics.compile import inlined
 from skdirichlet._numerics.stream import Stream, uniform
+from skdirichlet.cluster._model.records import Base
 
-SCAN, JUMP, ALLOCATION = range(3)
+SCAN, JUMP, ALLOCATION, SHARES = range(4)
 
 
 class Tuning(NamedTuple):
-    """Kernels are given it as an argument, so that tests can make every move run on few rows."""
+    """Set for effective draws a second. Tests pass another, to make every move run on few rows."""
 
     jump_share: float = 0.45  # of the updates: reversible jumps
     allocation_share: float = 0.25  # sequentially allocated splits and merges; the rest are scans
+    shares_share: float = 0.2  # of a pool's, before those: its shares
     least: float = 4.0  # a lighter component would too often be left empty by the jumps
-    fewest_rows: float = 40.0  # for the jumps
-    fewest_tries: float = 24.0
-    most_tries: float = 120.0
+    fewest_rows: float = 40.0  # for the jumps; scans mix fewer well enough
+    fewest_tries: float = 24.0  # fewer would not repay the passes over the rows
+    most_tries: float = 120.0  # more would only repeat what the nodes can say
     tries_a_node: float = 4.0  # times the rows that a node stands for
     rows_to_bin: float = 80.0  # fewer rows are their own nodes
     coarseness: float = 8.0  # a bin's rows times its squared width, in variances
@@ -28,9 +30,11 @@ TUNING = Tuning()
 
 
 @inlined
-def choose_update(tuning: Tuning, d: int, n_rows: int, stream: Stream) -> int:
+def choose_update(tuning: Tuning, base: Base, n_rows: int, pooled: bool, stream: Stream) -> int:
     """The kind of the next update. On a line, the jumps do most of the allocations' work."""
-    u, binned = uniform(stream), d == 1 and n_rows >= tuning.rows_to_bin
+    if pooled and uniform(stream) < tuning.shares_share:
+        return SHARES
+    u, binned = uniform(stream), base.d == 1 and n_rows >= tuning.rows_to_bin
     if u < tuning.jump_share and n_rows >= tuning.fewest_rows:
         return JUMP
     return ALLOCATION if u > 1 - tuning.allocation_share * (0.3 if binned else 1.0) else SCAN

@@ -1,4 +1,4 @@
-"""A few weighted nodes that stand in for many rows of one outcome.
+"""A few weighted nodes that approximate many rows of one outcome.
 
 The rows are binned, and each bin becomes the two nodes of Gauss's rule, which keep its count and
 its first three moments. A mixture's log density is nearly cubic across a bin, so the nodes'
@@ -12,8 +12,8 @@ import math
 import numpy as np
 
 from skdirichlet._numerics.compile import inlined, subroutine
-from skdirichlet.cluster._sampler.scratch import Bins
-from skdirichlet.cluster._sampler.tuning import Tuning
+from skdirichlet.cluster._inference.mcmc.scratch import Bins
+from skdirichlet.cluster._inference.mcmc.tuning import Tuning
 
 
 @inlined

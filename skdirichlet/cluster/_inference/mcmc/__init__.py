@@ -1,0 +1,1 @@
+"""Markov chain Monte Carlo (MCMC) for the nested Dirichlet process."""

@@ -1,0 +1,1 @@
+"""The published sampler, kept for comparison."""

@@ -1,1 +1,0 @@
-"""Samplers of the nested Dirichlet process."""

@@ -1,1 +1,0 @@
-"""The sampler for clusters that draw their components from one pool."""
