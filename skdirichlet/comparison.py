@@ -1,5 +1,6 @@
 """Weighing fitted models against each other by their marginal likelihoods."""
 
+from copy import copy
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ from scipy.special import softmax
 from sklearn import get_config
 from sklearn.base import clone, is_classifier
 from sklearn.compose import TransformedTargetRegressor
+from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
 
@@ -126,15 +128,20 @@ def compare_models(models: Any, pairwise: bool = False) -> pd.DataFrame:
 
 
 def compare_effects(
-    estimator: Any, X: Any, y: Any = None, groups: Any = None, laws: Any = None
+    estimator: Any,
+    X: Any,
+    y: Any = None,
+    groups: Any = None,
+    laws: Any = None,
+    sample_weight: Any = None,
 ) -> pd.DataFrame:
     """Ask whether the bell curve is good enough, and whether the coefficients care.
 
     Parameters
     ----------
-    estimator : regression, or pipeline that ends in one
+    estimator : regression, or pipeline or fitted search that ends in one
         It is cloned for each law, and left as it is.
-    X, y, groups
+    X, y, groups, sample_weight
         As for its ``fit``.
     laws : list, optional
         Values of ``random_effects``. By default ``None``, ``"normal"``, ``"student"``,
@@ -158,18 +165,26 @@ def compare_effects(
     laws = list(_LAWS) if laws is None else laws
     if not isinstance(laws, (list, tuple)) or len(laws) < 2 or len(set(map(str, laws))) < len(laws):
         raise ValueError(f"`laws` must list two or more different laws from {_LAWS}; got {laws!r}.")
+    estimator = _chosen(estimator)
     final, prefix = _last_step(estimator)
     if not hasattr(final, "random_effects"):
         raise TypeError(
-            "compare_effects needs a skdirichlet regression, or a pipeline that ends in one, but "
-            f"found {type(final).__name__}."
+            "compare_effects needs a skdirichlet regression, or a pipeline or fitted search that "
+            f"ends in one, but found {type(final).__name__}."
         )
-    routed = "groups" if get_config()["enable_metadata_routing"] else f"{prefix}groups"
+    is_routed = get_config()["enable_metadata_routing"]
+    given = {"groups": groups, "sample_weight": sample_weight}
+    passed = {("" if is_routed else prefix) + k: v for k, v in given.items() if v is not None}
     models = {str(law): clone(estimator) for law in laws}
     for law in laws:  # refuse a bad one before any is fitted
-        _last_step(models[str(law)])[0]._switch_law(law)
+        final = _last_step(models[str(law)])[0]
+        if getattr(final, "inference", "mcmc") != "mcmc":  # which alone gives marginal likelihoods
+            final.set_params(inference="mcmc")
+        if is_routed and sample_weight is not None:
+            final.set_fit_request(sample_weight=True)
+        final._switch_law(law)
     for model in models.values():
-        model.fit(X, y, **({} if groups is None else {routed: groups}))
+        model.fit(X, y, **passed)
     table = compare_models(models).rename_axis("random_effects")
     fits = [_last_step(models[law])[0] for law in table.index]
     draws = np.array([fit.posterior_["coef"] for fit in fits])
@@ -179,6 +194,20 @@ def compare_effects(
         for label, summary in (("mean", np.mean), ("sd", np.std))
     }
     return table.join(pd.DataFrame(columns, index=table.index))
+
+
+def _chosen(model: Any) -> Any:
+    """The model, with each fitted search in it replaced by what that chose."""
+    if isinstance(model, Pipeline):
+        name, last = model.steps[-1]
+        return copy(model).set_params(steps=[*model.steps[:-1], (name, _chosen(last))])
+    if isinstance(model, FrozenEstimator):
+        return _chosen(model.estimator)
+    if hasattr(model, "best_estimator_"):
+        return _chosen(model.best_estimator_)
+    if hasattr(model, "best_params_"):  # with refit=False
+        return _chosen(clone(model.estimator).set_params(**model.best_params_))
+    return model
 
 
 def _last_step(model: Any) -> tuple[Any, str]:
@@ -254,6 +283,11 @@ def _open(name: Any, model: Any) -> Any:
             "that of a transformed outcome. Transform y yourself, and fit every model to that."
         )
     if not hasattr(estimator, "marginal_likelihood_"):
+        if hasattr(estimator, "lower_bound_"):
+            raise ValueError(
+                f"Model {name!r} is a variational fit, whose lower_bound_ is below its marginal "
+                'likelihood by an unknown amount. Fit it with inference="mcmc".'
+            )
         raise ValueError(
             f"Model {name!r} has no marginal likelihood. Fit it with "
             "compute_marginal_likelihood=True."
@@ -263,6 +297,9 @@ def _open(name: Any, model: Any) -> Any:
 
 def _check_comparable(a: Any, b: Any, both: str) -> None:
     match = match_fingerprints(a._fingerprint, b._fingerprint)
+    if match in _MISMATCHES:  # ordered classes are marked both by rank and as the numbers they are
+        marks = (each._fingerprint.get("as_numbers", each._fingerprint) for each in (a, b))
+        match = match_fingerprints(*marks)
     if match in _MISMATCHES:
         raise ValueError(f"{both} {_MISMATCHES[match]}")
     if _is_discrete(a) != _is_discrete(b):

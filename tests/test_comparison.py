@@ -4,9 +4,11 @@ import copy
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from sklearn.base import clone
 from sklearn.compose import TransformedTargetRegressor, make_column_transformer
 from sklearn.exceptions import NotFittedError
 from sklearn.frozen import FrozenEstimator
@@ -17,6 +19,7 @@ from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 from skdirichlet import bayes_factor, compare_models
 from skdirichlet.priors import InverseGamma, Normal
+from tests.estimators import problem
 from tests.helpers import Z
 from tests.table.simulated import ESTIMATORS, FAIR, fit, make, simulate, split
 
@@ -194,3 +197,19 @@ def test_one_model_is_no_comparison():
         compare_models([fitted()])
     with pytest.raises(TypeError, match="dict or a list"):
         compare_models(fitted())
+
+
+def test_numbered_classes_are_compared_with_counts_and_with_lettered_classes():
+    ordinal, X, y = problem("DirichletOrdinalClassifier", random_effects="normal", n_draws=1000)
+    counts = problem("DirichletPoissonRegressor", random_effects="normal", n_draws=1000)[0].fit(
+        X, 1 + y
+    )
+    numbered, lettered = (
+        clone(ordinal).fit(X, each)
+        for each in (1 + y, pd.Categorical.from_codes(y, [*"abc"], ordered=True))
+    )
+    assert bayes_factor(numbered, counts).log_bayes_factor > 10
+    with pytest.warns(UserWarning, match="too close"):
+        assert bayes_factor(numbered, lettered).log_bayes_factor == 0
+    with pytest.raises(ValueError, match="different outcome values"):
+        bayes_factor(ordinal.fit(X, 2 + y), counts)

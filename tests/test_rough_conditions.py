@@ -7,16 +7,23 @@ import subprocess
 import sys
 import threading
 import time
+import tracemalloc
+import warnings
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from joblib import Parallel, delayed, parallel_config
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
+from threadpoolctl import threadpool_info, threadpool_limits
 
-from skdirichlet._core import diagnostics, parallel
+from skdirichlet import DirichletLinearRegressor
+from skdirichlet._core import diagnostics, parallel, partitions
+from skdirichlet._core.parallel import one_blas_thread
 from skdirichlet.cluster._inference.mcmc import collapsed
 from tests.estimators import ESTIMATORS, QUIET, answers, assert_same_fit, problem
 
@@ -175,3 +182,47 @@ def test_an_install_with_no_writable_cache_still_fits():
     model, X, y = problem("DirichletLinearRegressor", random_effects=None)
     assert "compiling" in notice
     assert float(printed) == pytest.approx(model.fit(X, y).marginal_likelihood_)
+
+
+def test_overlapping_fits_leave_the_threads_of_blas_as_they_were():
+    def counts():
+        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+    with threadpool_limits(2, "blas"), ExitStack() as first, ExitStack() as second:
+        before = counts()
+        first.enter_context(one_blas_thread)
+        second.enter_context(one_blas_thread)
+        first.close()
+        assert counts() == {1}
+        second.close()
+        assert counts() == before
+
+
+@pytest.mark.parametrize(
+    ("right", "n_rows"),
+    [("C(t)", 50_000), ("C(a) * C(b)", 100_000), ("poly(t, 20000)", 50_000), ("(.)^9", 100)],
+)
+def test_a_formula_that_is_too_large_is_refused_before_it_takes_memory(right, n_rows):
+    t = np.arange(n_rows)
+    X = pd.DataFrame({"y": t % 7.0, "t": 1.0 * t, "a": t % 90, "b": t // 90 % 90})
+    X = X.assign(**{f"x{j}": t % 2.0 for j in range(15 * (n_rows == 100))})
+    tracemalloc.start()
+    with (
+        pytest.raises(ValueError, match="past the limit"),
+        warnings.catch_warnings(action="ignore"),
+    ):
+        DirichletLinearRegressor(formula=f"y ~ {right}").fit(X)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 50 * 2**20
+
+
+def test_co_clustering_takes_little_more_than_its_matrix(monkeypatch):
+    monkeypatch.setattr(partitions, "_CELLS", 50_000)
+    labels = np.random.default_rng(0).geometric(0.2, (20, 1500))
+    tracemalloc.start()
+    together = partitions.co_clustering(labels)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1.2 * together.nbytes
+    np.testing.assert_array_equal(together[0], np.mean(labels == labels[:, :1], axis=0))

@@ -18,7 +18,7 @@ from skdirichlet._core import formats
 from skdirichlet._core.diagnostics import summarise
 from skdirichlet._core.partitions import co_clustering
 from skdirichlet._core.runner import MOST_DRAWS, Run
-from skdirichlet._core.selectors import Coefficients
+from skdirichlet._core.selectors import Coefficients, check_selector
 from skdirichlet._table import Layout, check_memory, upgrade_layout
 
 
@@ -68,6 +68,10 @@ class BayesianEstimator(BaseEstimator):
     # With metadata routing on, `groups` arrives with no `set_..._request`, as for GroupKFold.
     __metadata_request__fit = {"groups": True}
     __metadata_request__score = {"groups": True}
+    __metadata_request__predict = {"groups": True}
+    __metadata_request__predict_proba = {"groups": True}
+    __metadata_request__predict_log_proba = {"groups": True}
+    __metadata_request__decision_function = {"groups": True}
 
     def summary(self, level: float = 0.9, interval: str = "central") -> pd.DataFrame:
         """The posterior of each parameter, and how well the chains explored it.
@@ -110,7 +114,7 @@ class BayesianEstimator(BaseEstimator):
             "Use the summary partition (group_labels_, or labels_ with no groups) instead.",
         )
         labels = self._layout["groups"]
-        return pd.DataFrame(co_clustering(partitions), index=labels, columns=labels)
+        return pd.DataFrame(co_clustering(partitions), index=labels, columns=labels, copy=False)
 
     def _named_draws(self) -> list[tuple[str, np.ndarray]]:
         """The rows of `summary`: a name and a (chain, draw) array for each."""
@@ -152,6 +156,10 @@ class BayesianEstimator(BaseEstimator):
         self.n_features_in_ = layout["n_features_in"]
         if layout["feature_names_in"] is not None:
             self.feature_names_in_ = layout["feature_names_in"]
+
+    def __sklearn_clone__(self) -> Self:
+        check_selector(self)
+        return super().__sklearn_clone__()
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

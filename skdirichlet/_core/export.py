@@ -28,7 +28,13 @@ def to_arviz(
         groups["log_likelihood"] = {"y": log_likelihood}
     if observed is not None:
         groups["observed_data"] = {"y": observed}
-    dims = {"y": ["row"], **dims}
+    # ArviZ cannot plot a variable with no entries, and netCDF takes a slash for a path.
+    groups = {
+        group: {_storable(name): values for name, values in own.items() if values.size}
+        for group, own in groups.items()
+    }
+    dims = {_storable(k): list(map(_storable, v)) for k, v in ({"y": ["row"]} | dims).items()}
+    coords = {_storable(name): labels for name, labels in coords.items()}
     if arviz.__version__.startswith("0."):
         return arviz.from_dict(**groups, coords=coords, dims=dims)  # type: ignore[arg-type]
     return arviz.from_dict(groups, coords=coords, dims=dims)  # type: ignore[arg-type]
@@ -40,3 +46,7 @@ def at_draws(
     """A dataset of values that were kept only at these draws of each chain."""
     part = to_arviz(values, dims, coords)["posterior"]
     return (part.to_dataset() if hasattr(part, "to_dataset") else part).assign_coords(draw=draws)
+
+
+def _storable(name: str) -> str:
+    return name.replace("/", "\N{DIVISION SLASH}")

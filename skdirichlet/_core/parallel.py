@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import pickle
+import threading
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, TypeVar
@@ -10,8 +11,35 @@ from typing import Any, TypeVar
 import numpy as np
 from joblib import Parallel, delayed
 from joblib.parallel import get_active_backend
+from threadpoolctl import threadpool_limits
 
 Result = TypeVar("Result")
+
+
+class _OneBlasThread:
+    """Holds BLAS to one thread, so that its sums round alike on every machine.
+
+    The limit is the whole process's. So the first fit to enter sets it and the last to leave lifts
+    it: were each to restore what it found, overlapping fits would leave it at one.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._holders = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._holders == 0:
+                self._limit = threadpool_limits(1, "blas")
+            self._holders += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._holders -= 1
+            if self._holders == 0:
+                self._limit.restore_original_limits()
+
+
+one_blas_thread = _OneBlasThread()
 
 
 def progress_bar(description: str, total: int, verbose: int) -> Any:

@@ -18,13 +18,14 @@ from scipy import sparse, special
 
 from skdirichlet._numerics.compile import kernel
 
-_MOST_DRAWS, _FEWEST_DRAWS = 800, 24
+_MOST_DRAWS, _FEWEST_DRAWS = 800, 24  # the expected loss needs far fewer draws than a fit has
 _CELLS = 2_000_000  # draws times units that the search looks at, unless that leaves too few draws
 _VISITS = 500_000  # starts from a draw, times draws, times units; there is always one
-_MOST_STARTS = 8
+_MOST_STARTS = 8  # these two bound the time of a search that finds only a local optimum anyway
 _MOST_SWEEPS = 12
 _MERGEABLE = 64  # only the largest clusters are tried as pairs
-_STRETCH = 250_000  # cells in one compiled call
+_STRETCH = 250_000  # cells in one compiled call, after which Ctrl-C is heard
+_DENSE = 30  # from one unit in so many, a cluster's pairs are quicker by a dense product
 _GAIN = 1e-9  # a smaller gain is rounding error
 
 
@@ -206,13 +207,14 @@ def co_clustering(labels: np.ndarray) -> np.ndarray:
         block = _number_blocks(labels[at : at + step])
         units = np.tile(np.arange(n_units), len(block))
         members = sparse.csr_array((np.ones(block.size, np.float32), (block.ravel(), units)))
-        # A dense product is far faster for large clusters, and sums of ones are exact in any order.
-        large = np.diff(members.indptr) * 30 >= n_units
+        large = np.diff(members.indptr) * _DENSE >= n_units
         small, wide = members[np.flatnonzero(~large)], members[np.flatnonzero(large)]
-        pairs = (small.T @ small).tocoo()
-        together[pairs.row, pairs.col] += pairs.data
+        of_units, stripes = small.T.tocsr(), [slice(u, u + step) for u in range(0, n_units, step)]
+        for stripe in stripes:  # so that no second matrix of all the pairs is made
+            together[stripe] += (of_units[stripe] @ small).toarray()
         for row in range(0, wide.shape[0], 4 * step):
             dense = wide[row : row + 4 * step].toarray()
-            together += dense.T @ dense
+            for stripe in stripes:  # sums of ones are exact in any order
+                together[stripe] += dense[:, stripe].T @ dense
     together /= n_draws
     return together

@@ -1,4 +1,4 @@
-"""Working inside scikit-learn's feature selectors.
+"""Working inside scikit-learn's feature selectors and bagging, and shap's explainers.
 
 They assume one coefficient for each column of X, and that any column may be removed. Neither holds
 with groups, offsets or categories, and they offer no hook through which to say so. So an estimator
@@ -10,13 +10,18 @@ from __future__ import annotations
 import inspect
 from collections.abc import Iterator
 from numbers import Integral
+from types import FrameType
 from typing import Any
 
 import numpy as np
 
-from skdirichlet._table import Layout, reserved_columns
+from skdirichlet._table import Layout, columns_beside_fixed, reserved_columns
 
 _SELECTORS = "sklearn.feature_selection."
+_BAGGING = "sklearn.ensemble._bagging"
+ROLES = ("offset_column", "exposure_column", "trials_column", "noise_sd_column")
+_NAMING = ("group_column", "other_groups", "random_slopes", "formula", *ROLES)
+_CELLS = 2**20  # of the coded table, centred at a time, so that it is never held twice
 
 
 class Coefficients:
@@ -29,44 +34,43 @@ class Coefficients:
         if estimator is None or "coef_" not in vars(estimator):
             raise AttributeError(f"This {getattr(owner, '__name__', '')} has no attribute 'coef_'.")
         coef, layout = vars(estimator)["coef_"], estimator._layout
-        if next(_callers(), "").startswith(_SELECTORS):
+        if next(callers(), "").startswith((_SELECTORS, "shap.")):
             columns = list(range(layout["n_features_in"]))
             if layout["formula"] or layout["sources"] != columns or coef.size != len(columns):
                 raise AttributeError(
                     "coef_ does not have one entry for each column of X. Select with "
-                    "importance_getter='feature_importances_'."
+                    "importance_getter='feature_importances_', and give shap model.predict."
                 )
         return coef
 
 
 def measure_predictors(layout: Layout, values: np.ndarray, weights: np.ndarray | None) -> None:
     """Keep in the layout what `importances` needs of the training rows."""
+    shares = np.full(len(values), 1 / len(values)) if weights is None else weights / weights.sum()
+    means, roots = shares @ values, np.sqrt(shares)[:, None]
     for predictor in layout["predictors"]:
-        block = values[:, predictor["columns"]]
-        if block.size:
-            block -= np.average(block, axis=0, weights=weights)
-            block *= np.sqrt(
-                1 / len(block) if weights is None else weights[:, None] / weights.sum()
-            )
-        predictor["covariance"] = block.T @ block
+        columns = predictor["columns"]
+        covariance, step = np.zeros((len(columns), len(columns))), _CELLS // (len(columns) + 1)
+        for start in range(0, len(values), step):
+            rows = slice(start, start + step)
+            block = (values[rows].take(columns, axis=1) - means[columns]) * roots[rows]
+            covariance += block.T @ block
+        predictor["covariance"] = covariance
 
 
-def importances(layout: Layout, coef: np.ndarray, slope_columns: list[int]) -> np.ndarray:
+def importances(layout: Layout, coef: np.ndarray, slope_columns: Any = None) -> np.ndarray:
     """For each column of X, the sd of what it adds to the linear predictor.
 
     The columns that the model cannot do without come just above the largest of the others:
     infinity would also raise the mean, which is the default threshold, above every feature.
     """
     found, needed = np.zeros(layout["n_features_in"]), set(reserved_columns(layout))
-    for offset in (layout["formula"] or {}).get("offsets", []):
-        needed |= {column["position"] for column in offset["inputs"]}
+    needed |= columns_beside_fixed(layout)
     for predictor in layout["predictors"]:
         if predictor["covariance"] is None:
             raise AttributeError("This fit is older than feature_importances_. Fit it again.")
         own = coef[predictor["columns"]]
         found[predictor["position"]] = np.sqrt(max(own @ predictor["covariance"] @ own, 0))
-        if set(predictor["columns"]) & set(slope_columns):
-            needed.add(predictor["position"])
     largest = found.max(initial=0) or 1.0
     top = largest * (1 + 1e-9)
     if len(found) - len(needed) == 1 and (lone := np.delete(found, list(needed))[0]) > 0:
@@ -74,23 +78,32 @@ def importances(layout: Layout, coef: np.ndarray, slope_columns: list[int]) -> n
         mantissa, exponent = np.frexp(lone)
         found[:] = lone = np.ldexp(float(np.float32(mantissa)), exponent)
         found[list(needed)] = top = np.nextafter(lone, np.inf)
-        if found.mean() > lone and f"{_SELECTORS}_rfe" not in _callers():
+        if found.mean() > lone and f"{_SELECTORS}_rfe" not in callers():
             top = lone
     found[list(needed)] = top
     return found
 
 
-def check_selector(parameters: dict[str, Any]) -> None:
-    """Refuse to fit for a selector that would move the columns which `parameters` name."""
-    named = {name: _flatten(value) for name, value in parameters.items() if value is not None}
-    callers = set(_callers())
-    listed = " and ".join(named)
-    if named and f"{_SELECTORS}_sequential" in callers:
+def check_selector(estimator: Any) -> None:
+    """Refuse to serve a selector or bagging that would move the columns which parameters name.
+
+    Cloning asks too: a parallel worker's stack does not show who sent it the fit.
+    """
+    given = {name: getattr(estimator, name, None) for name in _NAMING}
+    if not (named := {name: _flatten(v) for name, v in given.items() if v is not None}):
+        return
+    calling, listed = set(callers()), " and ".join(named)
+    if f"{_SELECTORS}_sequential" in calling:
         raise ValueError(
             f"SequentialFeatureSelector tries subsets that lack the columns of {listed}. Use "
             "SelectFromModel, which keeps them."
         )
-    if f"{_SELECTORS}_rfe" in callers:
+    if _BAGGING in calling and _bagging_draws_columns():
+        raise ValueError(
+            f"Bagging draws columns at random, which would lose track of {listed}. Leave "
+            "max_features at 1.0, and bootstrap_features False."
+        )
+    if f"{_SELECTORS}_rfe" in calling:
         columns = {column for value in named.values() for column in value}
         if all(isinstance(column, Integral) for column in columns):
             n_last = sum(column < 0 for column in columns)
@@ -109,10 +122,26 @@ def _flatten(value: Any) -> list[Any]:
     return [column for part in value for column in _flatten(part)]
 
 
-def _callers() -> Iterator[str]:
+def callers() -> Iterator[str]:
     """The modules on the call stack, nearest first, without this one."""
+    return (
+        name for frame in _frames() if (name := frame.f_globals.get("__name__", "")) != __name__
+    )
+
+
+def _bagging_draws_columns() -> bool:
+    frames = (frame for frame in _frames() if frame.f_globals.get("__name__") == _BAGGING)
+    return any(
+        each.bootstrap_features
+        or each.max_features != (each.n_features_in_ if type(each.max_features) is int else 1.0)
+        for frame in frames
+        for each in frame.f_locals.values()
+        if hasattr(each, "bootstrap_features") and hasattr(each, "n_features_in_")
+    )
+
+
+def _frames() -> Iterator[FrameType]:
     frame = inspect.currentframe()
     while frame:
-        if (module := frame.f_globals.get("__name__", "")) != __name__:
-            yield module
+        yield frame
         frame = frame.f_back

@@ -1,6 +1,12 @@
 """A user's table, turned into checked arrays and group codes."""
 
-from skdirichlet._table.containers import Layout, Random, Table, reserved_columns
+from skdirichlet._table.containers import (
+    Layout,
+    Random,
+    Table,
+    columns_beside_fixed,
+    reserved_columns,
+)
 from skdirichlet._table.fingerprints import fingerprint, match_fingerprints
 from skdirichlet._table.labels import factorize_labels
 from skdirichlet._table.limits import check_memory
@@ -25,6 +31,7 @@ __all__ = [
     "Table",
     "check_alignment",
     "check_memory",
+    "columns_beside_fixed",
     "encode_classes",
     "factorize_labels",
     "fingerprint",

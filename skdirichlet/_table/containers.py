@@ -112,6 +112,7 @@ class Layout(TypedDict):
     random: list[Random]  # for each grouping factor, the main one first
     groups: np.ndarray | None  # the labels seen, sorted
     n_features_in: int
+    n_weighted: NotRequired[int]  # the rows of X, if they came with weights
     feature_names_in: np.ndarray | None
     column_labels: list[str | int] | None  # None for an array
     roles: dict[str, int]  # the position in X of "offset_column", "trials_column", ...
@@ -156,3 +157,16 @@ def reserved_columns(layout: Layout) -> dict[int, str]:
     reserved = {j: "other_groups" for factor in layout["others"] for j in factor["columns"]}
     reserved |= dict.fromkeys(layout["group_columns"], "group_column")
     return reserved | {position: role for role, position in layout["roles"].items()}
+
+
+def columns_beside_fixed(layout: Layout) -> set[int]:
+    """Return the positions in X that random slopes, or a formula's offsets and trials, read."""
+    fixed = {j for random in layout["random"] for j in random["fixed"]}
+    found = {each["position"] for each in layout["predictors"] if fixed & set(each["columns"])}
+    if (formula := layout["formula"]) is not None:
+        terms = [term for products in formula["slopes"] for term in products or []]
+        slopes = [formula["variables"][j]["expression"] for t in terms for j in t["variables"]]
+        for expression in [*slopes, *formula["offsets"], formula["trials"]]:
+            if isinstance(expression, dict):
+                found |= {column["position"] for column in expression["inputs"]}
+    return found

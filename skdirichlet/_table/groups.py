@@ -77,6 +77,17 @@ def screen_factors(factors: list[tuple[str, np.ndarray]]) -> None:
             )
 
 
+def screen_position(groups: np.ndarray, title: str, parameter: str) -> None:
+    """Warn if the labels at a position look like a feature that a transformer has moved there."""
+    if groups.dtype.kind == "f" and ((groups % 1).any() or groups.tolist() == [0, 1]):
+        warn(
+            f"{title}, which {parameter} gives by position, holds {listing(groups, 3)}. Those look "
+            "like a scaled or encoded feature, not like group labels. A ColumnTransformer moves "
+            "the columns that it changes to the front: name the column instead, and keep the "
+            "names with set_output(transform='pandas')."
+        )
+
+
 def _same_partition(a: np.ndarray, b: np.ndarray) -> bool:
     return np.array_equal(pd.factorize(a)[0], pd.factorize(b)[0])
 

@@ -17,6 +17,12 @@ from skdirichlet._table.messages import listing, warn, which_rows
 from skdirichlet._table.numeric import check_spread, column_kind, missing_error, read_numbers
 from skdirichlet._table.sources import open_vector
 
+SORTED_LABELS = (
+    "scikit-learn's cross_val_predict, probability scorers and ensembles take classes in sorted "
+    "order, whatever was declared. Give them labels that sort as they rank, such as y.cat.codes."
+)
+_FAR = 4  # standard errors, which chance passes once in 30,000 times
+
 
 def read_continuous(y: Any, n_rows: int) -> np.ndarray:
     """Return a float64 copy of a numeric outcome."""
@@ -115,11 +121,34 @@ def read_ordinal(y: Any, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
     return codes.astype(np.float64), classes
 
 
-def encode_classes(y: Any, classes: np.ndarray, n_rows: int) -> np.ndarray:
-    """Code a later outcome by its positions among the fitted classes, as floats."""
+def screen_order(ranks: np.ndarray, values: np.ndarray) -> None:
+    """Warn if the features put classes that were numbered from 0 in another order.
+
+    Under the model, the mean of a linear predictor rises from each class to the next.
+    """
+    if ranks.max() < 2 or not values.size:
+        return
+    centred, codes = values - values.mean(axis=0), ranks.astype(np.intp)
+    centred /= np.abs(centred).max(axis=0).clip(1e-300)
+    index = centred @ np.linalg.lstsq(centred.T @ centred, centred.T @ ranks)[0]
+    sizes = np.bincount(codes)
+    means = np.bincount(codes, index) / sizes
+    errors = np.std(index - means[codes]) * np.sqrt(1 / sizes[1:] + 1 / sizes[:-1])
+    if (np.diff(means) < -_FAR * errors - 1e-9).any():
+        warn(
+            f"y's classes are taken in the order {' < '.join(map(str, range(len(sizes))))}, but "
+            f"the features put them as {' < '.join(map(str, np.argsort(means)))}. {SORTED_LABELS}"
+        )
+
+
+def encode_classes(y: Any, classes: np.ndarray, n_rows: int, scoring: bool = False) -> np.ndarray:
+    """Code a later outcome by its positions among the fitted classes, as floats.
+
+    In `scoring`, a rare class that a training fold lacked is -1, and so is never predicted.
+    """
     codes, levels = _factorize(_open(y, n_rows))
     found = match_labels(levels, classes)
-    if found.min() < 0:
+    if found.min() < 0 and not (scoring and 2 * np.count_nonzero(found[codes] < 0) < n_rows):
         raise ValueError(
             f"y has the class(es) {listing(levels[found < 0])}, but the fitted classes "
             f"are {listing(classes)}. Code y as it was coded in fit."

@@ -13,10 +13,11 @@ from skdirichlet._table.groups import (
     learn_groups,
     match_groups,
     screen_factors,
+    screen_position,
 )
 from skdirichlet._table.messages import listing, warn
 from skdirichlet._table.roles import locate_roles, read_roles
-from skdirichlet._table.selection import positions_of
+from skdirichlet._table.selection import COLLECTIONS, positions_of
 from skdirichlet._table.slopes import copy_slopes, slopes_among_fixed
 from skdirichlet._table.sources import Source, check_alignment, open_table, open_vector
 
@@ -82,6 +83,12 @@ def learn_roles(
         factors.append(
             {"name": _factor_name(source, positions), "levels": levels, "columns": positions}
         )
+    if main and seen is not None and _is_position(group_column, source):
+        screen_position(seen, source.title(main[0]), "group_column")
+    given = other_groups if isinstance(other_groups, COLLECTIONS) else [other_groups]
+    for column, factor in zip(given, factors, strict=False):
+        if _is_position(column, source):
+            screen_position(factor["levels"], source.title(factor["columns"][0]), "other_groups")
     named = [(factor["name"], own) for factor, own in zip(factors, other_codes, strict=True)]
     if named:
         screen_factors([(name or "groups", codes), *named])
@@ -170,6 +177,11 @@ def check_columns(source: Source, layout: Layout, owner: str) -> None:
             f"{layout['n_features_in']} features as input. Pass the columns given to "
             "fit, in the same order."
         )
+
+
+def _is_position(column: Any, source: Source) -> bool:
+    column = column[0] if isinstance(column, list | tuple) and len(column) == 1 else column
+    return isinstance(column, int | np.integer) and column not in (source.labels or [])
 
 
 def _parts(source: Source, positions: list[int]) -> Parts:

@@ -8,8 +8,10 @@ import pandas as pd
 from skdirichlet._table.messages import listing, warn
 from skdirichlet._table.numeric import date_error, text_error, worst_first
 
-MAX_LEVELS = 100
-FEW_LEVELS = 15
+MAX_LEVELS = 100  # undeclared text with more is likelier an id or free text than a category
+FEW_LEVELS = 15  # a scale or a list of arms seldom has more
+_FEWEST_GROUPS = 8  # fewer values are a code or a count, and too few to show a trend
+_FAR = 5  # standard errors: a table may have many columns, each a chance of a false alarm
 FEW_AMOUNTS = 6  # "5 mg", "10 mg" are a trial's arms; more such labels are measurements
 _DECLARE = " If the values are categories, say so with astype('category')."
 
@@ -104,6 +106,31 @@ def screen_integers(column: pd.Series, name: str, title: str, n_rows: float) -> 
             "make it the group_column. If it is a real quantity, say so with "
             "astype(float)."
         )
+
+
+def screen_for_groups(values: np.ndarray, names: list[str], ranks: np.ndarray) -> None:
+    """In a table with no groups, warn of a whole-number feature that acts as their labels.
+
+    The outcome's mean rank is a smooth function of a quantity, but jumps from label to label. So
+    its second differences over the values are held to what chance would give.
+    """
+    for column, name in zip(values.T, names, strict=True):
+        if column[0] % 1 or (column % 1).any():
+            continue
+        _, codes, sizes = np.unique(column, return_inverse=True, return_counts=True)
+        if not _FEWEST_GROUPS <= len(sizes) <= len(column) / 2:
+            continue
+        means = np.bincount(codes, ranks) / sizes
+        noise = np.sum((ranks - means[codes]) ** 2) / (len(column) - len(sizes))
+        jumps = np.diff(means, 2) ** 2 / np.convolve(1 / sizes, [1, 4, 1], "valid")
+        # By chance their mean is `noise`, with a variance of 35 / 9 of its square over their count.
+        if jumps.mean() > noise * (1 + _FAR * np.sqrt(35 / 9 / len(jumps))):
+            warn(
+                f"{name!r} is used as a number, and no groups were given, so each row has an "
+                f"effect of its own. But the outcome jumps between its {len(sizes):,} values as it "
+                "would between groups. If they are labels, make it the group_column, or write "
+                f"(1 | {name}) in a formula. For no effects at all, set random_effects=None."
+            )
 
 
 def _is_season(text: str) -> bool:

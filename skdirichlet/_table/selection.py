@@ -50,7 +50,8 @@ def locate(
         advice = (
             "X has no column names. Pass a DataFrame, or give the column's position. "
             "If a transformer made X an array, keep the names with "
-            "set_output(transform='pandas') on the pipeline."
+            "set_output(transform='pandas') on the pipeline. Bagging and AdaBoost always drop "
+            "them: there, make the labels numbers, and give the position."
         )
     else:
         advice = suggest(str(column), labels or [])

@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from skdirichlet._table.messages import which_rows
+from skdirichlet._table.messages import warn, which_rows
 from skdirichlet._table.numeric import read_numbers
 from skdirichlet._table.sources import open_vector
+
+_OFF_SCALE = 3  # fractions whose mean is this far from 1, either way, are no counts of rows
 
 
 def read_weights(sample_weight: Any, n_rows: int) -> np.ndarray:
@@ -28,3 +30,13 @@ def read_weights(sample_weight: Any, n_rows: int) -> np.ndarray:
             "be a non-zero number."
         )
     return weights
+
+
+def screen_weights(weights: np.ndarray) -> None:
+    """Warn of positive training weights that look like shares, or like a survey's."""
+    if not 1 / _OFF_SCALE <= weights.mean() <= _OFF_SCALE and (weights % 1).any():
+        warn(
+            f"sample_weight counts how often each row occurred, so these {len(weights):,} rows "
+            f"count as {weights.sum():,.4g}, and the intervals are as wide as that many rows would "
+            "give. If the weights are only relative, divide them by their mean."
+        )

@@ -23,6 +23,9 @@ from skdirichlet.plots._terms import find_term, outcome_note
 
 _LIMITS = {0.95: "--", 0.998: ":"}
 _FLAGS = {"high": (COLOURS[1], "^"), "low": (COLOURS[0], "v")}
+_SPREADS = np.linspace(
+    0, 1, 9
+)  # quantiles that stand for all the groups' ratios of variance to mean
 _FONT, _LINE = 7.5, 8.5  # in points
 
 
@@ -41,7 +44,8 @@ class FunnelDisplay(Display):
         observed over (or less) expected, and ``precision`` is the reciprocal of its variance by
         chance, scaled to add up to the expected events (or the rows).
     limits : DataFrame
-        The curves, by precision. Those of a ratio are the quantiles of a count.
+        The curves, by precision. Those of a ratio are the quantiles of a count, at whichever
+        group's risk makes them widest.
     note : str
         For a classifier, which class is the event.
     ax_, figure_ : matplotlib Axes and Figure
@@ -107,8 +111,10 @@ class FunnelDisplay(Display):
         grid = np.geomspace(
             profile["precision"].min() / 1.3, profile["precision"].max() * 1.08, 200
         )
+        # A group of rare events has a longer upper tail than another of the same precision.
+        spreads = np.quantile(noise**2 / expected, _SPREADS) if is_ratio else None
         limits = {
-            f"{percent(level)} {side}": _limit((1 + sign * level) / 2, grid, unit, is_ratio)
+            f"{percent(level)} {side}": _limit((1 + sign * level) / 2, grid / unit, spreads)
             for level in _LIMITS
             for side, sign in (("lower", -1), ("upper", 1))
         }
@@ -176,19 +182,23 @@ class FunnelDisplay(Display):
             ax.annotate(name, point, (dx, dy), textcoords="offset points", arrowprops=stalk, **text)
 
 
-def _limit(chance: float, precision: np.ndarray, unit: float, is_ratio: bool) -> np.ndarray:
-    """A quantile of the indicator.
+def _limit(chance: float, precision: np.ndarray, spreads: np.ndarray | None) -> np.ndarray:
+    """A quantile of the indicator. A ratio's is the outermost among counts of these `spreads`."""
+    if spreads is None:
+        return special.ndtri(chance) / np.sqrt(precision)
+    outermost = np.max if chance > 0.5 else np.min
+    return outermost([_ratio(chance, precision * spread, spread) for spread in spreads], axis=0)
 
-    A ratio's is that of the binomial, Poisson or negative binomial count whose variance is `unit`
-    times its mean, interpolated between whole numbers.
+
+def _ratio(chance: float, mean: np.ndarray, spread: float) -> np.ndarray:
+    """A count's quantile over its mean, interpolated between whole numbers.
+
+    It is the binomial, Poisson or negative binomial count with `spread` times that as variance.
     """
-    if not is_ratio:
-        return special.ndtri(chance) * np.sqrt(unit / precision)
-    most = np.inf
-    if abs(unit - 1) < 1e-3:
-        count = special.pdtrik(chance, precision)
-    elif unit < 1:
-        count = special.bdtrik(chance, most := precision / (1 - unit), 1 - unit)
+    if abs(spread - 1) < 1e-3:  # nearer, the others' sizes overflow their functions
+        count = special.pdtrik(chance, mean)
+    elif spread < 1:
+        count = special.bdtrik(chance, mean / (1 - spread), 1 - spread)
     else:
-        count = special.nbdtrik(chance, precision / (unit - 1), 1 / unit)
-    return np.where(count > 0, np.minimum(count + 0.5, most), 0.0) / precision
+        count = special.nbdtrik(chance, mean / (spread - 1), 1 / spread)
+    return np.where(count > 0, count + 0.5, 0.0) / mean

@@ -22,8 +22,8 @@ from skdirichlet.plots._display import (
     open_frame,
 )
 
-_Z = 1.96
-_N_BINS = 20
+_Z = 1.96  # holds 95% of a standard normal
+_N_BINS = 20  # local means that fit side by side
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -64,6 +64,7 @@ class ResidualDisplay(Display):
         outcome: int = 0,
         groups: Any = None,
         random_state: Any = 0,
+        sample_weight: Any = None,
         ax: Any = None,
     ) -> Self:
         """Draw a fitted model's residuals.
@@ -72,7 +73,7 @@ class ResidualDisplay(Display):
         ----------
         estimator : estimator, pipeline or search
             Fitted, and ending in a regression or the clusterer.
-        X, y, groups, random_state
+        X, y, groups, random_state, sample_weight
             As in ``residuals``.
         against : str or int, optional
             A column of ``X``, or "fitted" for a regression's expected outcome (unless a column has
@@ -89,9 +90,11 @@ class ResidualDisplay(Display):
         model, source = final_estimator(estimator), open_table(X)
         given = final_input(estimator, X), final_outcome(estimator, y), random_state, groups
         if hasattr(model, "random_effects"):
-            residuals, fitted = model._residuals(*given)
+            residuals, fitted, rows = model._residuals(*given, sample_weight)
+        elif sample_weight is not None:
+            raise ValueError("The clusterer takes no sample_weight. Leave it out.")
         else:
-            residuals, fitted = model.residuals(*given), None
+            residuals, fitted, rows = model.residuals(*given), None, slice(None)
         residuals = residuals.reshape(len(residuals), -1)
         if outcome not in range(residuals.shape[1]):
             raise ValueError(
@@ -110,7 +113,7 @@ class ResidualDisplay(Display):
             column = pd.Series(fitted, name="Fitted value")
         elif against is not None:
             at = locate(against, "against", source.labels, source.shape[1], source.index_names)
-            column = source.column(at).rename(source.name(at))
+            column = source.column(at).iloc[rows].rename(source.name(at))
         return cls(residuals=residuals[:, outcome], against=column).plot(ax)
 
     def _draw(self, ax: Any) -> None:

@@ -293,6 +293,7 @@ def test_groups_left_out_of_the_densities_are_owned_up_to():
 )
 def test_clusters_of_rows_are_counted_among_the_rows(kind, params, prior):
     frame = simulate(kind)[["dose", "site", "y"]]
+    frame = frame.drop(columns="site") if kind == "poisson" else frame
     display = plots.ClusterCountDisplay.from_estimator(fit(kind, frame, **params, **{prior: 1.0}))
     assert display.prior[0] == pytest.approx(1 / len(frame))
     assert display.ax_.get_xlabel() == "Number of clusters of rows"
@@ -346,3 +347,26 @@ def test_a_further_factor_is_drawn_with_its_own_effects_and_law():
     exact = stats.norm.pdf(law.grid, scale=sds)
     assert_allclose(law.density, exact.mean(axis=0), atol=Z * exact.std(axis=0).max() / 400**0.5)
     assert law.ax_.get_xlabel() == "Effect of year"
+
+
+def test_one_death_of_one_patient_is_inside_the_funnel():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"site": np.append(np.arange(600) // 30, 20), "risk": rng.normal(size=601)})
+    X.loc[600, "risk"] = -1.5
+    died = np.append(rng.logistic(X["risk"][:600]) > 0, True)
+    model = fit("logit", X.assign(y=died), random_effects="normal", **FAIR)
+    display = plots.FunnelDisplay.from_estimator(model, X, died)
+    lone, limits = display.profile.loc[20], display.limits
+    assert 0.1 < lone["expected"] < 0.3
+    assert lone["indicator"] < np.interp(lone["precision"], limits.index, limits["95% upper"])
+
+
+def test_the_funnel_takes_each_row_of_a_meta_analysis_as_a_study():
+    X = pd.DataFrame({"se": np.linspace(0.1, 0.5, 9)})
+    y = np.array([0.9, 0.1, 0.3, -0.2, 0.4, 0.0, 0.6, -0.5, 0.2])
+    model = make("linear", group_column=None, noise_sd_column="se", **FAIR).fit(X, y)
+    profile = plots.FunnelDisplay.from_estimator(model, X, y).profile
+    assert_allclose(profile["observed"], y)
+    assert_allclose(profile["precision"] * X["se"] ** 2, np.mean(X["se"] ** -2) ** -1)
+    with pytest.raises(ValueError, match="must be the training table"):
+        plots.FunnelDisplay.from_estimator(model, X[::-1], y[::-1])

@@ -163,7 +163,7 @@ def test_the_median_has_half_of_the_population_on_each_side(law):
         assert (np.mean(sample > medians, axis=0) <= 0.501).all()
     else:
         atoms, weights = population.laws(np.random.default_rng(0))
-        sds = np.array([population.own_root(draw)[0] for draw in range(len(medians))])
+        sds = np.array([population.within_root(draw)[0] for draw in range(len(medians))])
         below = stats.norm.cdf(medians[:, None], atoms[..., 0], sds)
         assert_allclose(np.sum(weights * below, axis=1), 0.5, atol=1e-3)
     new = population.unseen(200, np.random.default_rng(1))[:, 0]
@@ -329,3 +329,10 @@ def test_fits_of_the_first_release_answer():
             assert model.average_effects(X, population=True).loc["dose", "mean"] > 0
             assert abs(model.residuals(X, y).std() - 1) < Z / np.sqrt(2 * len(X))
             assert "posterior_predictive" in model.to_arviz(X, y)
+
+
+def test_arviz_gets_no_empty_variable_and_no_slash(tmp_path):
+    model, X, y = problem("DirichletLinearRegressor", other_groups="ward/unit")
+    draws = model.fit(X[["site"]].assign(**{"ward/unit": np.arange(180) % 4}), y).to_arviz()
+    assert "coef" not in draws.posterior
+    assert not [name for name in draws.posterior.variables if "/" in name]

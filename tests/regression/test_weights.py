@@ -7,7 +7,7 @@ import sklearn
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
 
-from skdirichlet import compare_models
+from skdirichlet import compare_effects, compare_models
 from tests.estimators import QUIET, REGRESSIONS, assert_same_fit, problem
 from tests.helpers import assert_same_posterior
 
@@ -83,3 +83,39 @@ def test_a_sampler_with_latent_rows_refuses_weights():
     model, X, y = problem("DirichletProbitRegressor", sampler="gibbs")
     with pytest.raises(ValueError, match="sampler='auto'"):
         model.fit(X, y, sample_weight=pd.Series(2, X.index))
+
+
+def test_questions_count_the_weights_or_say_that_they_lack_them():
+    model, X, y = problem("DirichletLogitClassifier", compute_marginal_likelihood=False)
+    X, y, repeated = X.iloc[::3], y[::3], np.repeat(np.arange(60), COUNTS)
+    model.fit(X, y, sample_weight=COUNTS)
+    for method in ("residuals", "profile_groups", "to_arviz"):
+        with pytest.warns(UserWarning, match="fitted with sample_weight, but is given none"):
+            getattr(model, method)(X, y)
+    long = X.iloc[repeated], y[repeated]
+    np.testing.assert_array_equal(
+        model.residuals(X, y, sample_weight=COUNTS), model.residuals(*long)
+    )
+    short = model.to_arviz(X, y, sample_weight=COUNTS).log_likelihood["y"]
+    np.testing.assert_array_equal(short, model.to_arviz(*long).log_likelihood["y"])
+    with pytest.raises(ValueError, match="whole numbers.*sample_weight=1"):
+        model.residuals(X, y, sample_weight=COUNTS / 2)
+
+
+@pytest.mark.parametrize("routing", [False, True])
+def test_effects_are_compared_with_weights_and_on_what_a_search_chose(routing):
+    model, X, y = problem("DirichletLinearRegressor", random_effects="normal")
+    weights = 1 + np.arange(len(X)) % 3
+    search = GridSearchCV(make_pipeline(model), {"dirichletlinearregressor__n_draws": [50]}, cv=2)
+    search.fit(X, y)
+    with sklearn.config_context(enable_metadata_routing=routing):
+        table = compare_effects(search, X, y, laws=[None, "normal"], sample_weight=weights)
+    direct = model.set_params(n_draws=50).fit(X, y, sample_weight=weights)
+    assert table.loc["normal", "marginal_likelihood"] == direct.marginal_likelihood_
+
+
+@pytest.mark.parametrize("weight", [1 / 180, 1234.5])
+def test_weights_that_are_shares_or_a_surveys_are_remarked(weight):
+    model, X, y = problem("DirichletLinearRegressor", compute_marginal_likelihood=False)
+    with pytest.warns(UserWarning, match="180 rows count as.*divide them by their mean"):
+        model.fit(X, y, sample_weight=weight)

@@ -9,7 +9,9 @@ import polars as pl
 import pytest
 from numpy.testing import assert_array_equal
 
+from skdirichlet import DirichletLinearRegressor
 from skdirichlet._table import factorize_labels, read_new, read_training
+from skdirichlet.regression._estimators.inputs import read_inputs
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -256,3 +258,15 @@ def test_a_factor_that_adds_nothing_brings_a_warning(year, message):
 def test_faulty_other_groups_are_explained(main, others, message):
     with pytest.raises(ValueError, match=message):
         read_training(SCHOOLS, group_column=main, groups=None, other_groups=others)
+
+
+def test_labels_that_were_left_among_the_features_are_remarked():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"age": rng.integers(20, 60, 600), "clinic": rng.integers(100, 130, 600)})
+    y = np.sin(X["age"] / 8) + rng.normal(size=600)
+    read_inputs(DirichletLinearRegressor(), X, y, None)
+    y += rng.normal(size=130)[X["clinic"]]
+    with pytest.warns(UserWarning, match="^'clinic' is used as a number.*group_column") as caught:
+        read_inputs(DirichletLinearRegressor(), X, y, None)
+    assert len(caught) == 1
+    read_inputs(DirichletLinearRegressor(random_effects=None), X, y, None)

@@ -10,6 +10,7 @@ from skdirichlet._table.formula.functions import Declared
 from skdirichlet._table.formula.syntax import Formula, as_call, as_column, split, summands, tokens
 from skdirichlet._table.labels import declared_levels, factorize_labels, match_labels
 from skdirichlet._table.messages import listing, warn
+from skdirichlet._table.outcomes import SORTED_LABELS
 from skdirichlet._table.sources import Source, open_vector
 
 _ADDITIONS = ("trials", "se", "weights", "cens", "trunc", "rate")  # brms writes them after a bar
@@ -93,6 +94,8 @@ def reconcile(left: pd.Series, y: Any, name: str, classifies: bool) -> pd.Series
         if not _is_ordered(left):
             return given
         found = match_labels(declared_levels(left, name), levels)
+        if (np.diff(found[found >= 0]) < 0).any():
+            warn(f"y numbers the classes of {name} out of their declared order. {SORTED_LABELS}")
         return pd.Series(pd.Categorical(given, own[found[found >= 0]], ordered=True))
     raise ValueError(
         f"y differs from the formula's left side, {name}, as X gives it. Leave y out; or, to model "

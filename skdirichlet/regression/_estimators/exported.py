@@ -10,12 +10,12 @@ from sklearn.utils.validation import check_is_fitted
 from skdirichlet._core import export
 from skdirichlet._table import check_memory, warn
 from skdirichlet.regression._estimators.fitted import FittedRegression
-from skdirichlet.regression._estimators.inputs import find_outcome
+from skdirichlet.regression._estimators.inputs import find_outcome, read_counts_of_rows, write_out
 from skdirichlet.regression._posterior.predictive import Predictive
 
-_CELLS = 2**25  # rows times draws, past which the draws are thinned
-_THINNED_CELLS = 10_000_000
-_FEWEST_DRAWS = 100
+_CELLS = 2**25  # rows times draws, past which the draws are thinned: 256 MB an array
+_THINNED_CELLS = 10_000_000  # ArviZ's leave-one-out holds several copies
+_FEWEST_DRAWS = 100  # fewer leave its Pareto fit no tail
 
 
 class Exported(FittedRegression):
@@ -26,7 +26,9 @@ class Exported(FittedRegression):
             self._layout["slopes"] = list(self._predictive["units"]["slopes"])
         super()._upgrade(version)
 
-    def to_arviz(self, X: Any = None, y: Any = None, groups: Any = None) -> Any:
+    def to_arviz(
+        self, X: Any = None, y: Any = None, groups: Any = None, sample_weight: Any = None
+    ) -> Any:
         """The draws, for ArviZ.
 
         ``posterior`` has ``posterior_``, the draws of `effect_draws` as ``group_effects``, and each
@@ -45,6 +47,9 @@ class Exported(FittedRegression):
             ``observed_data``, ``posterior_predictive`` and the pointwise ``log_likelihood``, given
             each group's effect. It then holds only the draws whose effects were kept. Past 33
             million rows times draws it thins those to 10 million, with a warning.
+        sample_weight : array-like of shape (n_rows,), optional
+            How many times each row was seen, as in `fit`. Each row is then repeated so often, and
+            leave-one-out leaves out one case at a time.
 
         Returns
         -------
@@ -63,21 +68,23 @@ class Exported(FittedRegression):
         if X is not None:
             table = self._read(X, groups, noisy=True)[1]
             outcome = self._read_outcome(y, table, fitting=False)
+            weights = read_counts_of_rows(self, X, sample_weight, table.n_rows)
+            rows = write_out(weights, "to_arviz", 3 * 8 * _FEWEST_DRAWS)
+            table, outcome = table.take(rows), outcome[rows]
             predictive, chosen = _within_memory(predictive, n_chains, table.n_rows)
             for part in parts.values():
                 part |= {name: draws[:, chosen] for name, draws in part.items()}
             replicas = predictive.sample(
                 table, np.arange(predictive.n_draws), np.random.default_rng(0)
             ).T
-            if not predictive.family.is_gaussian and not (outcome % 1).any():
+            log_likelihood = predictive.log_likelihood(table, outcome)
+            if not ((outcome % 1).any() or (replicas[0] % 1).any()):
                 # ArviZ tells counts by their type.
                 replicas = np.minimum(replicas, 2.0**62, out=replicas).astype(np.int64)
                 outcome = outcome.astype(np.int64)
             shape = n_chains, len(chosen), table.n_rows
             parts["posterior_predictive"] = {"y": replicas.reshape(shape)}
-            parts["log_likelihood"] = {
-                "y": predictive.log_likelihood(table, outcome).reshape(shape)
-            }
+            parts["log_likelihood"] = {"y": log_likelihood.reshape(shape)}
             parts["observed_data"] = {"y": outcome}
 
         dims, coords = self._dimensions()

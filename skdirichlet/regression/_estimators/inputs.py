@@ -9,22 +9,25 @@ import numpy as np
 from sklearn.base import is_classifier
 
 from skdirichlet._core.diagnostics import keep_apart
-from skdirichlet._core.selectors import check_selector, measure_predictors
+from skdirichlet._core.selectors import ROLES, check_selector, measure_predictors
 from skdirichlet._table import (
     Layout,
     Table,
     check_alignment,
+    check_memory,
+    factorize_labels,
     open_table,
     open_vector,
     read_new,
     read_training,
     read_weights,
+    warn,
 )
 from skdirichlet._table.formula import read_formula, read_formula_new, read_left_side
+from skdirichlet._table.screening import screen_for_groups
 from skdirichlet._table.slopes import screen_slopes
+from skdirichlet._table.weights import screen_weights
 
-_ROLES = ("offset_column", "exposure_column", "trials_column", "noise_sd_column")
-_NAMING = ("group_column", "other_groups", "random_slopes", "formula", *_ROLES)
 # The parameters that a formula replaces, and how it says the same.
 _REPLACED = {
     "group_column": "(1 | group)",
@@ -48,11 +51,11 @@ class Inputs(NamedTuple):
 
 def read_inputs(estimator: Any, X: Any, y: Any, groups: Any, sample_weight: Any = None) -> Inputs:
     """Read what `fit` was given."""
-    check_selector({name: getattr(estimator, name, None) for name in _NAMING})
+    check_selector(estimator)
     check_alignment(X=X, y=y, groups=groups, sample_weight=sample_weight)
     source, weights = open_table(X), None
+    n_rows = source.shape[0]
     if sample_weight is not None:
-        n_rows = source.shape[0]
         weights = read_weights(sample_weight, n_rows)
         if len(kept := np.flatnonzero(weights)) < n_rows:
             source, weights = source.take(kept), weights[kept]
@@ -60,11 +63,12 @@ def read_inputs(estimator: Any, X: Any, y: Any, groups: Any, sample_weight: Any 
                 None if vector is None else open_vector(vector, name, n_rows).iloc[kept]
                 for name, vector in (("y", y), ("groups", groups))
             )
+        screen_weights(weights)
         weights = None if (weights == 1).all() else weights
         source = replace(source, weights=weights)
 
     has_thresholds = getattr(estimator, "_has_thresholds", False)
-    roles = {role: getattr(estimator, role) for role in _ROLES if hasattr(estimator, role)}
+    roles = {role: getattr(estimator, role) for role in ROLES if hasattr(estimator, role)}
     if estimator.formula is None:
         has_intercept = bool(has_thresholds or estimator.fit_intercept)
         table, layout = read_training(
@@ -89,6 +93,10 @@ def read_inputs(estimator: Any, X: Any, y: Any, groups: Any, sample_weight: Any 
         )
     noisy = hasattr(estimator, "noise_prior") and table.noise_sd is None
     screen_slopes(table, layout, weights, noisy)
+    if layout["groups"] is None and estimator.random_effects and np.size(y) == table.n_rows > 1:
+        screen_for_groups(table.values, layout["names"], factorize_labels(np.ravel(y), "y")[0])
+    if weights is not None or table.n_rows < n_rows:
+        layout["n_weighted"] = n_rows
     layout["slopes"] = _fittable_slopes(layout)
     measure_predictors(layout, table.values, weights)
     return Inputs(table, layout, y, weights, layout["slopes"], has_intercept)
@@ -130,6 +138,34 @@ def find_outcome(estimator: Any, X: Any, y: Any) -> Any:
     """`y` if it is given, else the formula's left side if X has it, else None. It is unchecked."""
     check_alignment(X=X, y=y)
     return read_left_side(open_table(X), estimator._layout, y, type(estimator).__name__)
+
+
+def read_counts_of_rows(estimator: Any, X: Any, sample_weight: Any, n_rows: int) -> np.ndarray:
+    """How often each row of a later table counts. A weighted fit warns if none are given."""
+    check_alignment(X=X, sample_weight=sample_weight)
+    mark, n_weighted = estimator._fingerprint, estimator._layout.get("n_weighted")
+    is_written_out = n_rows == mark["n_rows"] != n_weighted
+    if sample_weight is None and (n_weighted or "weighted" in mark) and not is_written_out:
+        warn(
+            "This model was fitted with sample_weight, but is given none now, so each row of X "
+            "counts once. Pass the weights here too, or sample_weight=1 if that is meant."
+        )
+    return read_weights(1.0 if sample_weight is None else sample_weight, n_rows)
+
+
+def write_out(weights: np.ndarray, method: str, row_bytes: int) -> np.ndarray:
+    """The position of each row, as many times as it was seen."""
+    if (weights % 1).any():
+        raise ValueError(
+            f"{method} repeats each row as often as sample_weight says, so the weights must be "
+            "whole numbers. To have each row once, pass sample_weight=1."
+        )
+    check_memory(
+        row_bytes * weights.sum(),
+        f"{method} of the {weights.sum():,.0f} rows that the table stands for",
+        "Pass a subset of the rows.",
+    )
+    return np.arange(len(weights)).repeat(weights.astype(np.intp))
 
 
 def _check_not_replaced(estimator: Any) -> None:

@@ -11,11 +11,16 @@ from sklearn import metrics
 from sklearn.base import ClassifierMixin
 
 from skdirichlet._core.base import check_choice
+from skdirichlet._core.selectors import callers
 from skdirichlet._table import (
     Table,
     encode_classes,
+    fingerprint,
     read_ordinal,
+    warn,
 )
+from skdirichlet._table.messages import listing
+from skdirichlet._table.outcomes import SORTED_LABELS, screen_order
 from skdirichlet.priors import Normal
 from skdirichlet.regression._estimators.base import MixedModel
 from skdirichlet.regression._estimators.docstrings import with_shared_sections
@@ -78,7 +83,28 @@ class DirichletOrdinalClassifier(ClassifierMixin, MixedModel):
             return encode_classes(y, self.classes_, table.n_rows)
         outcome, classes = read_ordinal(y, table.n_rows)
         self.classes_: np.ndarray = classes
+        if classes.tolist() == np.unique(outcome).tolist():  # as a label encoder leaves them
+            screen_order(outcome, table.values)
         return outcome
+
+    def _scores(self) -> np.ndarray:
+        """What each class counts as in a mean: itself if they are rising numbers, else its rank."""
+        classes = self.classes_
+        if classes.dtype.kind in "iuf" and (classes[1:] > classes[:-1]).all():
+            return classes.astype(float)
+        return np.arange(len(classes), dtype=float)
+
+    def _read_training(self, X: Any, y: Any, groups: Any, sample_weight: Any) -> Any:
+        """Mark the classes' own numbers too, as a model of counts would see them."""
+        training = super()._read_training(X, y, groups, sample_weight)
+        scores, weights = self._scores(), training.weights
+        if (scores != np.arange(len(scores))).any():
+            self._fingerprint["as_numbers"] = fingerprint(
+                scores[training.y.astype(np.intp)],
+                training.table,
+                None if (weights == 1).all() else weights,
+            )
+        return training
 
     def _name_parameters(self) -> None:
         self.thresholds_ = self.posterior_["thresholds"].mean(axis=(0, 1))
@@ -101,19 +127,31 @@ class DirichletOrdinalClassifier(ClassifierMixin, MixedModel):
         ndarray of shape (n_rows, n_classes)
             In the order of ``classes_``.
         """
-        predictive, table = self._read(X, groups)
-        return predictive.chances(table)
+        chances = self._chances(X, groups)
+        is_sorted = (self.classes_[1:] > self.classes_[:-1]).all()
+        if not is_sorted and "sklearn.utils._response" in callers():
+            warn(f"classes_ is in its declared order, {listing(self.classes_)}. {SORTED_LABELS}")
+        return chances
+
+    def predict_log_proba(self, X: Any, groups: Any = None) -> np.ndarray:
+        """The log of `predict_proba`."""
+        return np.log(self.predict_proba(X, groups).clip(np.finfo(float).tiny))
 
     def predict(self, X: Any, groups: Any = None) -> np.ndarray:
         """The most probable class, from `predict_proba`."""
-        likeliest = self.predict_proba(X, groups).argmax(axis=1)
+        likeliest = self._chances(X, groups).argmax(axis=1)
         return self.classes_[likeliest]
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None, groups: Any = None) -> float:
         """The accuracy of `predict`."""
-        likeliest = self.predict_proba(X, groups).argmax(axis=1)
-        outcome = encode_classes(find_outcome(self, X, y), self.classes_, len(likeliest))
+        likeliest = self._chances(X, groups).argmax(axis=1)
+        y = find_outcome(self, X, y)
+        outcome = encode_classes(y, self.classes_, len(likeliest), scoring=True)
         return float(metrics.accuracy_score(outcome, likeliest, sample_weight=sample_weight))
+
+    def _chances(self, X: Any, groups: Any) -> np.ndarray:
+        predictive, table = self._read(X, groups)
+        return predictive.chances(table)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

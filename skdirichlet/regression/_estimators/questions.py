@@ -15,23 +15,24 @@ from skdirichlet._core.diagnostics import tail_probabilities
 from skdirichlet._core.parallel import seed_sequence
 from skdirichlet._table import (
     Table,
-    check_alignment,
     factorize_labels,
     fingerprint,
     match_fingerprints,
     open_table,
-    read_weights,
     warn,
 )
 from skdirichlet._table.changes import Changes
 from skdirichlet._table.messages import listing
 from skdirichlet.regression._estimators.averages import average_draws
-from skdirichlet.regression._estimators.fitted import FittedRegression
+from skdirichlet.regression._estimators.exported import Exported
+from skdirichlet.regression._estimators.inputs import read_counts_of_rows, write_out
 from skdirichlet.regression._posterior.profiles import Asked, profile
 from skdirichlet.regression._posterior.residuals import quantile_residuals
 
+_ARRAYS_A_ROW = 10  # beside the features: codes, labels, offsets, tails and the like
 
-class Questions(FittedRegression):
+
+class Questions(Exported):
     """The methods that put a fit to use on a table."""
 
     _fingerprint: dict[str, Any]
@@ -141,14 +142,19 @@ class Questions(FittedRegression):
     ) -> pd.DataFrame:
         if (other := self._find_factor(factor)) is None:
             self._fitted_effects("profile_groups")
-            if self._layout["groups"] is None:
+            if self._layout["groups"] is None and "noise_sd_column" not in self._layout["roles"]:
                 raise ValueError(
                     "profile_groups needs groups, but this model was fitted without any. Fit it "
                     "with a group_column, which may have a different label in every row."
                 )
         predictive, table = self._read(X, groups, noisy)
-        outcome, weights = self._outcome(X, y, table), _weights(X, sample_weight, table)
-        codes, labels, known = table.codes, table.labels, self._layout["groups"]
+        outcome, weights = (
+            self._outcome(X, y, table),
+            read_counts_of_rows(self, X, sample_weight, table.n_rows),
+        )
+        if other is None:
+            table = self._with_studies(table, outcome)
+        codes, labels, known = table.codes, table.labels, getattr(self, "groups_", None)
         if other is not None:
             codes, labels = table.other_codes[other], table.other_labels[other]
             known = self._layout["others"][other]["levels"]
@@ -169,6 +175,18 @@ class Questions(FittedRegression):
         found = _with_strangers(found, labels[(codes < 0) & (weights > 0)])
         found.columns.name = self._outcome_note()
         return found
+
+    def _with_studies(self, table: Table, outcome: np.ndarray) -> Table:
+        """With no groups each training row is one, as each study of a meta-analysis is."""
+        if self._layout["groups"] is not None:
+            return table
+        if fingerprint(outcome, table)["sequence"] != self._fingerprint["sequence"]:
+            raise ValueError(
+                "This model was fitted without groups, so a row is known only by its place, and X "
+                "must be the training table, in order and with no weights. For any other, fit "
+                "with a group_column that names each study."
+            )
+        return replace(table, codes=np.arange(table.n_rows), labels=np.arange(table.n_rows))
 
     def average_effects(
         self,
@@ -222,7 +240,8 @@ class Questions(FittedRegression):
         if population:
             unseen = (np.full_like(codes, -1) for codes in (table.codes, table.other_codes))
             table = replace(table, codes=next(unseen), other_codes=next(unseen))
-        weights, changes = _weights(X, sample_weight, table), Changes(open_table(X), self._layout)
+        weights = read_counts_of_rows(self, X, sample_weight, table.n_rows)
+        changes = Changes(open_table(X), self._layout)
         named = list(average_draws(predictive, table, weights, changes))
         return pd.DataFrame(
             [[draws.mean(), draws.std(), *np.quantile(draws, tails)] for _, draws in named],
@@ -232,7 +251,12 @@ class Questions(FittedRegression):
         )
 
     def residuals(
-        self, X: Any, y: Any = None, random_state: Any = 0, groups: Any = None
+        self,
+        X: Any,
+        y: Any = None,
+        random_state: Any = 0,
+        groups: Any = None,
+        sample_weight: Any = None,
     ) -> np.ndarray:
         """Randomised quantile residuals (Dunn and Smyth 1996): standard normal if the model holds.
 
@@ -250,10 +274,12 @@ class Questions(FittedRegression):
             function. A pattern that is real survives a change of it.
         groups : array-like of shape (n_rows,), optional
             Group labels, in place of ``group_column``.
+        sample_weight : array-like of shape (n_rows,), optional
+            How many times each row was seen, as in `fit`. A row then has so many residuals.
 
         Returns
         -------
-        ndarray of shape (n_rows,)
+        ndarray of shape (n_rows,) or, with weights, (sum of the weights,)
 
         Examples
         --------
@@ -264,18 +290,21 @@ class Questions(FittedRegression):
         >>> bool(model.residuals(X, y).max() > 3)  # some days were far slower than the model allows
         True
         """
-        return self._residuals(X, y, random_state, groups)[0]
+        return self._residuals(X, y, random_state, groups, sample_weight)[0]
 
     def _residuals(
-        self, X: Any, y: Any, random_state: Any, groups: Any
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """With each row's expected outcome under the law that it was held to."""
+        self, X: Any, y: Any, random_state: Any, groups: Any, sample_weight: Any
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """With each one's expected outcome under the distribution it was held to, and its row."""
         predictive, table = self._read(X, groups, noisy=True)
         outcome = self._outcome(X, y, table)
+        weights = read_counts_of_rows(self, X, sample_weight, table.n_rows)
+        rows = write_out(weights, "residuals", 2 * 8 * (table.values.shape[1] + _ARRAYS_A_ROW))
+        table, outcome = table.take(rows), outcome[rows]
         match = match_fingerprints(self._fingerprint, fingerprint(outcome, table))
-        all_seen = self._layout["groups"] is None or table.codes.min() >= 0
+        were_fitted = match == "same" and (self._layout["groups"] is None or table.codes.min() >= 0)
         rng = np.random.default_rng(seed_sequence(random_state))
-        return quantile_residuals(predictive, table, outcome, match == "same" and all_seen, rng)
+        return *quantile_residuals(predictive, table, outcome, were_fitted, rng), rows
 
 
 def _check_asked(level: float, margin: float, fdr: float) -> Asked:
@@ -287,11 +316,6 @@ def _check_asked(level: float, margin: float, fdr: float) -> Asked:
     if not (isinstance(fdr, Real) and 0 < fdr < 1):
         raise ValueError(f"`fdr` must lie strictly between 0 and 1, such as 0.05; got {fdr!r}.")
     return Asked(tail_probabilities(level), float(margin), float(fdr))
-
-
-def _weights(X: Any, sample_weight: Any, table: Table) -> np.ndarray:
-    check_alignment(X=X, sample_weight=sample_weight)
-    return read_weights(1.0 if sample_weight is None else sample_weight, table.n_rows)
 
 
 def _with_strangers(found: pd.DataFrame, labels: np.ndarray) -> pd.DataFrame:

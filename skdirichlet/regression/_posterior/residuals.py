@@ -15,7 +15,7 @@ from skdirichlet._table import Table
 from skdirichlet.regression._posterior.predictive import Predictive
 
 _CELLS = 5_000_000  # rows times the draws that stand for their predictive law
-_FEWEST_DRAWS = 50
+_FEWEST_DRAWS = 50  # a mixture of so many has a smooth distribution function
 
 
 def quantile_residuals(
@@ -34,7 +34,7 @@ def quantile_residuals(
         tails = family.tails(y[rows], eta, predictive.parameters, known[rows])
         below[rows], above[rows] = (tail.mean(axis=(1, 2)) for tail in tails)
         mean[rows] = family.mean(eta, predictive.parameters, known[rows]).mean(axis=(1, 2))
-        if not family.is_gaussian:
+        if family.counts_events or family.is_categorical:  # so y has a step to be placed in
             log_mass = family.log_density(y[rows], eta, predictive.parameters, known[rows])
             mass = np.exp(log_mass).mean(axis=(1, 2))
             below[rows] += uniform[rows] * mass
