@@ -26,7 +26,7 @@ ROOMS = [
 # The clusterer's marginal likelihood runs chains of its own.
 CLUSTER_ROOMS = [
     ["_model"],
-    ["_sampler", "_inference"],
+    ["_inference"],
     ["_evidence"],
     ["_posterior"],
     ["_estimators"],
