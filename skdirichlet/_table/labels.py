@@ -30,13 +30,13 @@ def factorize_labels(
         dates (in UTC, if they had a time zone) or Python strings.
     """
     try:
-        codes, distinct = pd.factorize(labels)
+        codes, distinct = pd.factorize(_unwrapped(labels))
     except (TypeError, NotImplementedError) as error:
         raise TypeError(
             f"{title} holds lists, dicts or the like, but each entry of the argument "
             "must be a string or a number. Unpack it into plain columns."
         ) from error
-    if isinstance(distinct, pd.CategoricalIndex):
+    if isinstance(distinct, pd.Categorical):
         distinct = distinct.categories.take(distinct.codes)
     array = np.asarray(distinct)
     if array.dtype.kind in "biuf":
@@ -44,6 +44,9 @@ def factorize_labels(
         order = order.astype(np.intp, copy=False)
         if array.dtype.kind == "f" and len(levels) and np.isnan(levels[-1]):
             levels, order = levels[:-1], np.where(np.isnan(array), -1, order)
+    elif set(map(type, texts := array.tolist())) == {str} and all(map(str.strip, texts)):
+        ranked = sorted(range(len(texts)), key=texts.__getitem__)
+        levels, order = array[ranked].astype(object, copy=False), np.argsort(ranked)
     else:
         plain = [_plain(label) for label in array]
         ordered = sorted(set(plain) - {None}, key=lambda v: (kind_of(v), v))
@@ -71,7 +74,7 @@ def match_labels(labels: np.ndarray, known: np.ndarray) -> np.ndarray:
 
 def declared_levels(column: pd.Series, title: str) -> np.ndarray:
     """Return all of a categorical's levels, in the order in which they were declared."""
-    codes, levels = factorize_labels(pd.Series(column.cat.categories.to_flat_index()), title)
+    codes, levels = factorize_labels(column.dtype.categories.to_flat_index(), title)
     return levels[pd.unique(codes[codes >= 0])]
 
 
@@ -93,7 +96,7 @@ def kind_of(label: object) -> str:
 
 def check_one_kind(levels: np.ndarray, title: str) -> None:
     """Refuse labels such as [1, "1", "a"], which may or may not name the same things."""
-    if levels.dtype != object:
+    if levels.dtype != object or len(set(map(type, levels))) == 1:
         return
     examples = {kind_of(label): label for label in levels}
     if len(examples) > 1:
@@ -106,12 +109,12 @@ def check_one_kind(levels: np.ndarray, title: str) -> None:
 
 def warn_of_lookalikes(labels: Iterable[object], title: str) -> None:
     """Warn of distinct labels that are probably one label, typed in two ways."""
-    spellings: dict[str, list[str]] = {}
-    for label in labels:
-        if isinstance(label, str):
-            spellings.setdefault(fold(label), []).append(label)
-    clashes = [same for same in spellings.values() if len(same) > 1]
-    if clashes:
+    texts = [label for label in labels if isinstance(label, str)]
+    if len(set(folded := list(map(fold, texts)))) < len(texts):
+        spellings: dict[str, list[str]] = {}
+        for key, label in zip(folded, texts, strict=True):
+            spellings.setdefault(key, []).append(label)
+        clashes = [same for same in spellings.values() if len(same) > 1]
         others = f" (and {len(clashes) - 1:,} more such sets)" * (len(clashes) > 1)
         warn(
             f"{title} has labels that differ only by case or spaces, or by a stray character: "
@@ -126,6 +129,13 @@ def fold(text: str) -> str:
     if not (text.isascii() and text.isprintable()):
         text = "".join(filter(str.isprintable, unicodedata.normalize("NFKC", text)))
     return text.replace(" ", "").removesuffix(".").casefold()
+
+
+def _unwrapped(labels: pd.Series | np.ndarray) -> Any:
+    """Factorizing a Series would build an index of the result, which takes as long again."""
+    if not isinstance(labels, pd.Series | pd.Index):
+        return labels
+    return labels.to_numpy() if isinstance(labels.dtype, np.dtype) else labels.array
 
 
 def _plain(label: Any) -> Any:

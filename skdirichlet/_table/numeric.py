@@ -27,6 +27,8 @@ _KINDS = {
 
 def column_kind(column: pd.Series, title: str) -> str:
     """Classify a column as "number", "boolean", "category", "date" or "text"."""
+    if isinstance(dtype := column.dtype, np.dtype) and dtype.kind in "biuf":
+        return "boolean" if dtype.kind == "b" else "number"
     kind = _KINDS.get(infer_dtype(column, skipna=True), "text")
     if kind == "complex":
         raise ValueError(

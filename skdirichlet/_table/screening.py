@@ -98,7 +98,8 @@ def screen_integers(column: pd.Series, name: str, title: str, n_rows: float) -> 
     """Warn of integers that number the rows, or whose name says that they are ids."""
     if column.dtype.kind not in "iu" or column.hasnans:
         return
-    low, high = int(column.min()), int(column.max())
+    integers = column.to_numpy()
+    low, high = int(integers.min()), int(integers.max())
     counts_rows = low in (0, 1) and 50 <= high - low + 1 == n_rows and column.is_unique
     if counts_rows or (high - low > 1 and _ID_NAME.fullmatch(name)):
         warn(

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -66,8 +67,7 @@ def open_table(X: Any) -> Source:
         X = pd.DataFrame(X)
 
     if isinstance(X, pd.DataFrame):
-        labels = _plain_labels(X.columns)
-        source = Source(X.shape, lambda j: _from_pandas(X.iloc[:, j]), labels, tuple(X.index.names))
+        source = _open_frame(X)
     elif _is_instance(X, "polars", "DataFrame"):
         source = Source(X.shape, lambda j: _from_polars(X.to_series(j)), X.columns)
     elif sparse.issparse(X):
@@ -204,6 +204,15 @@ def _one_dimensional(values: Any, name: str) -> np.ndarray:
             f"{name} should be a 1d array with an entry for each row, but {found}.{hint}"
         )
     return array
+
+
+def _open_frame(X: pd.DataFrame) -> Source:
+    """The columns are views, so keeping them costs nothing; fetching one is slow in pandas."""
+    keys = X.columns.tolist()
+    labels = _plain_labels(keys)
+    is_plain = keys == labels and X.columns.nlevels == 1  # by label is several times the quicker
+    column = cache(lambda j: _from_pandas(X[keys[j]] if is_plain else X.iloc[:, j]))
+    return Source(X.shape, column, labels, tuple(X.index.names))
 
 
 def _open_sparse(X: Any) -> Source:

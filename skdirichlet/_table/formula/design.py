@@ -20,7 +20,13 @@ from skdirichlet._table.formula.functions import Declared
 from skdirichlet._table.labels import comparable
 from skdirichlet._table.limits import check_coefficients
 from skdirichlet._table.messages import warn
-from skdirichlet._table.numeric import LARGEST, check_spread, column_kind, read_numbers
+from skdirichlet._table.numeric import (
+    LARGEST,
+    SMALLEST_SPREAD,
+    check_spread,
+    column_kind,
+    read_numbers,
+)
 from skdirichlet._table.sources import Source
 
 _CELLS = 2**20  # of a term, multiplied out at a time, so that the table is never held twice
@@ -200,11 +206,11 @@ def find_margins(products: list[Product], variables: list[Variable]) -> list[lis
 
 def check_sizes(matrix: np.ndarray, names: list[str]) -> None:
     """Hold the training columns, products too, to the sizes that can be computed with."""
-    for column, name in zip(matrix.T, names, strict=True):
-        title = f"Column {name!r}"
-        if not np.abs(column).max() <= LARGEST:
-            read_numbers(pd.Series(column), title)
-        check_spread(column, title)
+    lows, highs = matrix.min(axis=0), matrix.max(axis=0)
+    is_usual = (np.maximum(-lows, highs) <= LARGEST) & (highs - lows >= SMALLEST_SPREAD)
+    for j in np.flatnonzero(~is_usual):
+        title = f"Column {names[j]!r}"
+        check_spread(read_numbers(pd.Series(matrix[:, j]), title), title)
 
 
 def _degrees(variable: Variable, reduced: bool) -> list[Counter[str]]:

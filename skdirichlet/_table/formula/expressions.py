@@ -111,7 +111,7 @@ def translate(text: str, positions: dict[str, int], source: Source) -> Expressio
             raise _uncomputable(text, "it names no column of X")
         check_table_size(source.shape[0], n_columns, training=True)
         code = None if code == f"I(_{used[0]})" else code  # so that truths stay truths
-    inputs = [_describe(source, position) for position in used]
+    inputs = [_describe(source, position, computed=code is not None) for position in used]
     return {"name": name, "code": code, "inputs": inputs, "state": {}, "powers": powers}
 
 
@@ -234,9 +234,11 @@ def _as_columns(value: Any, n_rows: int) -> Any:
     return value if isinstance(value, pd.Series) else pd.Series(value)
 
 
-def _describe(source: Source, position: int) -> Input:
+def _describe(source: Source, position: int, computed: bool) -> Input:
     column, title = source.column(position), source.title(position)
     described: Input = {"position": position, "kind": column_kind(column, title), "order": None}
+    if not computed:
+        return described
     if described["kind"] == "category" and column.cat.ordered:
         described["order"] = declared_levels(column, title)
     elif described["kind"] == "category":

@@ -51,9 +51,9 @@ def _dummy(values: pd.Series, level: Any) -> pd.Series:
     return (values == level).astype(float)
 
 
-def _log(x: Any, base: float = np.e) -> Any:
+def _log(x: Any, base: float | None = None) -> Any:
     """NumPy's log would take the base for the place to write to."""
-    return np.log(x) / np.log(base)
+    return np.log(x) if base is None else np.log(x) / np.log(base)
 
 
 def _as_numeric(values: Any) -> pd.Series:
