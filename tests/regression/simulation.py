@@ -8,7 +8,15 @@ import pytest
 from scipy import special, stats
 
 import skdirichlet
-from skdirichlet.priors import Beta, Gamma, InverseGamma, InverseWishart, Normal
+from skdirichlet.priors import (
+    Beta,
+    Gamma,
+    HalfNormal,
+    HalfStudentT,
+    InverseGamma,
+    InverseWishart,
+    Normal,
+)
 
 PROBABILITY = {
     "logit": special.expit,
@@ -41,6 +49,21 @@ PAIRINGS = [
 ]
 
 
+def draw_covariances(prior, q, size, rng):
+    """Of one or two terms."""
+    if isinstance(prior, InverseWishart):
+        root = np.linalg.cholesky(np.linalg.inv(prior.scale))
+        normals = rng.standard_normal((size, int(prior.df), q)) @ root.T
+        return np.linalg.inv(normals.transpose(0, 2, 1) @ normals)
+    if isinstance(prior, InverseGamma):
+        return prior.scale / rng.gamma(prior.shape, size=(size, q, 1)) * np.eye(q)
+    standard = (
+        rng.standard_t(prior.df, (size, q)) if hasattr(prior, "df") else rng.normal(size=(size, q))
+    )
+    sds, correlation = np.abs(standard) * prior.scale, rng.uniform(-1, 1, (size, 1, 1))
+    return sds[:, None] * sds[..., None] * np.where(np.eye(q), 1.0, correlation)
+
+
 @dataclass
 class Design:
     """A small model with one feature that varies by row, and one by group."""
@@ -57,6 +80,9 @@ class Design:
     smoothness: object = Beta(2, 1.5)
     weighted: bool = False
     other: str | None = None  # how an additional factor lies: "crossed", "inside" or "around"
+    sd_prior: str | None = None  # "half-t" or "half-normal", in place of the conjugate priors
+    independent: bool = False  # whether the slopes are, as under ||
+    other_slopes: bool = False
     df = 5.0
 
     def __post_init__(self):
@@ -89,7 +115,17 @@ class Design:
         }
         self.level = np.unique(layouts.get(self.other, 0 * rows), return_inverse=True)[1]
         if self.other:
-            self.priors["other_prior"] = [InverseGamma(5, 2)]
+            self.priors["other_prior"] = InverseGamma(5, 2)
+        self.other_z = np.column_stack([np.ones(n), self.x[:, 0]])[:, : 1 + self.other_slopes]
+        if self.other_slopes:
+            self.priors["other_prior"] = InverseWishart(10, [[4, -1], [-1, 2]])
+        if self.independent:
+            self.priors["effect_prior"] = InverseGamma(4, 2)
+        for name in ("effect_prior", "other_prior", "noise_prior") if self.sd_prior else ():
+            if name in self.priors and (name != "noise_prior" or self.effects != "dirichlet"):
+                scale = [0.8, 0.5] if name == "effect_prior" and self.slopes else 0.7
+                is_normal = self.sd_prior == "half-normal"
+                self.priors[name] = HalfNormal(scale) if is_normal else HalfStudentT(6, scale)
         self.trials, self.noise_sd = 1 + np.arange(n) % 3, 0.7 + np.arange(n) % 4 / 4
         self.weights = 1 + self.weighted * (np.arange(n) % 3 == 1)
         self.has_urn = "dirichlet" in (self.family, self.effects) or self.effects == "mixture"
@@ -100,7 +136,8 @@ class Design:
         flags = ["slopes"] * self.slopes + ["pitman-yor"] * (self.discount > 0)
         flags += ["no-intercept"] * (not self.intercept) + list(self.options.values())
         flags += ["fixed"] * isinstance(self.smoothness, float) + ["weighted"] * self.weighted
-        flags += [self.other] * bool(self.other)
+        flags += [each for each in (self.other, self.sd_prior) if each]
+        flags += ["independent"] * self.independent + ["other-slopes"] * self.other_slopes
         return "-".join([self.family, str(self.effects), *flags])
 
     def table(self):
@@ -129,22 +166,29 @@ class Design:
             "binomial": {"link": "".join(rest), "trials_column": "trials"},
             "known": {"noise_sd_column": "sd"},
         }.get(kind, {})
+        terms = {
+            "group_column": "g",
+            "other_groups": ["h"] if self.other else None,
+            "offset_column": "known",
+            "random_slopes": ["x"] if self.slopes else None,
+            "fit_intercept": self.intercept,
+        }
+        if self.independent or self.other_slopes:
+            bars = f"(1{' + x' * self.slopes} {'||' if self.independent else '|'} g)"
+            bars += f" + (1{' + x' * self.other_slopes} | h)" if self.other else ""
+            terms = {"formula": f"~ {int(self.intercept)} + x + w + offset(known) + {bars}"}
         return kinds.get(kind, skdirichlet.DirichletProbitRegressor)(
-            group_column="g",
-            other_groups=["h"] if self.other else None,
-            offset_column="known",
             random_effects=self.effects,
-            random_slopes=["x"] if self.slopes else None,
             discount=self.discount,
             df=self.df,
-            fit_intercept=self.intercept,
+            **terms,
             **link | self.priors | self.options | params,
         )
 
     def draw_prior(self, size, rng):
         """Independent draws of every parameter, with eta for each row."""
         first, rest = self.priors.get("intercept_prior", Normal(0, 1)), self.priors["coef_prior"]
-        wishart, q = self.priors["effect_prior"], self.z.shape[1]
+        q = self.z.shape[1]
         n_units = len(self.group) if self.family == "dirichlet" else len(self.sizes)
         draws = {
             "intercept": self.intercept * rng.normal(first.mean, first.sd, size),
@@ -153,15 +197,14 @@ class Design:
             "labels": np.tile(np.arange(n_units), (size, 1)),
         }
         if self.family == "linear":
-            draws["own"] = 4 / rng.gamma(5, size=(size, 1))
+            draws["own"] = draw_covariances(self.priors["noise_prior"], 1, size, rng)[:, 0]
         if self.family == "negative binomial":
             draws["own"] = rng.gamma(3, 1 / 4, (size, 1))
         if self.family in ORDINAL:
             thresholds = np.sort(rng.normal(0.3, 1.2, (size, 3)))
             draws["intercept"], draws["own"] = -thresholds.mean(axis=1), np.diff(thresholds)
-        root = np.linalg.cholesky(np.linalg.inv(wishart.scale))
-        normals = rng.standard_normal((size, int(wishart.df), q)) @ root.T
-        draws["covariance"] = np.linalg.inv(normals.transpose(0, 2, 1) @ normals)
+        draws["covariance"] = draw_covariances(self.priors["effect_prior"], q, size, rng)
+        draws["covariance"] *= np.eye(q) if self.independent else 1.0
         values = np.linalg.cholesky(draws["covariance"]) @ rng.standard_normal((size, q, n_units))
         if self.effects == "student":
             draws["tightness"] = rng.chisquare(self.df, (size, n_units)) / self.df
@@ -181,16 +224,12 @@ class Design:
             share = draws["smoothness"][:, None, None]
             draws["values"] = np.sqrt(1 - share) * draws["values"] + np.sqrt(share) * own
         draws["eta"] = self.eta(draws["intercept"], draws["coef"], draws["values"])
-        draws["other_variance"], draws["others"] = (
-            np.ones(size),
-            np.zeros((size, self.level.max() + 1)),
-        )
         if self.other:
-            draws["other_variance"] = 2 / rng.gamma(5, size=size)
-            draws["others"] = rng.normal(
-                0, draws["other_variance"][:, None] ** 0.5, draws["others"].shape
-            )
-            draws["eta"] += draws["others"][:, self.level]
+            q = self.other_z.shape[1]
+            draws["other_covariance"] = draw_covariances(self.priors["other_prior"], q, size, rng)
+            noise = rng.standard_normal((size, q, self.level.max() + 1))
+            draws["others"] = np.linalg.cholesky(draws["other_covariance"]) @ noise
+            draws["eta"] += self.other_eta(draws["others"])
         return draws
 
     def _draw_partitions(self, size, n_units, rng):
@@ -206,6 +245,9 @@ class Design:
             labels[:, unit] = np.argmax(weights.cumsum(axis=1) > target, axis=1)
             sizes[each, labels[:, unit]] += 1
         return alpha, labels
+
+    def other_eta(self, values):
+        return np.sum(values[..., self.level] * self.other_z.T, axis=-2)
 
     def eta(self, intercept, coef, values):
         eta = self.offset + np.asarray(intercept)[..., None] + coef @ self.x.T

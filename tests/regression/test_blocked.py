@@ -9,9 +9,10 @@ from scipy import special, stats
 from skdirichlet.priors import Gamma
 from skdirichlet.regression._inference.papers import blocked
 from tests.helpers import Z, assert_mean
+from tests.regression.harness import largest_z
 from tests.regression.simulation import Design
 from tests.regression.test_exact import check_case, outcomes
-from tests.regression.test_geweke import LENGTHS, largest_z
+from tests.regression.test_geweke import LENGTHS
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning"),
@@ -61,7 +62,7 @@ def test_the_sweep_keeps_the_joint_law(design, n_sweeps):
 
 def test_weights_from_the_wrong_stick_are_caught(monkeypatch):
     seat = blocked._assign_to_atoms
-    monkeypatch.setattr(blocked, "_seat_on_stick", lambda s, a, blank: seat(s, 3 * a, blank))
+    monkeypatch.setattr(blocked, "_assign_to_atoms", lambda s, a, blank: seat(s, 3 * a, blank))
     assert largest_z(Design("logit", options=BLOCKED), 2000) > Z
 
 

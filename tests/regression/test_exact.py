@@ -18,11 +18,25 @@ from skdirichlet.priors import Gamma
 from skdirichlet.regression._evidence import importance
 from skdirichlet.regression._evidence.budget import Budget
 from skdirichlet.regression._evidence.plan import Plan
-from tests.helpers import CASES, Z, assert_mean, estimator_for, from_the_papers, mc_error, slow
+from tests.helpers import (
+    CASES,
+    FAMILY_CASES,
+    Z,
+    assert_mean,
+    estimator_for,
+    from_the_papers,
+    mc_error,
+    slow,
+)
 from tests.regression.simulation import ORDINAL, PAIRINGS, PARTITION_SAMPLERS, SAMPLERS, Design
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-REGRESSIONS = [name for name, case in CASES.items() if "y" in case]
+CASES = CASES | FAMILY_CASES
+REGRESSIONS = [
+    name
+    for name, case in CASES.items()
+    if "y" in case and name.split("/")[0] not in ("zeros", "noise", "positive", "survival")
+]
 
 
 def expected_outcome(model, X):
@@ -57,6 +71,9 @@ def check_case(name, **overrides):
         if f"{key}_mean" in expect:
             draws = model.posterior_[key]
             assert_mean(draws, expect[f"{key}_mean"], 0.02 * draws.std() + 1e-9, key)
+    if "effect_sd_mean" in expect:
+        draws = np.sqrt(model.posterior_["effect_variance"])
+        assert_mean(draws, expect["effect_sd_mean"], 0.02 * draws.std(), "the effects' sd")
     if expect["prediction"]:
         X = pd.DataFrame(case["X_new"])
         sd, error = prediction_error(model, X)
@@ -141,6 +158,11 @@ def outcomes(family, sizes=Design.sizes):
         slow(Design("linear", "mixture", slopes=True, other="crossed")),
         slow(Design("poisson", other="inside")),
         Design("logit", None, other="crossed"),
+        Design(
+            "probit", "normal", slopes=True, other="crossed", other_slopes=True, sd_prior="half-t"
+        ),
+        slow(Design("logit", "mixture", slopes=True, independent=True, sd_prior="half-normal")),
+        slow(Design("linear", slopes=True, sd_prior="half-t")),
     ],
     ids=str,
 )
@@ -166,8 +188,8 @@ def test_a_fit_matches_brute_force_sampling_from_the_prior(design):
     if design.has_urn:
         pairs.append((model.posterior_["n_clusters"], prior["labels"].max(axis=1) + 1))
     if design.other:
-        variance = model.posterior_["other_variance"][..., 0]
-        pairs.append((np.log(variance), np.log(prior["other_variance"])))
+        variance = model.posterior_["other_variance"][..., -1]
+        pairs.append((np.log(variance), np.log(prior["other_covariance"][:, -1, -1])))
     if design.effects:
         variance = model.posterior_["effect_variance"].reshape(4, 2000 * effort, -1)[..., -1]
         pairs.append((np.log(variance), np.log(prior["covariance"][:, -1, -1])))

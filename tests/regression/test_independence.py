@@ -6,20 +6,20 @@ import numpy as np
 import pytest
 from joblib import parallel_config
 from scipy import stats
-from skdirichlet.regression._laws.normal import Normal
 from sklearn.base import clone
 
 from skdirichlet import DirichletLinearRegressor, DirichletPoissonRegressor
 from skdirichlet.datasets import load_epilepsy, load_sleep_study
 from skdirichlet.regression._evidence.ordinate import Ordinate
+from skdirichlet.regression._inference import routes
 from skdirichlet.regression._inference.mcmc.independence import chain, proposal
 from skdirichlet.regression._likelihood import closed_form, on_lattice
 from skdirichlet.regression._likelihood.closed_form import ClosedForm
 from skdirichlet.regression._likelihood.quadratic import expand, summarise
-from skdirichlet.regression._model.parameters import covariance_entries
+from skdirichlet.regression._model.parameters import pack
 from tests.helpers import Z, mc_error
+from tests.regression.harness import Models, read_draw, statistics
 from tests.regression.simulation import Design
-from tests.regression.test_geweke import model_of, statistics
 
 pytestmark = pytest.mark.filterwarnings("ignore:y (is overdispersed|has far too many)")
 
@@ -29,30 +29,27 @@ def largest_z(design, n_tables):
     rng = np.random.default_rng(0)
     prior = design.draw_prior(20_000, rng)
     outcomes = design.draw_y(prior["eta"], prior["own"], rng)
-    keys = "intercept", "coef", "covariance", "own", "values", "labels", "smoothness"
-    forward = statistics(design, *(prior[key] for key in keys), outcomes)
-    model, backward = model_of(design, outcomes[0]), []
-    first, q = model.family, model.n_terms
-    logs = np.log(prior["own"])[:, : first.n_free]
-    entries = covariance_entries(prior["covariance"])
-    thetas = np.column_stack([prior["intercept"], prior["coef"], entries, logs])
+    forward, models, backward = statistics(design, prior, outcomes), Models(design), []
+    first, q, coef = (
+        models.first.family,
+        models.first.n_terms,
+        np.c_[prior["intercept"], prior["coef"]],
+    )
+    thetas = pack(models.first, coef, [prior["covariance"]], prior["own"], [])
     density = Ordinate.fit(thetas, thetas.shape[1] - 3)
     for y in outcomes[:n_tables]:
-        model = model_of(design, y, model)
+        model = models.given(y)
         rough = expand(model, first.rough_eta(model.rows.y), first.start())
         quadratic = summarise(model.rows, *rough[:2])
         integrator = (
-            ClosedForm.build(model, quadratic)
+            ClosedForm.build(model)
             if first.is_gaussian
             else on_lattice.OnLattice(model, quadratic, 4**q)  # so few that their noise matters
         )
         sampler, queue = chain.IndependenceSampler(integrator, density, 3, 50), chain.Queue()
         sampler._extend(queue, rng)
         trace, snapshot = queue.steps[0]
-        coef, precision, own = np.split(trace[5 + q : -1], [3, 3 + q * q])
-        covariance, own = np.linalg.inv(precision.reshape(q, q)), own if own.size else np.ones(1)
-        draw = coef[0], coef[1:], covariance, own, snapshot.values, None, np.array(0.0)
-        backward.append(statistics(design, *draw, y))
+        backward.append(statistics(design, read_draw(model, trace[:-1], snapshot), y))
     error = forward.std(axis=0) * np.sqrt(1 / n_tables + 1 / len(forward))
     return np.max(np.abs(np.mean(backward, axis=0) - forward.mean(axis=0)) / (error + 1e-300))
 
@@ -62,7 +59,7 @@ def largest_z(design, n_tables):
     "design",
     [
         Design("linear", "normal", slopes=True),
-        Design("logit", "normal", slopes=True),
+        Design("logit", "normal", slopes=True, sd_prior="half-t"),
         Design("negative binomial", "normal", shift=-1.5),
     ],
     ids=str,
@@ -80,7 +77,7 @@ def test_effects_that_are_too_spread_are_caught(monkeypatch):
 
 def test_a_coarse_lattice_is_unbiased_in_one_group():
     design = Design("poisson", "normal", sizes=(3,))
-    model, y = model_of(design, np.array([0.0, 4, 1])), np.array([0, 4, 1])
+    model, y = Models(design).given(np.array([0.0, 4, 1])), np.array([0, 4, 1])
     quadratic = summarise(model.rows, *expand(model, np.zeros(3), np.empty(0))[:2])
     vectors, rng = np.zeros((20_000, 4)), np.random.default_rng(0)
     thetas = proposal.evaluate(on_lattice.OnLattice(model, quadratic, 4), vectors, rng).thetas
@@ -98,14 +95,16 @@ def test_pooled_groups_give_the_dense_normal_integral():
         Design("linear", "normal", sizes=(2,) * 9 + (3,) * 7 + (1,)),
         np.random.default_rng(0),
     )
-    model = model_of(design, y := rng.normal(size=len(design.group)))
-    integrator = ClosedForm.build(model, summarise(model.rows, *expand(model, y, np.ones(1))[:2]))
+    model = Models(design).given(y := rng.normal(size=len(design.group)))
+    integrator = ClosedForm.build(model)
     assert len(integrator.pooled.counts) == 4 + 4 + 1
     thetas = proposal.evaluate(integrator, rng.normal(size=(1, 5)), rng).thetas
     found = integrator.integrate(thetas, rng)[0][0] + 17 * np.log(thetas.precision.item()) / 2
     together = design.group[:, None] == design.group
     covariance = together / thetas.precision.item() + thetas.parameters.item() * np.eye(len(y))
-    exact = stats.multivariate_normal.logpdf(y, model.fixed_part(thetas.coef[0]), covariance)
+    exact = stats.multivariate_normal.logpdf(
+        y - design.offset, model.fixed_part(thetas.coef[0]), covariance
+    )
     assert found + model.family.log_constant(thetas.parameters[0]) == pytest.approx(exact)
 
 
@@ -128,13 +127,14 @@ def fitted(request):
 
 def test_it_agrees_with_the_general_sweep_on_a_real_table(fitted, monkeypatch):
     model, X, y = fitted
-    monkeypatch.setattr(Normal, "shortcut", lambda *_: None)
+    monkeypatch.setattr(routes, "_suits_independence", lambda model: False)
     swept = clone(model).fit(X, y)
+    assert "independence" in model.inference_["sampler"] != swept.inference_["sampler"]
     for (_, ours), (_, theirs) in zip(model._named_draws(), swept._named_draws(), strict=True):
-        assert (ours[:, 1:] == ours[:, :-1]).any()  # refusals: the route was taken
         error = np.hypot(mc_error(ours), mc_error(theirs))
         assert ours.mean() == pytest.approx(theirs.mean(), abs=Z * error)
     error = np.hypot(model.marginal_likelihood_se_, swept.marginal_likelihood_se_)
+    assert error < 0.1
     assert model.marginal_likelihood_ == pytest.approx(swept.marginal_likelihood_, abs=Z * error)
     swept_effects, spread = swept.group_effects_, swept.group_effects_.std(axis=0)
     assert np.all(np.abs(model.group_effects_ - swept_effects) < 0.15 * spread)
@@ -159,5 +159,5 @@ def test_chains_that_stick_give_way_to_the_general_sweep(fitted, monkeypatch):
 
     monkeypatch.setattr(proposal, "_refine", narrow)
     stuck = clone(model).fit(X, y)
-    monkeypatch.setattr(Normal, "shortcut", lambda *_: None)
+    monkeypatch.setattr(routes, "_suits_independence", lambda model: False)
     np.testing.assert_array_equal(stuck.posterior_["coef"], model.fit(X, y).posterior_["coef"])

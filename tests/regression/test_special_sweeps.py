@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import special, stats
-from skdirichlet.regression._laws import mixture
 
 from skdirichlet import DirichletLogitClassifier
 from skdirichlet.regression._evidence import averaged_chib
 from skdirichlet.regression._evidence import stick_breaking as stick_breaking
+from skdirichlet.regression._inference import routes
 from skdirichlet.regression._inference.mcmc import heavy
 from skdirichlet.regression._inference.mcmc import special as sweeps
 from skdirichlet.regression._inference.mcmc.weak_groups import step
@@ -38,10 +38,9 @@ def tunings(monkeypatch):
 
 @pytest.fixture
 def all_weak(monkeypatch):
-    for module in (sweeps, stick_breaking):
-        monkeypatch.setattr(module, "may_be_blunt", lambda model: True)
+    monkeypatch.setattr(routes, "_special", lambda model: "weak")
     monkeypatch.setattr(sweeps, "_LEAST_ACCEPTANCE", 0.0)
-    monkeypatch.setattr(stick_breaking, "_FEWEST_GROUPS", 0)
+    monkeypatch.setattr(routes, "_FEWEST_FOR_STICKS", 0)
     monkeypatch.setattr(
         stick_breaking, "_FEWEST_RUNS", 3000
     )  # a few groups fit the low-rank approximation badly
@@ -51,10 +50,35 @@ def all_weak(monkeypatch):
 @pytest.mark.parametrize(
     "name", ["smooth/logit", *map(slow, ["core/probit", "outcomes/ordinal, probit, smooth"])]
 )
-def test_whole_laws_give_the_exact_answer(name, all_weak, tunings, monkeypatch):
+def test_moves_of_all_of_g_give_the_exact_answer(name, all_weak, tunings, monkeypatch):
     monkeypatch.setattr(heavy, "_HEAVY", 1.0)  # or so few groups would seldom have a heavy cluster
-    test_exact.check_case(name, n_chains=2)
+    record = test_exact.check_case(name, n_chains=2).inference_
+    assert "summed out" in record["sampler"] and record["marginal_likelihood"].endswith("and G")
     assert min(tuning.n_accepted for tuning in tunings) > 100
+
+
+@pytest.mark.parametrize("name", ["smooth/poisson", "sd/half normal"])
+def test_the_sweep_for_strong_groups_gives_the_exact_answer(name, monkeypatch):
+    monkeypatch.setattr(routes, "_special", lambda model: "strong")
+    monkeypatch.setattr(routes, "_suits_independence", lambda model: False)
+    monkeypatch.setattr(sweeps, "_INFORMATIVE", 0.0)
+    monkeypatch.setattr(sweeps, "_LEAST_ACCEPTANCE", 0.0)
+    record = test_exact.check_case(name, n_chains=2, n_draws=3000).inference_
+    assert record["sampler"] == "Metropolis-Hastings from an approximate posterior"
+
+
+def test_the_moves_for_many_groups_give_the_exact_answer(monkeypatch):
+    monkeypatch.setattr(routes, "_FEWEST_FOR_BIRTHS", 0)
+    monkeypatch.setattr(routes, "_FEWEST_FOR_REPEATS", 0)
+    monkeypatch.setattr(heavy, "_HEAVY", 1.0)
+    test_exact.check_case("smooth/probit", n_chains=2)
+
+
+def test_the_general_sweep_for_normal_effects_gives_the_exact_answer(monkeypatch):
+    monkeypatch.setattr(routes, "_suits_independence", lambda model: False)
+    assert (
+        "Hamiltonian" in test_exact.check_case("sd/half normal", n_chains=2).inference_["sampler"]
+    )
 
 
 @pytest.mark.slow
@@ -63,7 +87,7 @@ def test_whole_laws_give_the_exact_answer(name, all_weak, tunings, monkeypatch):
     [Design("logit", "mixture", sizes=(1, 2) * 6), Design("probit", sizes=(1, 2) * 6)],
     ids=str,
 )
-def test_whole_laws_match_brute_force(design, all_weak, tunings, monkeypatch):
+def test_moves_of_all_of_g_match_brute_force(design, all_weak, tunings, monkeypatch):
     monkeypatch.setattr(heavy, "_HEAVY", 1.5)
     test_exact.test_a_fit_matches_brute_force_sampling_from_the_prior(design)
     assert min(tuning.n_accepted / tuning.n_proposed for tuning in tunings) > 0.2
@@ -86,13 +110,13 @@ def check_the_prior_returns():
         assert draws.mean() == pytest.approx(values.mean(), abs=Z * error), name
 
 
-def test_with_no_data_whole_laws_give_the_prior(all_weak):
+def test_with_no_data_moves_of_all_of_g_give_the_prior(all_weak):
     check_the_prior_returns()
 
 
 @pytest.mark.slow
 def test_with_no_data_births_and_deaths_give_the_prior(monkeypatch):
-    monkeypatch.setattr(mixture, "_FEWEST_FOR_BIRTHS", 0)
+    monkeypatch.setattr(routes, "_FEWEST_FOR_BIRTHS", 0)
     check_the_prior_returns()
 
 
@@ -152,9 +176,7 @@ def binary_table(n_groups, n_rows):
 )
 def test_a_table_that_earns_one_gets_the_usual_sweeps_answer(shape, effects, tunings, monkeypatch):
     model = DirichletLogitClassifier(group_column="g", random_effects=effects, random_state=0)
-    monkeypatch.setattr(
-        "skdirichlet.regression._laws.normal.run_independence_chains", lambda *_: None
-    )
+    monkeypatch.setattr(routes, "_suits_independence", lambda model: False)
 
     def fit():
         model.fit(*binary_table(*shape))
@@ -163,9 +185,9 @@ def test_a_table_that_earns_one_gets_the_usual_sweeps_answer(shape, effects, tun
     draws, evidence, error = fit()
     assert tunings
     assert all(tuning.is_special for tuning in tunings)
-    monkeypatch.setattr(sweeps, "MANY_ROWS", np.inf)
-    monkeypatch.setattr(low_rank, "_FEWEST_GROUPS", np.inf)
+    monkeypatch.setattr(routes, "_special", lambda model: "")
     usual, usual_evidence, usual_error = fit()
+    assert np.hypot(error, usual_error) < 0.6
     assert evidence == pytest.approx(usual_evidence, abs=Z * np.hypot(error, usual_error))
     for key in draws:
         ours, theirs = (np.log(np.abs(each[key]) + 1).reshape(4, -1) for each in (draws, usual))

@@ -32,7 +32,11 @@ def average_draws(
     def average(shift: np.ndarray) -> np.ndarray:
         """Of the expected outcome, with the coded columns and the offset moved by so much."""
         values, offset = rows.values + shift[source, :-1], rows.offset + shift[source, -1]
-        return totals(predictive, replace(rows, values=values, offset=offset), shares, bins, 1)[0]
+        pairs = zip(rows.slopes, units.factors, strict=True)
+        slopes = tuple(z + shift[source][:, c.fixed] * (np.array(c.fixed) >= 0) for z, c in pairs)
+        return totals(
+            predictive, replace(rows, values=values, offset=offset, slopes=slopes), shares, bins, 1
+        )[0]
 
     as_it_is = average(np.zeros((table.n_rows, table.values.shape[1] + 1)))
     for predictor in predictors:

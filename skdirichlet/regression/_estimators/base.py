@@ -19,7 +19,7 @@ from skdirichlet._table import (
 )
 from skdirichlet.regression._estimators.exported import Exported
 from skdirichlet.regression._estimators.questions import Questions
-from skdirichlet.regression._estimators.specification import Specification, Training
+from skdirichlet.regression._estimators.specification import Specification
 from skdirichlet.regression._evidence.averaged_chib import estimate_log_marginal
 from skdirichlet.regression._inference import routes
 from skdirichlet.regression._inference.mcmc.records import gather
@@ -30,12 +30,15 @@ from skdirichlet.regression._inference.papers.concentration import (
     exploring_prior,
 )
 from skdirichlet.regression._inference.papers.reduced_runs import Reduction
+from skdirichlet.regression._likelihood.quadratic import LostToRounding
+from skdirichlet.regression._model.build import Training
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.units import Units
 from skdirichlet.regression._posterior.convergence import identified
 from skdirichlet.regression._posterior.dispersion import warn_if_overdispersed
 from skdirichlet.regression._posterior.draws import Draws
 from skdirichlet.regression._posterior.report import report
+from skdirichlet.regression._posterior.rounding import explain_rounding
 from skdirichlet.regression._posterior.sensitivity import warn_if_prior_decides
 from skdirichlet.regression._posterior.ties import warn_of_ties
 
@@ -80,9 +83,15 @@ class MixedModel(Questions, Exported, Specification):
     def _fit(self, X: Any, y: Any, groups: Any, sample_weight: Any) -> None:
         run = self._run()
         self._check_parameters()
+        training = self._read_training(X, y, groups, sample_weight)
+        try:
+            self._fit_by_mcmc(training, run)
+        except LostToRounding:
+            raise ValueError(explain_rounding(training)) from None
+
+    def _fit_by_mcmc(self, training: Training, run: Run) -> None:
         seeds = seed_sequence(self.random_state).spawn(4)
         pilot_seed, chain_seed, report_seed, evidence_seed = seeds
-        training = self._read_training(X, y, groups, sample_weight)
         model, units = self._build(training)
         if self.compute_marginal_likelihood and self.evidence_method == "chib":
             check_served(model, self._family_name())

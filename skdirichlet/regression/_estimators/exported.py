@@ -104,9 +104,11 @@ class Exported(FittedRegression):
         if predictive.has_effects:
             main = predictive.group_effects()
             effects["group_effects"] = main if main.shape[1] > 1 else main[:, 0]
-        for factor, draws in zip(self._layout["others"], predictive.factors, strict=True):
-            scale = np.float64(predictive.units.y_scale)
-            effects[f"other_effects[{factor['name']}]"] = draws.values * scale
+        for at, factor in enumerate(self._layout["others"], 1):
+            draws = predictive.group_effects(at)
+            effects[f"other_effects[{factor['name']}]"] = (
+                draws if draws.shape[1] > 1 else draws[:, 0]
+            )
         return effects
 
     def _dimensions(self) -> tuple[dict[str, list[str]], dict[str, Any]]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import combinations
 from typing import Any, ClassVar
 
 import numpy as np
@@ -19,11 +20,12 @@ from skdirichlet._table import (
     check_memory,
 )
 from skdirichlet._table.messages import listing
-from skdirichlet.regression._estimators.inputs import find_outcome, read_rows
+from skdirichlet.regression._estimators.inputs import effect_names, find_outcome, read_rows
 from skdirichlet.regression._posterior.concentration_curve import concentration_curve
 from skdirichlet.regression._posterior.populations import POPULATIONS
-from skdirichlet.regression._posterior.predictive import Predictive, upgrade_from_first_format
+from skdirichlet.regression._posterior.predictive import Predictive
 from skdirichlet.regression._posterior.report import name_draws
+from skdirichlet.regression._posterior.upgrades import upgrade_predictive
 
 _N_MEASURES = 400  # draws of G that a plot is made from
 
@@ -54,12 +56,14 @@ class FittedRegression(BayesianEstimator):
                 **unknown,
                 "reason": "stored by an earlier release",
             }
+        self._predictive = upgrade_predictive(self._predictive, version)
         if version < 2:
-            self._predictive = upgrade_from_first_format(self._predictive)
             self._other_sizes = []
 
     def _named_draws(self) -> list[tuple[str, np.ndarray]]:
-        has_intercept = self._predictive["units"]["has_intercept"] and not self._has_thresholds
+        has_intercept = (
+            self._predictive["units"]["fixed"]["has_intercept"] and not self._has_thresholds
+        )
         names = list(self._coefficient_rows().values())
         return name_draws(
             self.posterior_, names, self._effect_names, has_intercept, self._entries()
@@ -67,8 +71,18 @@ class FittedRegression(BayesianEstimator):
 
     def _entries(self) -> dict[str, list[str]]:
         """A name for each entry of the vectors in `posterior_`, apart from the coefficients."""
-        names = [factor["name"] for factor in self._layout["others"]]
-        return {"other_variance": names} if names else {}
+        variances, covariances = [], []
+        for at, factor in enumerate(self._layout["others"], 1):
+            name, terms = factor["name"], effect_names(self._layout, at)
+            variances += [name] if terms == ["intercept"] else [f"{name}, {term}" for term in terms]
+            pairs = (
+                pair
+                for block in self._layout["random"][at]["blocks"]
+                for pair in combinations(sorted(block), 2)
+            )
+            covariances += [f"{name}, {terms[a]}, {terms[b]}" for a, b in sorted(pairs)]
+        found = {"other_variance": variances, "other_covariance": covariances}
+        return {key: names for key, names in found.items() if names}
 
     def _coefficient_rows(self) -> dict[str, str]:
         """Each coefficient's row of `summary`, which no other parameter's row can share."""
@@ -93,7 +107,11 @@ class FittedRegression(BayesianEstimator):
     def feature_importances_(self) -> np.ndarray:
         """For each column of X, the sd of what it adds to the linear predictor."""
         check_is_fitted(self)
-        return importances(self._layout, np.ravel(self.coef_), self._layout.get("slopes", []))
+        return importances(
+            self._layout,
+            np.ravel(self.coef_),
+            [j for random in self._layout["random"] for j in random["fixed"]],
+        )
 
     def summary(self, level: float = 0.9, interval: str = "central") -> pd.DataFrame:
         table = super().summary(level, interval)
@@ -119,7 +137,7 @@ class FittedRegression(BayesianEstimator):
     def _find_factor(self, factor: Any) -> int | None:
         """Its position among the additional factors, or None for the main one."""
         check_is_fitted(self)
-        main, others = self._layout["group_name"], self._entries().get("other_variance", [])
+        main, others = self._layout["group_name"], [each["name"] for each in self._layout["others"]]
         name = ":".join(map(str, factor)) if isinstance(factor, list | tuple) else str(factor)
         name = f"x{name}" if name not in (main, *others) and isinstance(factor, int) else name
         if factor is None or name == main:
@@ -136,8 +154,7 @@ class FittedRegression(BayesianEstimator):
         if (other := self._find_factor(factor)) is None:
             effects = self._fitted_effects(method).group_effects()
             return None, self.groups_, self._group_sizes, effects
-        predictive = self._restore()
-        effects = predictive.factors[other].values[:, None] * np.float64(predictive.units.y_scale)
+        effects = self._restore().group_effects(other + 1)
         return other, self._layout["others"][other]["levels"], self._other_sizes[other], effects
 
     def group_summary(self, level: float = 0.9, factor: Any = None) -> pd.DataFrame:
@@ -166,7 +183,10 @@ class FittedRegression(BayesianEstimator):
             columns["cluster"] = self.group_labels_.repeat(n_terms)
         index = pd.Index(labels, name="group")
         if n_terms > 1:
-            index = pd.MultiIndex.from_product([index, self._effect_names], names=["group", "term"])
+            index = pd.MultiIndex.from_product(
+                [index, effect_names(self._layout, 0 if other is None else other + 1)],
+                names=["group", "term"],
+            )
         return pd.DataFrame(columns, index=index)
 
     def concentration_curve(self) -> pd.DataFrame:
@@ -217,7 +237,10 @@ class FittedRegression(BayesianEstimator):
         """
         if (other := self._find_factor(factor)) is not None:
             predictive = self._restore().thinned(_N_MEASURES)
-            sds = predictive.factors[other].sd * predictive.units.y_scale
+            to_user = predictive.units.effect_map(other + 1)[term]
+            sds = np.linalg.norm(
+                np.einsum("a,abs->bs", to_user, predictive.factors[other].root), axis=0
+            )
             return np.zeros((len(sds), 1)), np.ones((len(sds), 1)), sds
         predictive, rng = self._fitted_effects("This plot"), np.random.default_rng(0)
         picks = np.unique(np.linspace(0, predictive.coef.shape[1] - 1, _N_MEASURES).astype(int))

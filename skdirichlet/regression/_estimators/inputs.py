@@ -45,7 +45,6 @@ class Inputs(NamedTuple):
     layout: Layout
     y: Any  # not yet checked: the estimator's `_read_outcome` does that
     weights: np.ndarray | None  # positive; None if all are 1
-    slopes: list[int]  # the columns of `table.values` whose coefficients vary by group
     has_intercept: bool
 
 
@@ -97,25 +96,8 @@ def read_inputs(estimator: Any, X: Any, y: Any, groups: Any, sample_weight: Any 
         screen_for_groups(table.values, layout["names"], factorize_labels(np.ravel(y), "y")[0])
     if weights is not None or table.n_rows < n_rows:
         layout["n_weighted"] = n_rows
-    layout["slopes"] = _fittable_slopes(layout)
     measure_predictors(layout, table.values, weights)
-    return Inputs(table, layout, y, weights, layout["slopes"], has_intercept)
-
-
-def _fittable_slopes(layout: Layout) -> list[int]:
-    """Refuse what the model cannot fit yet."""
-    main, *others = layout["random"]
-    if (
-        not all(random["has_intercept"] for random in layout["random"])
-        or any(random["names"] for random in others)
-        or len(main["blocks"]) > 1
-        or -1 in main["fixed"]
-    ):
-        raise ValueError(
-            "Only the first bar term may have slopes. They must be in the fixed part too, and "
-            "correlated with its intercept, as in 'y ~ x + (1 + x | g) + (1 | h)'."
-        )
-    return main["fixed"]
+    return Inputs(table, layout, y, weights, has_intercept)
 
 
 def effect_names(layout: Layout, factor: int = 0) -> list[str]:

@@ -12,7 +12,7 @@ from skdirichlet._table import (
     Table,
     read_continuous,
 )
-from skdirichlet.priors import InverseGamma
+from skdirichlet.priors import HalfNormal, HalfStudentT, InverseGamma
 from skdirichlet.regression._estimators.docstrings import with_shared_sections
 from skdirichlet.regression._estimators.inputs import find_outcome
 from skdirichlet.regression._estimators.regressor import Regressor
@@ -25,8 +25,8 @@ class DirichletLinearRegressor(Regressor):
 
     Parameters
     ----------
-    noise_prior : InverseGamma, optional
-        On the variance of the errors. ``None`` gives a weak prior scaled to the data.
+    noise_prior : HalfStudentT, HalfNormal or InverseGamma, optional
+        On the sd or variance of the errors. ``None`` gives a weak prior scaled to the data.
     noise_sd_column : str or int, optional
         A column with the known standard deviation of each row's noise, such as the standard error
         of a published estimate. There is then no noise variance, and ``predict`` does not read it.
@@ -49,7 +49,7 @@ class DirichletLinearRegressor(Regressor):
     10
     """
 
-    noise_prior: InverseGamma | None = None
+    noise_prior: HalfStudentT | HalfNormal | InverseGamma | None = None
     noise_sd_column: Any = None
 
     def _family_name(self) -> str:

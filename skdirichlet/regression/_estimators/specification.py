@@ -5,36 +5,36 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from skdirichlet._core.base import check_choice, check_whole
 from skdirichlet._core.urn import resolve_concentration
 from skdirichlet._table import (
-    Table,
     fingerprint,
 )
-from skdirichlet.priors import Beta, Gamma, InverseGamma, InverseWishart, Normal
+from skdirichlet.priors import (
+    Beta,
+    Gamma,
+    HalfNormal,
+    HalfStudentT,
+    InverseGamma,
+    InverseWishart,
+    Normal,
+)
 from skdirichlet.regression._estimators.fitted import FittedRegression
 from skdirichlet.regression._estimators.inputs import effect_names, read_inputs
 from skdirichlet.regression._inference.papers.schemes import Scheme, choices
-from skdirichlet.regression._model.build import arrange, build_model, repeat_rows
+from skdirichlet.regression._model.build import Training, build_model, repeat_rows
 from skdirichlet.regression._model.effects import EFFECTS, Effects, Settings
 from skdirichlet.regression._model.families import FAMILIES, Family
 from skdirichlet.regression._model.model import Model
-from skdirichlet.regression._model.prior import PRIOR_KINDS, choose_other_priors, choose_priors
+from skdirichlet.regression._model.prior import PRIOR_KINDS
 from skdirichlet.regression._model.units import Units
 
 _RANDOM_EFFECTS = ("dirichlet", "mixture", "normal", "student", None)
-
-
-class Training(NamedTuple):
-    table: Table
-    y: np.ndarray
-    weights: np.ndarray
-    slopes: list[int]
-    has_intercept: bool
+OnCovariance = HalfStudentT | HalfNormal | InverseGamma | InverseWishart
 
 
 def _sizes(codes: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -59,8 +59,8 @@ class Specification(FittedRegression):
     fit_intercept: bool = True
     intercept_prior: Normal | None = None
     coef_prior: Normal | None = None
-    effect_prior: InverseGamma | InverseWishart | None = None
-    other_prior: InverseGamma | list[InverseGamma] | None = None
+    effect_prior: OnCovariance | None = None
+    other_prior: OnCovariance | list[OnCovariance] | None = None
     sampler: str = "auto"
     partition_sampler: str = "auto"
     truncation: int | None = None
@@ -121,9 +121,7 @@ class Specification(FittedRegression):
             )
 
     def _read_training(self, X: Any, y: Any, groups: Any, sample_weight: Any) -> Training:
-        table, layout, y, weights, slopes, has_intercept = read_inputs(
-            self, X, y, groups, sample_weight
-        )
+        table, layout, y, weights, has_intercept = read_inputs(self, X, y, groups, sample_weight)
         outcome, effects = self._read_outcome(y, table, fitting=True), self._distribution()
         table = self._completed(table)
         self._keep_layout(layout)
@@ -149,22 +147,15 @@ class Specification(FittedRegression):
         if effects.has_effects:
             self._group_sizes = _sizes(table.codes, weights)
         self._other_sizes = [_sizes(codes, weights) for codes in table.other_codes]
-        return Training(table, outcome, weights, slopes, has_intercept)
+        return Training(table, layout, outcome, weights, has_intercept)
 
     def _build(self, training: Training) -> tuple[Model, Units]:
-        """Standardise the rows and settle the priors."""
-        (table, y, weights, slopes, has_intercept), family = training, self._family()
-        seen = family.observe(table, y, weights)
-        rows, units, *_ = arranged = arrange(table, seen, family, has_intercept, slopes)
-        settings = Settings(
-            float(self.df), float(self.discount), self.concentration, self.smoothness
+        family, df = self._family(), float(self.df)
+        settings = Settings(df, float(self.discount), self.concentration, self.smoothness)
+        given = {
+            name: getattr(self, name) for name in (*PRIOR_KINDS, "other_prior", *family.prior_names)
+        }
+        model, units, self.priors_ = build_model(
+            training, family, self._distribution(), settings, given
         )
-        effects = self._distribution().build(rows, settings)
-        given = {kind: getattr(self, kind) for kind in (*PRIOR_KINDS, *family.prior_names)}
-        n_groups = len(rows.starts) - 1 if table.codes[0] >= 0 else weights.sum()
-        self.priors_ = choose_priors(given, rows, family, units, self._layout["names"], n_groups)
-        self.priors_ |= effects.priors()
-        if n_levels := {each["name"]: len(each["levels"]) for each in self._layout["others"]}:
-            priors = choose_other_priors(self.other_prior, rows, family, units, n_levels)
-            self.priors_["other_prior"] = priors
-        return build_model(arranged, family, self.priors_, effects), units
+        return model, units

@@ -18,10 +18,9 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from skdirichlet._core.diagnostics import MAX_EVIDENCE_SE
-from skdirichlet._core.parallel import progress_bar, run_tasks
+from skdirichlet._core.parallel import one_blas_thread, progress_bar, run_tasks
 from skdirichlet._core.particles import Estimate, log_mean, pool
 from skdirichlet._core.runner import Run
 from skdirichlet.regression._evidence import integrated, stick_breaking
@@ -29,10 +28,10 @@ from skdirichlet.regression._evidence.budget import Budget
 from skdirichlet.regression._evidence.factors import FactorProposal
 from skdirichlet.regression._evidence.ordinate import Ordinate
 from skdirichlet.regression._evidence.plan import Plan, first_plan
-from skdirichlet.regression._likelihood.quadratic import Working
+from skdirichlet.regression._likelihood.quadratic import Working, recentred
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.parameters import unpack
-from skdirichlet.regression._posterior.draws import Draws, mean_expansion, pack
+from skdirichlet.regression._posterior.draws import Draws, mean_expansion, thetas_of
 
 _N_TASKS = 8
 # Between the route's good standard error and this one there is a second round, of up to so many
@@ -61,12 +60,14 @@ def estimate_log_marginal(
         batches = np.array_split(draws.log_weights, _N_BATCHES)
         pooled = pool(np.array([log_mean(batch) for batch in batches]))
         return pooled, "importance sampling, with the chains' own proposals"
+    model, origin = recentred(model)
+    draws = replace(draws, coef=draws.coef - origin)
     expansion = mean_expansion(model, draws)
     plan = first_plan(model, expansion, method.importance_sampler, method.trusts_quadratic)
     factors = FactorProposal.build(plan, Working.of(expansion), draws) if model.factors else None
     budget = Budget(run, method.n_particles, factors.cost() if factors else 0.0)
     plan, n_runs = integrated.allot(plan, draws, budget)
-    ordinate = Ordinate.fit(thetas := pack(model, draws), thetas.shape[1] - model.n_coef)
+    ordinate = Ordinate.fit(thetas := thetas_of(model, draws), thetas.shape[1] - model.n_coef)
     name, quick = "importance sampling of the parameters", None
     if model.effects.urn:
         name += ", with sequential importance sampling of the partition"
@@ -122,7 +123,7 @@ def _estimates(
     vectors, log_ordinate = ordinate.draw(count, rng)
     points, log_prior = unpack(plan.model, vectors)
     # A threaded Cholesky factor rounds differently, and the result must not depend on `n_jobs`.
-    one_thread = threadpool_limits(1, "blas") if factors else nullcontext()
+    one_thread = one_blas_thread if factors else nullcontext()
     with one_thread, np.errstate(all="ignore"):  # a far point may overflow: `pool` counts those
         estimates = [
             log_likelihood(plan, theta, rng) + family.log_constant(theta.parameters)

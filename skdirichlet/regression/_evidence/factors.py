@@ -25,7 +25,7 @@ from skdirichlet.regression._evidence import integrated
 from skdirichlet.regression._evidence.plan import Plan
 from skdirichlet.regression._likelihood.deviations import Deviations, eliminate
 from skdirichlet.regression._likelihood.quadratic import Working, is_exact, net_of_offset
-from skdirichlet.regression._model.factors import linked_sets, sum_of_levels
+from skdirichlet.regression._model.factors import by_factor, linked_sets, sum_of_levels
 from skdirichlet.regression._model.parameters import Theta
 from skdirichlet.regression._posterior.draws import Draws
 
@@ -56,11 +56,12 @@ class _System(NamedTuple):
 
 @dataclass(frozen=True)
 class FactorProposal:
-    """Levels are numbered across the factors, and then put in `order`, block after block."""
+    """A "level" is here one term of one level. They are put in `order`, block after block."""
 
     working: Working
     order: np.ndarray
-    factor_of: np.ndarray
+    prior_places: np.ndarray  # the entries of the system's precision that the prior adds to
+    prior_entries: np.ndarray  # and those of `Theta.other_precisions` that it adds
     blocks: list[tuple[slice, slice, bool]]  # its levels, its entries, and whether it is dense
     system: _System  # of the rows alone, at zero coefficients and a scale of 1
     by_coef: np.ndarray  # (level, coefficient)
@@ -77,9 +78,18 @@ class FactorProposal:
             [f.codes for f in model.factors],
             np.arange(model.n_groups).repeat(model.sizes),
         )
-        sets = np.concatenate(linked_sets(codes + [groups] * bool(model.n_terms))[1][: len(codes)])
-        order = np.argsort(sets, kind="stable")
-        design = sparse.hstack([_indicator(each) for each in codes], "csc")[:, order]
+        by_level = linked_sets(codes + [groups] * bool(model.n_terms))[1]
+        sets = np.concatenate(
+            [np.tile(s, len(f.z)) for f, s in zip(model.factors, by_level, strict=False)]
+        )
+        order, count = np.argsort(sets, kind="stable"), len(sets)
+        positions = by_factor(model.factors, np.argsort(order))
+        at = np.vstack([each[:, f.codes] for f, each in zip(model.factors, positions, strict=True)])
+        z, each_row = (
+            np.vstack([f.z for f in model.factors]),
+            np.tile(np.arange(len(weight)), len(at)),
+        )
+        design = sparse.csc_array((z.ravel(), (each_row, at.ravel())), (len(weight), count))
         weighted = design.multiply(weight[:, None]).T.tocsr()
         blocks, places, firsts = _lay_out(np.bincount(sets))
         gram = sparse.tril(weighted @ design, format="coo")
@@ -87,9 +97,8 @@ class FactorProposal:
         precision[places[gram.row[kept]] + gram.col[kept]] = gram.data[kept]
         coupling = np.ascontiguousarray(weighted @ rows.z.T)
         system = _System(precision, places, firsts, weighted @ (response - rows.offset), coupling)
-        count, at = len(order), np.argsort(order)[_numbered(codes)]
         met, which = np.unique((groups * count + at).ravel(), return_inverse=True)
-        sums = np.array([np.bincount(which, np.tile(z * weight, len(codes))) for z in rows.z])
+        sums = np.array([np.bincount(which, (z * (main * weight)).ravel()) for main in rows.z])
         starts = np.searchsorted(met, count * np.arange(model.n_groups + 1))
         meetings = _Meetings(starts, met % count, sums.reshape(-1, len(met)).T.copy())
         centred = draws.values - draws.values.mean(axis=2, keepdims=True)
@@ -102,10 +111,19 @@ class FactorProposal:
         # Shrunk by its sampling variance, were a quarter of the draws independent.
         skewness *= max(1 - 24 / len(levels) / np.mean(skewness**2 + 1e-30), 0.0)
         bend = np.clip(_BEND * skewness, -_MOST_BEND, _MOST_BEND) * (not is_exact(model))
-        factor_of = np.arange(len(codes)).repeat([f.n_levels for f in model.factors])[order]
         by_coef = np.array([weighted @ x for x in rows.x]).reshape(-1, count).T
         return cls(
-            working, order, factor_of, blocks, system, by_coef, meetings, spread, mean, sd, bend
+            working,
+            order,
+            *_prior_pattern(positions, places, firsts),
+            blocks,
+            system,
+            by_coef,
+            meetings,
+            spread,
+            mean,
+            sd,
+            bend,
         )
 
     def cost(self) -> float:
@@ -118,14 +136,18 @@ class FactorProposal:
 
     def log_likelihood(self, plan: Plan, theta: Theta, rng: np.random.Generator) -> float:
         """The log of an unbiased estimate of f(y | theta), without `Family.log_constant`."""
-        model, variances = plan.model, theta.other_variance[self.factor_of]
-        mean, noise, log_proposal = self._draw(plan, theta, variances, rng)
+        model = plan.model
+        mean, noise, log_proposal = self._draw(plan, theta, rng)
         root = np.sqrt(4 + (noise / self.sd) ** 2)
         drawn = mean + noise + 2 * self.bend * self.sd * (root - _MEAN_OF_ROOT)
         log_proposal -= np.log1p(2 * self.bend * noise / self.sd / root).sum()
-        log_prior = -np.sum(drawn**2 / variances + np.log(variances)) / 2
         effects = np.empty(len(drawn))
-        effects[self.order] = drawn
+        effects[self.order], log_prior, first = drawn, 0.0, 0
+        for values in by_factor(model.factors, effects):
+            q, n_levels = values.shape
+            precision = theta.other_precisions[first : (first := first + q * q)].reshape(q, q)
+            log_prior += n_levels * np.linalg.slogdet(precision)[1] / 2
+            log_prior -= np.vdot(precision, np.einsum("al,bl->ab", values, values)) / 2
         rows = model.rows._replace(offset=model.rows.offset + sum_of_levels(model.factors, effects))
         coef_linear = plan.quadratic.coef_linear - np.einsum("lj,l->j", self.by_coef, drawn)
         quadratic = net_of_offset(plan.quadratic, rows, self.working, coef_linear)
@@ -135,7 +157,7 @@ class FactorProposal:
         return log_prior - log_proposal + integrated.log_likelihood(given, theta, rng)
 
     def _draw(
-        self, plan: Plan, theta: Theta, variances: np.ndarray, rng: np.random.Generator
+        self, plan: Plan, theta: Theta, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray, float]:
         """The proposal's mean, a draw about it, and its log density but for powers of 2 pi."""
         model, base = plan.model, self.system
@@ -145,7 +167,7 @@ class FactorProposal:
             linear=scale * (base.linear - np.einsum("lj,j->l", self.by_coef, theta.coef)),
             coupling=scale * base.coupling,
         )
-        system.precision[base.rows + np.arange(len(variances))] += 1 / variances
+        system.precision[self.prior_places] += theta.other_precisions[self.prior_entries]
         of_mean = None
         if model.n_terms:
             about_mean, of_mean = integrated.as_normal(plan, theta, self.spread)
@@ -192,14 +214,14 @@ class FactorProposal:
         return both[:, 0], both[:, 1], log_density
 
 
-def _indicator(codes: np.ndarray) -> sparse.csr_array:
-    return sparse.csr_array((np.ones(len(codes)), (np.arange(len(codes)), codes)))
-
-
-def _numbered(codes: list[np.ndarray]) -> np.ndarray:
-    """(factor, row) levels, numbered across the factors."""
-    firsts = np.cumsum([0, *(int(each.max()) + 1 for each in codes[:-1])])
-    return np.array(codes) + firsts[:, None]
+def _prior_pattern(
+    positions: list[np.ndarray], places: np.ndarray, firsts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """`prior_places` and `prior_entries`, from each factor's (term, level) positions."""
+    pairs = [(i, j) for each in positions for i in each for j in each]
+    kept = [(j <= i) & (j >= firsts[i]) for i, j in pairs]
+    found = np.concatenate([(places[i] + j)[k] for (i, j), k in zip(pairs, kept, strict=True)])
+    return found, np.arange(len(pairs)).repeat([k.sum() for k in kept])
 
 
 def _lay_out(sizes: np.ndarray) -> tuple[list[tuple[slice, slice, bool]], np.ndarray, np.ndarray]:

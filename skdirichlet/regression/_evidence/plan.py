@@ -12,11 +12,11 @@ from skdirichlet.regression._evidence.sequential import Particles, new_particles
 from skdirichlet.regression._likelihood.integrals import Conditional
 from skdirichlet.regression._likelihood.low_rank import LowRank
 from skdirichlet.regression._likelihood.quadratic import (
-    LARGEST_TERM,
     Quadratic,
     is_exact,
     sites_at,
     summarise,
+    sums_serve,
 )
 from skdirichlet.regression._likelihood.tables import WELL_OBSERVED
 from skdirichlet.regression._model.model import Model
@@ -84,7 +84,7 @@ class Plan:
         """The log-likelihood at zero effects."""
         model, quadratic, coef = self.model, self.quadratic, theta.coef
         likelihood = model.family.likelihood(theta.parameters)
-        if likelihood.exact and likelihood.scale * quadratic.square < LARGEST_TERM:
+        if sums_serve(likelihood, quadratic):
             slope = quadratic.coef_linear - np.einsum("ij,j->i", quadratic.gram, coef) / 2
             return likelihood.scale * (np.einsum("i,i", slope, coef) - quadratic.square / 2)
         terms = model.family.terms(model.rows.y, model.fixed_part(coef), theta.parameters)

@@ -75,7 +75,10 @@ def log_likelihood(plan: Plan, theta: Theta, rng: np.random.Generator) -> float 
     )
     picked = features[np.arange(1, n_sticks), picks[:, 1:]]
     rest = np.einsum("lk,lkf->lf", weights[:, 1:], picked) + left[:, None] * features.mean((0, 1))
-    linear, heaviest = low_rank.linear(theta.coef, theta.parameters), weights[:, :1]
+    linear, heaviest = (
+        low_rank.linear(theta.coef, plan.model.family.to_free(theta.parameters)),
+        weights[:, :1],
+    )
     scores = heaviest * np.einsum("lf,fv->lv", linear - rest, features[0].T.copy())
     scores -= heaviest**2 * np.sum(features[0] ** 2, axis=1) / 2
     scores += np.sum(rest * (linear - rest / 2), axis=1, keepdims=True)

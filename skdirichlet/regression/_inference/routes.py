@@ -29,7 +29,7 @@ from skdirichlet.regression._inference.papers.laplace_gamma import laplace_gamma
 from skdirichlet.regression._inference.papers.scale_mixture import ScaleMixtureSampler
 from skdirichlet.regression._inference.papers.schemes import Scheme
 from skdirichlet.regression._likelihood.on_lattice import N_NODES
-from skdirichlet.regression._likelihood.quadratic import is_exact
+from skdirichlet.regression._likelihood.quadratic import is_exact, recentred
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._posterior.draws import Draws
 from skdirichlet.regression._posterior.report import snapshots_per_chain
@@ -88,7 +88,8 @@ def _special(model: Model) -> str:
     n_rows, n_groups = len(model.rows.y), model.n_groups
     # The more groups, the worse the usual sweep mixes, and the more rows a grid is worth.
     is_weak = n_rows <= min(math.sqrt(n_groups / 30), _MOST_ROWS_WEAK) * n_groups
-    if model.effects.urn and model.n_terms == 1 and n_groups >= _FEWEST_WEAK and is_weak:
+    is_weak &= model.n_terms == 1 and model.has_intercepts
+    if model.effects.urn and n_groups >= _FEWEST_WEAK and is_weak:
         return "weak"
     is_strong = n_rows >= max(_FEWEST_STRONG, _FEWEST_ROWS_STRONG * n_groups)
     return "strong" if is_strong and model.effects.name in ("normal", "mixture") else ""
@@ -102,7 +103,10 @@ def _suits_independence(model: Model) -> bool:
     # ridge, and chains that share one proposal could all miss its far end.
     n_rows = min(len(model.rows.y), model.rows.weight.sum())
     has_ridge = family.n_free and n_rows < (q + 0.5) * model.n_groups
-    return not has_ridge and model.n_coef + q * (q + 1) // 2 + family.n_free <= _MOST_ENTRIES
+    return (
+        not has_ridge
+        and model.n_coef + model.covariance_prior.n_free + family.n_free <= _MOST_ENTRIES
+    )
 
 
 def choose_method(model: Model, importance_sampler: str, n_particles: int | None) -> Method:
@@ -129,6 +133,14 @@ def sample(
     model: Model, scheme: Scheme, run: Run, seed: np.random.SeedSequence, check: Check | None = None
 ) -> tuple[Draws, dict[str, str]]:
     """Draws by Markov chain Monte Carlo, and the entries of `inference_` that say how."""
+    model, origin = recentred(model)
+    draws, record = _sample(model, scheme, run, seed, check)
+    return replace(draws, coef=draws.coef + origin), record
+
+
+def _sample(
+    model: Model, scheme: Scheme, run: Run, seed: np.random.SeedSequence, check: Check | None
+) -> tuple[Draws, dict[str, str]]:
     route, n_kept = choose_route(model, scheme), snapshots_per_chain(model, run.n_chains)
     if route.independence:
         apart = np.random.SeedSequence(seed.generate_state(4))  # the sweep's streams stay its own

@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
-from threadpoolctl import threadpool_limits
 
+from skdirichlet._core.parallel import one_blas_thread
 from skdirichlet._numerics.compile import inlined
 from skdirichlet.regression._likelihood.grid import (
     BUMP,
@@ -52,14 +52,14 @@ class LowRank:
     spread: float  # the sd of the reference distribution
     features: Features
     mean_row: np.ndarray  # the rows' mean offset, and their mean x
-    origin: np.ndarray  # the coefficients and the logs of the family's parameters
+    origin: np.ndarray  # the coefficients and the family's parameters, on their free scale
     linears: np.ndarray  # there, and then the slope in each
 
     def level(self, coef: np.ndarray) -> float:
         return float(self.mean_row[0] + np.einsum("j,j", self.mean_row[1:], coef))
 
-    def linear(self, coef: np.ndarray, parameters: np.ndarray) -> np.ndarray:
-        gap = np.concatenate([coef, np.log(parameters)]) - self.origin
+    def linear(self, coef: np.ndarray, free: np.ndarray) -> np.ndarray:
+        gap = np.concatenate([coef, free]) - self.origin
         return self.linears[0] + np.einsum("j,jf->f", gap, self.linears[1:])
 
 
@@ -85,10 +85,10 @@ def draw_up(
 
     def lattice_at(point: np.ndarray) -> Lattice:
         fixed = model.fixed_part(point[: len(coef)])
-        likelihood = model.family.likelihood(np.exp(point[len(coef) :]))
+        likelihood = model.family.likelihood(model.family.from_free(point[len(coef) :]))
         return tabulate_bumps(rows, likelihood, fixed - fixed.mean(), patterns, span, spacing)
 
-    origin = np.concatenate([coef, np.log(parameters)])
+    origin = np.concatenate([coef, model.family.to_free(parameters)])
     lattice = lattice_at(origin)
     nodes = (lattice.first + np.arange(lattice.heights.shape[1])) * spacing
     guess = np.exp(-0.5 * ((nodes - typical.mean()) / (1 + typical.std())) ** 2)
@@ -102,7 +102,7 @@ def draw_up(
     weighted = gains(lattice.heights) * scale * np.sqrt(patterns.counts)[:, None]
     if not np.isfinite(weighted).all():
         return None
-    with threadpool_limits(1, "blas"):  # threads would round differently
+    with one_blas_thread:  # threads would round differently
         squares, vectors = np.linalg.eigh(np.einsum("pm,pn->mn", weighted, weighted))
     roots = np.sqrt(np.maximum(squares[-N_FEATURES:], 1e-6))
     vectors = vectors[:, -N_FEATURES:]

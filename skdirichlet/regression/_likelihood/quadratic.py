@@ -7,17 +7,19 @@ is corrected against the real likelihood, so a poor fit costs time and never acc
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 
 from skdirichlet._numerics.compile import lean_kernel
+from skdirichlet.regression._model.families.gaussian import LARGEST_TERM
 from skdirichlet.regression._model.model import Model
-from skdirichlet.regression._model.rows import Rows
+from skdirichlet.regression._model.rows import Likelihood, Rows
 
-# Sums give a log-likelihood as a difference, whose rounding error is 1e-16 of its largest term.
-# Past this size, the rows are read instead.
-LARGEST_TERM = 1e11
+# Past this, rounding would show in the moves that only sums can make: see `LARGEST_TERM`.
+_HOPELESS_TERM = 1e13
 _STEP = 1e-4  # of the difference that gives a row's curvature
 
 
@@ -54,6 +56,37 @@ class Working(NamedTuple):
 def is_exact(model: Model) -> bool:
     """Whether the quadratic is the likelihood itself, so that a few sums replace the rows."""
     return model.family.is_gaussian
+
+
+class LostToRounding(Exception):
+    """The effects are so much larger than the noise that a quadratic's sums cancel."""
+
+
+@register_jitable
+def sums_serve(likelihood: Likelihood, quadratic: Quadratic) -> bool:
+    """Whether they give the log-likelihood, so that no row need be read."""
+    return likelihood.exact and likelihood.scale * quadratic.square < LARGEST_TERM
+
+
+def check_rounding(likelihood: Likelihood, quadratic: Quadratic) -> None:
+    if likelihood.exact and not likelihood.scale * quadratic.square < _HOPELESS_TERM:
+        raise LostToRounding
+
+
+def recentred(model: Model) -> tuple[Model, np.ndarray]:
+    """The same model with its coefficients measured from their least-squares fit, and that fit.
+
+    An exact quadratic's sums are then of residuals, however much the features explain.
+    """
+    rows = model.rows
+    if not is_exact(model):
+        return model, np.zeros(model.n_coef)
+    pooled = rows._replace(z=rows.z[:0], starts=rows.starts[[0, -1]])
+    sums = summarise(pooled, rows.weight, rows.weight * rows.y)
+    origin = np.linalg.lstsq(sums.gram, sums.coef_linear, rcond=1e-10)[0]
+    rows = rows._replace(y=rows.y - np.einsum("j,ji->i", origin, rows.x))
+    prior = model.prior._replace(coef_mean=model.prior.coef_mean - origin)
+    return replace(model, rows=rows, prior=prior), origin
 
 
 def expand(model: Model, eta: np.ndarray, parameters: np.ndarray) -> np.ndarray:

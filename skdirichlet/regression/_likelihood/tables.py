@@ -53,7 +53,7 @@ def tabulate_logliks(
     """The tables about the eta of the expansion that gave the quadratic."""
     weight, _, eta = expansion
     rows, information = model.rows, quadratic.information[:, 0, 0]
-    weak = (information < WELL_OBSERVED) & (not is_exact(model))
+    weak = (information < WELL_OBSERVED) & (model.has_intercepts and not is_exact(model))
     if not weak.any():
         return no_tables(model.n_groups)
     sizes = np.diff(rows.starts)

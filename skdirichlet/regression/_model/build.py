@@ -2,31 +2,37 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from skdirichlet._table import Table, check_memory
-from skdirichlet.priors import InverseGamma
-from skdirichlet.regression._model.effects import Effects
+from skdirichlet._table import Layout, Table, check_memory
+from skdirichlet.regression._model import prior
+from skdirichlet.regression._model.covariance import NO_TERMS
+from skdirichlet.regression._model.effects import Effects, Settings
 from skdirichlet.regression._model.factors import Factor
 from skdirichlet.regression._model.families import Family
 from skdirichlet.regression._model.families.base import Observations
 from skdirichlet.regression._model.model import Model
-from skdirichlet.regression._model.prior import standardise_priors
 from skdirichlet.regression._model.rows import Rows
-from skdirichlet.regression._model.units import Units, measure
+from skdirichlet.regression._model.units import Units, measure_factor, measure_fixed
 
 
-class Arranged(NamedTuple):
-    """The standardised rows, sorted by group and weighted by their counts alone."""
+class Training(NamedTuple):
+    """The data that a model is built on."""
 
-    rows: Rows
+    table: Table
+    layout: Layout
+    y: np.ndarray
+    weights: np.ndarray
+    has_intercept: bool
+
+
+class Built(NamedTuple):
+    model: Model
     units: Units
-    observations: Observations  # in the same order
-    other_codes: tuple[np.ndarray, ...] = ()
+    priors: dict[str, Any]  # in the user's units
 
 
 def repeat_rows(
@@ -48,45 +54,67 @@ def repeat_rows(
     return table.take(source), y[source], rest
 
 
-def arrange(
-    table: Table, seen: Observations, family: Family, has_intercept: bool, slopes: list[int]
-) -> Arranged:
-    """With no groups, each row of the table is one."""
-    codes = table.codes[seen.source] if table.codes[0] >= 0 else seen.source
-    y, offset = seen.y, table.offset[seen.source]
-    counts = np.bincount(seen.source, seen.counts, table.n_rows)
-    units = measure(
-        table.values, y - offset if family.is_gaussian else None, counts, has_intercept, slopes
-    )
-    if np.ndim(seen.precision):  # estimates that agree closely still leave this much in doubt
-        noise = np.average(1 / seen.precision, weights=counts) ** 0.5
-        spread = units.y_scale if np.ptp(y - offset) or not has_intercept else 0.0
-        units = units._replace(y_scale=math.hypot(spread, noise))
-    if family.is_gaussian:
-        y, offset = (y - offset - units.y_centre) / units.y_scale, np.zeros(len(y))
-    order = np.argsort(codes, kind="stable")
-    arrays = {name: part for name, part in seen._asdict().items() if np.ndim(part)}
-    seen = seen._replace(**{name: part[order] for name, part in arrays.items()})
-    x, starts = units.design(table.values, seen.source), np.append(0, np.cumsum(np.bincount(codes)))
-    rows = Rows(y[order], seen.counts, offset[order], x, units.random_design(x), starts)
-    return Arranged(rows, units, seen, tuple(each[seen.source] for each in table.other_codes))
-
-
 def build_model(
-    arranged: Arranged, family: Family, priors: dict[str, Any], effects: Effects
-) -> Model:
-    """`priors` are in the user's units."""
-    rows, units, seen, other_codes = arranged
+    training: Training,
+    family: Family,
+    kind: type[Effects],
+    settings: Settings,
+    given: dict[str, Any],
+) -> Built:
+    """Standardise the rows, sort them by group, and settle the priors that were `given` as None."""
+    table, layout, y, weights, _ = training
+    seen, for_factors = family.observe(table, y, weights), prior.given_by_factor(given, layout)
+    units = _measure(training, seen, family, given["coef_prior"], for_factors)
+    rows, seen = _arrange(table, seen, family, units)
+    effects = kind.build(rows, settings)
+    n_groups = len(rows.starts) - 1 if table.codes[0] >= 0 else weights.sum()
+    priors = prior.choose_priors(given, rows, family, units, layout, n_groups) | effects.priors()
     family = replace(family, constant=seen.log_constant).fitted_to(rows, priors, units)
     if np.ndim(seen.precision):
         rows = rows._replace(weight=rows.weight * seen.precision * units.y_scale**2)
+    main, *others = (
+        prior.standardise_covariance(chosen, for_factors[at] is None, units, layout, at)
+        for at, chosen in enumerate([priors["effect_prior"], *priors.get("other_prior", ())])
+    )
     if not effects.has_effects:
         rows = rows._replace(z=np.empty((0, len(rows.y))), starts=np.array([0, len(rows.y)]))
+        main = NO_TERMS
     factors = tuple(
-        Factor(
-            codes, int(codes.max()) + 1, InverseGamma(prior.shape, prior.scale / units.y_scale**2)
+        Factor(codes[seen.source], int(codes.max()) + 1, columns.design(slopes, seen.source), each)
+        for codes, slopes, columns, each in zip(
+            table.other_codes, table.slopes[1:], units.factors[1:], others, strict=True
         )
-        for codes, prior in zip(other_codes, priors.get("other_prior", ()), strict=True)
     )
-    prior = standardise_priors(priors, family, units, effects.has_effects)
-    return Model(rows, family, prior, effects, factors)
+    on_coef = prior.standardise_coefficients(given, priors, family, units, layout["names"])
+    return Built(Model(rows, family, on_coef, effects, main, factors), units, priors)
+
+
+def _measure(
+    training: Training, seen: Observations, family: Family, coef_prior: Any, for_factors: list[Any]
+) -> Units:
+    """Only a default prior is put on orthogonalised columns: an explicit one is in raw units."""
+    table, layout, _, _, has_intercept = training
+    counts = np.bincount(seen.source, seen.counts, table.n_rows)
+    margins = layout["margins"] if coef_prior is None else None
+    factors = tuple(
+        measure_factor(slopes, counts, random, each is None)
+        for slopes, random, each in zip(table.slopes, layout["random"], for_factors, strict=True)
+    )
+    of_y = family.outcome_units(seen, table.offset[seen.source], has_intercept)
+    return Units(measure_fixed(table.values, counts, has_intercept, margins), factors, *of_y)
+
+
+def _arrange(
+    table: Table, seen: Observations, family: Family, units: Units
+) -> tuple[Rows, Observations]:
+    """Both sorted by group, and weighted by their counts alone. With no groups, each row is one."""
+    codes = table.codes[seen.source] if table.codes[0] >= 0 else seen.source
+    order, starts = np.argsort(codes, kind="stable"), np.append(0, np.cumsum(np.bincount(codes)))
+    arrays = {name: part for name, part in seen._asdict().items() if np.ndim(part)}
+    seen = seen._replace(**{name: part[order] for name, part in arrays.items()})
+    y, offset = family.standardise(seen.y, table.offset[seen.source], units)
+    x, z = (
+        units.design(table.values, seen.source),
+        units.factors[0].design(table.slopes[0], seen.source),
+    )
+    return Rows(y, seen.counts, offset, x, z, starts), seen

@@ -1,4 +1,4 @@
-"""Additional grouping factors: normal intercepts, each factor with a variance of its own."""
+"""Additional grouping factors: normal effects, each factor with a covariance of its own."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from skdirichlet.priors import InverseGamma
+from skdirichlet.regression._model.covariance import CovariancePrior
 
 
 class Factor(NamedTuple):
@@ -16,13 +16,27 @@ class Factor(NamedTuple):
 
     codes: np.ndarray  # each row's level
     n_levels: int
-    prior: InverseGamma
+    z: np.ndarray  # (term, row)
+    prior: CovariancePrior
+
+
+def by_factor(factors: tuple[Factor, ...], effects: np.ndarray) -> list[np.ndarray]:
+    """Each factor's (..., term, level) view of a last axis that holds them all, in that order."""
+    views, first = [], 0
+    for factor in factors:
+        shape = len(factor.z), factor.n_levels
+        views.append(
+            effects[..., first : (first := first + shape[0] * shape[1])].reshape(
+                *effects.shape[:-1], *shape
+            )
+        )
+    return views
 
 
 def sum_of_levels(factors: tuple[Factor, ...], effects: np.ndarray) -> np.ndarray | float:
-    """What the factors add to each row's eta, given all their levels' effects in one vector."""
-    firsts = np.cumsum([0, *(factor.n_levels for factor in factors)])
-    return sum(effects[at:][factor.codes] for at, factor in zip(firsts, factors, strict=False))
+    """What the factors add to each row's eta, given all their effects in one vector."""
+    pairs = zip(factors, by_factor(factors, effects), strict=True)
+    return sum(np.einsum("ai,ai->i", values.take(f.codes, axis=1), f.z) for f, values in pairs)
 
 
 def linked_sets(codes: list[np.ndarray]) -> tuple[int, list[np.ndarray]]:

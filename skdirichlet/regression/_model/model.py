@@ -16,6 +16,7 @@ import numpy as np
 
 from skdirichlet._core.urn import Urn
 from skdirichlet.priors import Gamma
+from skdirichlet.regression._model.covariance import CovariancePrior
 from skdirichlet.regression._model.effects import Effects
 from skdirichlet.regression._model.factors import Factor
 from skdirichlet.regression._model.families import Family
@@ -23,12 +24,10 @@ from skdirichlet.regression._model.rows import Rows
 
 
 class Prior(NamedTuple):
-    """A normal prior on the coefficients, and an inverse-Wishart one on the covariance."""
+    """A normal prior on the coefficients."""
 
     coef_mean: np.ndarray
     coef_precision: np.ndarray
-    effect_df: float
-    effect_scale: np.ndarray
 
     def log_coef(self, coef: np.ndarray) -> float:
         """The coefficients' log prior density, less a constant."""
@@ -44,6 +43,7 @@ class Model:
     family: Family
     prior: Prior
     effects: Effects
+    covariance_prior: CovariancePrior  # on the main factor's D
     factors: tuple[Factor, ...] = ()
 
     @property
@@ -70,9 +70,9 @@ class Model:
         return replace(self, effects=replace(self.effects, urn=urn))
 
     @cached_property
-    def scale_root(self) -> np.ndarray:
-        """The Cholesky factor of the covariance's prior scale."""
-        return np.ascontiguousarray(np.linalg.cholesky(self.prior.effect_scale))
+    def has_intercepts(self) -> bool:
+        """Whether the main factor's first term adds the same to each of a group's rows."""
+        return self.n_terms > 0 and bool((self.rows.z[0] == 1).all())
 
     @cached_property
     def scale_step(self) -> float:

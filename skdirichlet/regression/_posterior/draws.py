@@ -9,7 +9,7 @@ import numpy as np
 from skdirichlet.regression._likelihood.quadratic import MeanExpansion, expand, is_exact
 from skdirichlet.regression._model.factors import sum_of_levels
 from skdirichlet.regression._model.model import Model
-from skdirichlet.regression._model.parameters import covariance_entries
+from skdirichlet.regression._model.parameters import pack
 
 _N_SNAPSHOTS = 40  # enough for an average that only shapes proposals
 
@@ -23,7 +23,7 @@ class Draws:
     parameters: np.ndarray  # the family's own
     n_clusters: np.ndarray
     concentration: np.ndarray
-    other_variance: np.ndarray
+    other_covariances: list[np.ndarray]  # of each additional factor
     log_odds: np.ndarray  # of the smoothness
     acceptance: np.ndarray  # the chance that the sweep's main step was taken; 1 if it is exact
     occupied_weight: np.ndarray
@@ -32,7 +32,7 @@ class Draws:
     values: np.ndarray  # (snapshot, term, unit), chain after chain
     labels: np.ndarray | None  # (snapshot, unit)
     centres: np.ndarray  # (cluster, term, snapshot), padded with zeros
-    others: np.ndarray  # (snapshot, level)
+    others: np.ndarray  # (snapshot, entry): see `by_factor`
     log_weights: np.ndarray | None = (
         None  # unbiased for the marginal likelihood, if the sampler gives that
     )
@@ -46,20 +46,11 @@ class Draws:
         return draws[:, self.kept].reshape(len(self.values), *draws.shape[2:])
 
 
-def pack(model: Model, draws: Draws) -> np.ndarray:
-    """The (draw, entry) matrix of the chains' thetas."""
-    entries = covariance_entries(draws.covariance)
-    parameters = np.log(draws.parameters[..., : model.family.n_free])
-    packed = np.dstack(
-        [
-            draws.coef,
-            entries,
-            parameters,
-            np.log(draws.other_variance),
-            *model.effects.pack(draws.concentration, draws.log_odds),
-        ]
-    )
-    packed[..., :1] -= np.asarray(model.family.intercept_shift(draws.parameters))[..., None]
+def thetas_of(model: Model, draws: Draws) -> np.ndarray:
+    """The (draw, entry) matrix of the free vectors."""
+    covariances = [draws.covariance, *draws.other_covariances]
+    of_effects = model.effects.pack(draws.concentration, draws.log_odds)
+    packed = pack(model, draws.coef, covariances, draws.parameters, of_effects)
     return packed.reshape(draws.n_clusters.size, packed.shape[-1])
 
 

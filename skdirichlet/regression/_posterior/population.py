@@ -79,18 +79,19 @@ class Population:
         half = half.transpose(0, 2, 1).astype(np.float32, order="C")
         return np.concatenate([half, -half])
 
-    def like_the_fitted(self, count: int) -> np.ndarray:
+    def like_the_fitted(self, count: int, has_intercept: bool) -> np.ndarray:
         """Values whose mean of exp(z.b) estimates the fitted groups' mean, laid out as `values`.
 
         Groups are sampled in proportion to exp(intercept), which then cancels. With no slopes, one
         value a draw is exact.
         """
-        intercepts = self.values[:, 0].astype(float)
+        intercepts = self.values[:, 0] * np.float64(has_intercept)
         top = intercepts.max(axis=0)
         ends = np.exp(intercepts - top).cumsum(axis=0)
         every, picks = np.arange(len(top)), self._strata(count) * ends[-1]
         sample = np.stack([self.values[np.sum(ends < pick, axis=0), :, every].T for pick in picks])
-        sample[:, 0] = top + np.log(ends[-1] / len(ends))
+        if has_intercept:
+            sample[:, 0] = top + np.log(ends[-1] / len(ends))
         return np.ascontiguousarray(sample)
 
     def law(

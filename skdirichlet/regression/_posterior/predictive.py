@@ -74,13 +74,13 @@ class Predictive:
     factors: list[FactorDraws]
 
     def stored(self) -> dict[str, Any]:
-        parts = {"units": self.units._asdict(), "population": vars(self.population)}
+        parts = {"units": self.units.stored(), "population": vars(self.population)}
         return vars(self) | parts | {"factors": [factor._asdict() for factor in self.factors]}
 
     @classmethod
     def restore(cls, stored: dict[str, Any], population: type[Population]) -> Predictive:
         parts: dict[str, Any] = {
-            "units": Units(**stored["units"]),
+            "units": Units.restore(stored["units"]),
             "population": population(**stored["population"]),
             "factors": [FactorDraws(**factor) for factor in stored["factors"]],
         }
@@ -102,10 +102,15 @@ class Predictive:
     def has_effects(self) -> bool:
         return self.population.values.shape[1] > 0 and not self._scales
 
-    def design(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        x = self.units.design(values, slice(None))
-        z = self.units.random_design(x) if self.has_effects else x[:0]
-        return np.ascontiguousarray(x.T), np.ascontiguousarray(z.T)
+    def design(
+        self, table: Table, rows: slice = slice(None)
+    ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+        """The (row, column) designs of the fixed part, the main factor and each additional one."""
+        pairs = zip(
+            (self.units.fixed, *self.units.factors), (table.values, *table.slopes), strict=True
+        )
+        x, z, *others = (np.ascontiguousarray(c.design(values, rows).T) for c, values in pairs)
+        return x, z if self.has_effects else np.empty((len(x), 0)), others
 
     def etas(
         self, table: Table, as_point: bool = False, n_strata: int | None = None
@@ -122,7 +127,7 @@ class Predictive:
         n_strata = 1 if as_point else n_strata or strata_for(n_draws)
         for start in range(0, table.n_rows, _BLOCK):
             block = slice(start, start + _BLOCK)
-            x, z = self.design(table.values[block])
+            x, z, designs = self.design(table, block)
             offset = (table.offset[block] + units.y_centre) / units.y_scale
             codes, others = table.codes[block] * self.has_effects, table.other_codes[:, block]
             seen = (codes >= 0) & (not self._scales)
@@ -141,14 +146,15 @@ class Predictive:
                         x[some], z[some], offset[some], self.coef, effects, taken
                     )
                     if self.factors:
-                        add_factors(eta, self.factors, others[:, some], as_point)
+                        own = [design[some] for design in designs]
+                        add_factors(eta, self.factors, others[:, some], own, as_point)
                     yield start + some, eta * np.sqrt(unseen[:, 0]) if self._scales else eta
 
     def mean(self, table: Table) -> np.ndarray:
         """The posterior mean of each row's expected outcome."""
         family, out, fitted = self.family, np.empty(table.n_rows), self
         known = family.known(table, self.units)[:, None, None]
-        if family.is_gaussian:
+        if family.has_identity_link:
             fitted = self.averaged()
         for rows, eta in fitted.etas(table, as_point=True):
             out[rows] = (
@@ -226,7 +232,7 @@ class Predictive:
                 self.factors, table.other_codes, table.other_labels, strict=True
             )
         ]
-        x, z = self.design(table.values)
+        x, z, designs = self.design(table)
         offset = (table.offset + units.y_centre) / units.y_scale
         out, known = np.empty((len(draws), table.n_rows)).T, self.family.known(table, units)
         for column, draw in enumerate(draws):
@@ -238,9 +244,12 @@ class Predictive:
                 eta *= np.sqrt(values[codes, 0])
             elif self.has_effects:
                 eta += np.einsum("ia,ia->i", z, values[codes])
-            for factor, own in zip(self.factors, others, strict=True):
-                fresh = rng.standard_normal(max(own.max() + 1 - len(factor.values), 0))
-                eta += np.append(factor.values[:, draw], factor.sd[draw] * fresh)[own]
+            for factor, own, design in zip(self.factors, others, designs, strict=True):
+                fresh = rng.standard_normal(
+                    (max(own.max() + 1 - len(factor.values), 0), design.shape[1])
+                )
+                levels = np.vstack([factor.values[..., draw], fresh @ factor.root[..., draw].T])
+                eta += np.einsum("ia,ia->i", design, levels[own])
             out[:, column] = self.family.draw(eta, self.parameters[:, draw, None], known, rng)
         out *= units.y_scale
         return out
@@ -258,25 +267,9 @@ class Predictive:
             out[rows] = np.logaddexp.reduce(terms, axis=1) - np.log(eta.shape[1] * scale)
         return out.T
 
-    def group_effects(self) -> np.ndarray:
-        """(group, term, draw), about the mean of G and in the user's units."""
-        centred = self.population.values - self.mean_effect
-        return np.einsum("ab,gbs->gas", self.units.effect_map(), centred)
-
-
-def upgrade_from_first_format(stored: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 had a noise sd for every family, and told the distribution by its base measure."""
-    stored, population = dict(stored), dict(stored["population"])
-    base, noise_sd = population.pop("base"), stored.pop("noise_sd")
-    law = {"gamma": "scale_mixture", "student": "student"}.get(base, "normal")
-    if law == "normal" and population["labels"] is not None:
-        law = "dirichlet"
-    elif not population["values"].shape[1]:
-        law = "none"
-    parameters = noise_sd[None][: int(stored["family_name"] == "linear")] ** 2
-    return stored | {
-        "population": population,
-        "law_name": law,
-        "parameters": parameters,
-        "factors": [],
-    }
+    def group_effects(self, factor: int = 0) -> np.ndarray:
+        """(group, term, draw), about their mean and in the user's units. 0 is the main factor."""
+        centred = (
+            self.factors[factor - 1].values if factor else self.population.values - self.mean_effect
+        )
+        return np.einsum("ab,gbs->gas", self.units.effect_map(factor), centred)

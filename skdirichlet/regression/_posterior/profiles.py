@@ -46,7 +46,7 @@ def profile(
         usual = replace(fitted, population=replace(population, values=medians[None]))
         usual_rows = replace(rows, codes=np.zeros_like(rows.codes))
     elif other is not None:
-        effects, factors = predictive.factors[other].values[levels], list(fitted.factors)
+        effects, factors = predictive.factors[other].values[levels, 0], list(fitted.factors)
         factors[other] = factors[other]._replace(values=np.zeros_like(factors[other].values))
         usual, usual_rows = replace(fitted, factors=factors), rows
     adding = weights[source] * share, bins[source], len(levels)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import special
 
+from skdirichlet.regression._model.factors import by_factor
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.units import Units
 from skdirichlet.regression._posterior.draws import Draws
@@ -20,7 +20,7 @@ _SNAPSHOTS = 64, 4000  # the fewest and most, over all chains
 def snapshots_per_chain(model: Model, n_chains: int) -> int:
     """Every draw of the effects is kept unless there are many groups."""
     size = len(model.rows.y) if model.effects.is_of_rows else model.n_groups * model.n_terms
-    size += sum(factor.n_levels for factor in model.factors)
+    size += sum(factor.n_levels * len(factor.z) for factor in model.factors)
     return max(int(np.clip(_MAX_STORED // max(size, 1), *_SNAPSHOTS)) // n_chains, 1)
 
 
@@ -32,14 +32,16 @@ def report(
     mean_effect, population = np.zeros(draws.occupied_sum.shape), population_of(effects, draws)
     if effects.urn and effects.has_effects:
         mean_effect = draw_mean_effect(draws, effects.urn.discount, rng)
-    absorbed = mean_effect.copy()
-    absorbed[..., :1] *= units.has_intercept
+    absorbed, main = (
+        _absorbed(units, mean_effect) if model.n_terms else mean_effect,
+        units.factors[0],
+    )
     unseen = typical = population.values  # no terms, when there are no effects
     if population.values.size:
         n_strata = max(strata_for(len(draws.values)), 8 * population.scales_eta)
         unseen = typical = population.unseen(n_strata, rng)
     if new_group == "fitted":
-        typical = population.like_the_fitted(1 if model.n_terms == 1 else 16)
+        typical = population.like_the_fitted(16 if len(main.scale) else 1, main.has_intercept)
     elif new_group == "mean":
         typical = np.ascontiguousarray(draws.at_snapshots(mean_effect).T[None], np.float32)
     predictive = Predictive(
@@ -54,22 +56,49 @@ def report(
         mean_effect=draws.at_snapshots(absorbed).T,
         unseen=unseen,
         typical=typical,
-        factors=_factor_draws(model, draws),
+        factors=_factor_draws(model, units, draws),
     )
     return _in_user_units(model, units, draws, absorbed), predictive
 
 
-def _factor_draws(model: Model, draws: Draws) -> list[FactorDraws]:
-    factors, first = [], 0
-    for factor, variance in zip(
-        model.factors, draws.at_snapshots(draws.other_variance).T, strict=True
+def _partners(units: Units) -> np.ndarray:
+    """For each term of the main factor, its row of `coef_map`; -1 if the fixed part lacks it."""
+    main, intercept = units.factors[0], 0 if units.has_intercept else -1
+    return np.array([intercept] * main.has_intercept + [j + (j >= 0) for j in main.fixed], np.intp)
+
+
+def _absorbed(units: Units, mean_effect: np.ndarray) -> np.ndarray:
+    """The part of the mean of G that the coefficients take over."""
+    has_partner, to_user = _partners(units) >= 0, units.effect_map()
+    if has_partner.all():
+        return mean_effect
+    return mean_effect @ np.linalg.solve(to_user, to_user * has_partner[:, None]).T
+
+
+def _factor_draws(model: Model, units: Units, draws: Draws) -> list[FactorDraws]:
+    parts = by_factor(model.factors, draws.others), draws.other_covariances, units.factors[1:]
+    return [
+        FactorDraws.of(
+            values.T.copy(),
+            draws.at_snapshots(covariance),
+            model.family.new_group,
+            columns.has_intercept,
+        )
+        for values, covariance, columns in zip(*parts, strict=True)
+    ]
+
+
+def _other_variances(model: Model, units: Units, draws: Draws) -> dict[str, np.ndarray]:
+    """Factor after factor: each term's variance, and the covariance of each correlated pair."""
+    variances, covariances = [], []
+    for at, (factor, covariance) in enumerate(
+        zip(model.factors, draws.other_covariances, strict=True), 1
     ):
-        values = np.ascontiguousarray(draws.others[:, first : first + factor.n_levels].T)
-        typical, first = np.zeros(len(variance)), first + factor.n_levels
-        if model.family.new_group == "fitted":
-            typical += special.logsumexp(values, axis=0) - np.log(factor.n_levels)
-        factors.append(FactorDraws(values, np.sqrt(variance), typical))
-    return factors
+        shown = units.effect_map(at) @ covariance @ units.effect_map(at).T
+        variances.append(np.einsum("...aa->...a", shown))
+        covariances.append(shown[..., *np.nonzero(np.triu(factor.prior.linked, 1))])
+    found = {"other_variance": np.dstack(variances), "other_covariance": np.dstack(covariances)}
+    return {name: each for name, each in found.items() if each.size}
 
 
 def _in_user_units(
@@ -80,11 +109,12 @@ def _in_user_units(
     posterior = {}
     if model.n_terms:
         to_user = units.effect_map()
-        full[..., [0, *(1 + j for j in units.slopes)]] += absorbed @ to_user.T
+        partners = _partners(units)
+        full[..., partners[partners >= 0]] += absorbed @ to_user[partners >= 0].T
         covariance = to_user @ draws.whole_covariance() @ to_user.T
-        posterior["effect_variance"] = covariance if units.slopes else covariance[..., 0, 0]
+        posterior["effect_variance"] = covariance if model.n_terms > 1 else covariance[..., 0, 0]
     if model.factors:
-        posterior["other_variance"] = draws.other_variance * units.y_scale**2
+        posterior |= _other_variances(model, units, draws)
     posterior = {"coef": full[..., 1:].copy(), "intercept": full[..., 0].copy(), **posterior}
     of_effects = model.effects.report(draws.concentration, draws.n_clusters, draws.log_odds)
     return model.family.report(posterior, draws.parameters, units) | of_effects
@@ -107,7 +137,8 @@ def name_draws(
         if key == "effect_variance" and len(terms) > 1:
             named += [(f"{key}[{term}]", draws[..., a, a]) for a, term in enumerate(terms)]
             for a, b in zip(*np.triu_indices(len(terms), 1), strict=True):
-                named.append((f"effect_covariance[{terms[a]}, {terms[b]}]", draws[..., a, b]))
+                if draws[..., a, b].any():  # else they are independent
+                    named.append((f"effect_covariance[{terms[a]}, {terms[b]}]", draws[..., a, b]))
         elif key in entries:
             named += [(f"{key}[{name}]", draws[..., j]) for j, name in enumerate(entries[key])]
         elif key not in ("intercept", "coef"):

@@ -38,7 +38,9 @@ def _shortened_by_ties(model: Model, units: Units, draws: Draws) -> dict[int, fl
     """The features concerned, each with its posterior's overlap with that under no ties."""
     first, rows = int(units.has_intercept), model.rows
     suspects = [
-        j for j, x in enumerate(rows.x[first:]) if j not in units.slopes and _is_between(model, x)
+        j
+        for j, x in enumerate(rows.x[first:])
+        if j not in units.factors[0].fixed and _is_between(model, x)
     ]
     if draws.n_clusters.size < _FEWEST_DRAWS:
         return {}

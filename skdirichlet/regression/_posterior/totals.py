@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 
 from skdirichlet._numerics.compile import lean_kernel
 from skdirichlet._table import Table
@@ -42,10 +42,7 @@ def place_strangers(predictive: Predictive, table: Table) -> Placed:
     main = _stand_ins(predictive, rng) if new_group.any() else population.values[:0]
     factors = []
     for factor in predictive.factors:
-        extra = factor.typical[None]
-        if predictive.family.new_group == "law":
-            normal = special.ndtri((np.arange(_N_STAND_INS) + 0.5) / _N_STAND_INS)
-            extra = rng.permuted(np.outer(normal, factor.sd), axis=0)
+        extra = factor.stand_ins(_N_STAND_INS, rng)
         values = np.concatenate([factor.values, extra], dtype=factor.values.dtype)
         factors.append(factor._replace(values=values))
     n_seen = [len(factor.values) for factor in predictive.factors]
@@ -68,7 +65,9 @@ def _stand_ins(predictive: Predictive, rng: np.random.Generator) -> np.ndarray:
     if rule == "law":
         values = population.spanning(_N_STAND_INS, rng)
     elif len(predictive.typical) > 1:
-        values = population.like_the_fitted(_N_LIKE_THE_FITTED)
+        values = population.like_the_fitted(
+            _N_LIKE_THE_FITTED, predictive.units.factors[0].has_intercept
+        )
     else:
         return predictive.typical
     order = rng.random((len(values), 1, values.shape[2])).argsort(axis=0)
@@ -80,7 +79,7 @@ def totals(
 ) -> np.ndarray:
     """(bin, draw) weighted sums of expected outcomes, for rows that `place_strangers` gave."""
     family, units = predictive.family, predictive.units
-    if family.is_gaussian:
+    if family.has_identity_link:
         return _linear_totals(predictive, table, weights, bins, n_bins) * units.y_scale
     out, known = np.zeros((n_bins, predictive.n_draws)), family.known(table, units)[:, None, None]
     for rows, eta in predictive.etas(table):
@@ -108,14 +107,15 @@ def _linear_totals(
         return sparse.csr_array((by, (bins, codes)), shape=(n_bins, n_codes))
 
     units, values = predictive.units, predictive.population.values
-    (x, z), adding = (
-        predictive.design(table.values),
+    (x, z, designs), adding = (
+        predictive.design(table),
         summed(weights, np.arange(len(bins)), len(bins)),
     )
     out = (adding @ x) @ predictive.coef
     out += (adding @ ((table.offset + units.y_centre) / units.y_scale))[:, None]
     for term in range(values.shape[1]):
         out += summed(weights * z[:, term], table.codes, len(values)) @ values[:, term]
-    for factor, codes in zip(predictive.factors, table.other_codes, strict=True):
-        out += summed(weights, codes, len(factor.values)) @ factor.values
+    for factor, codes, z in zip(predictive.factors, table.other_codes, designs, strict=True):
+        for term, column in enumerate(z.T):
+            out += summed(weights * column, codes, len(factor.values)) @ factor.values[:, term]
     return out

@@ -9,7 +9,7 @@ along directions that leave every eta as it is. A sweep's cost is linear in the 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from itertools import combinations
+from itertools import combinations, product
 from typing import NamedTuple
 
 import numpy as np
@@ -35,7 +35,7 @@ class _Neighbour(NamedTuple):
 
     block: int
     codes: np.ndarray
-    z: np.ndarray  # (slope, row): its design without the intercept
+    z: np.ndarray  # (term, row)
 
 
 class _Block(NamedTuple):
@@ -62,7 +62,7 @@ class FactorSampler:
         """Add the additional factors of its model to a one-factor sampler."""
         model, rows = main.model, main.model.rows
         codes = [np.arange(model.n_groups).repeat(model.sizes), *(f.codes for f in model.factors)]
-        slopes = [rows.z[1:], *[rows.z[:0]] * len(model.factors)]
+        designs = [rows.z, *(factor.z for factor in model.factors)]
         present = range(0 if model.n_terms else 1, len(codes))
         blocks = []
         for at, factor in enumerate([None, *model.factors]):
@@ -74,27 +74,26 @@ class FactorSampler:
                     rows.weight[order],
                     rows.offset[order],
                     rows.x.take(order, axis=1),
-                    np.ones((1, len(order))),
+                    factor.z.take(order, axis=1),
                     starts,
                 )
-                prior = model.prior._replace(
-                    effect_df=2 * factor.prior.shape,
-                    effect_scale=np.array([[2 * factor.prior.scale]]),
-                )
-                block = Model(sorted_rows, model.family, prior, Normal())
+                block = Model(sorted_rows, model.family, model.prior, Normal(), factor.prior)
                 sampler = NormalSampler(block, Moves(), _STEPS)
             neighbours = [
                 _Neighbour(
-                    other, codes[other][order].astype(np.uint32), slopes[other].take(order, axis=1)
+                    other, codes[other][order].astype(np.uint32), designs[other].take(order, axis=1)
                 )
                 for other in present
                 if other != at
             ]
             blocks.append(_Block(sampler, neighbours))
-        pairs = (
-            (pair, linked_sets([codes[at] for at in pair])) for pair in combinations(present, 2)
-        )
-        return cls(blocks, [Nesting(pair, *sets) for pair, sets in pairs if sets[0] > 1])
+        nestings = []
+        for first, second in combinations(present, 2):
+            count, sets = linked_sets([codes[first], codes[second]])
+            for a, b in product(range(len(designs[first])), range(len(designs[second]))):
+                if count > 1 and np.array_equal(designs[first][a], designs[second][b]):
+                    nestings.append(Nesting((first, second), (a, b), count, sets))
+        return cls(blocks, nestings)
 
     def with_own_offsets(self) -> list[RegressionSampler]:
         """The blocks' samplers, each with a copy of its offset for one chain to overwrite."""
@@ -158,20 +157,19 @@ class FactorSampler:
     def trace(self, whole: FactorState, rng: np.random.Generator) -> np.ndarray:
         main = whole.samplers[0].trace(whole.states[0], rng)
         main[0] = min(state.tuning.acceptance for state in whole.states)
-        return np.append(main, [1 / state.point.precision[0, 0] for state in whole.states[1:]])
+        return np.concatenate(
+            [main, *(state.point.precision.ravel() for state in whole.states[1:])]
+        )
 
     def snapshot(self, whole: FactorState, rng: np.random.Generator) -> Snapshot:
         others = np.concatenate(
-            [state.effects()[0] for state in whole.states[1:]], dtype=np.float32
+            [state.effects().ravel() for state in whole.states[1:]], dtype=np.float32
         )
         return whole.samplers[0].snapshot(whole.states[0], rng)._replace(others=others)
 
 
 @lean_kernel
 def _add_effects(effects: np.ndarray, codes: np.ndarray, z: np.ndarray, offset: np.ndarray) -> None:
-    intercepts = effects[0]
-    for i in range(len(offset)):
-        offset[i] += intercepts[codes[i]]
     for a in range(len(z)):
         for i in range(len(offset)):
-            offset[i] += effects[a + 1, codes[i]] * z[a, i]
+            offset[i] += effects[a, codes[i]] * z[a, i]

@@ -1,8 +1,9 @@
 """Let nested factors trade effects, along directions that leave every eta as it is.
 
 Two factors' levels fall into sets that no row crosses, such as a school with its classes. Adding a
-number to one factor's intercepts in a set and taking it from the other's changes only the priors.
-This is the centred form of a nested model, and one factor at a time cannot travel that way.
+number to one factor's intercepts, or its slopes, in a set and taking it from the other's changes
+only the priors. This is the centred form of a nested model, and one factor at a time cannot travel
+that way.
 """
 
 from __future__ import annotations
@@ -15,10 +16,12 @@ import numpy as np
 from skdirichlet._numerics.compile import inlined, lean_kernel
 from skdirichlet._numerics.stream import Stream, accept, normal, stream_of, uniform
 from skdirichlet._numerics.vector_math import log
+from skdirichlet.regression._inference.mcmc.covariance import log_scale_prior
 from skdirichlet.regression._inference.mcmc.partition import move_on_sites
 from skdirichlet.regression._inference.mcmc.sampler import RegressionSampler
 from skdirichlet.regression._inference.mcmc.state import NormalValues, State
 from skdirichlet.regression._likelihood.quadratic import Sites
+from skdirichlet.regression._model.covariance import CovariancePrior
 from skdirichlet.regression._model.model import Model
 
 _N_TRIES = 6
@@ -26,18 +29,20 @@ _N_TRIES = 6
 
 class Nesting(NamedTuple):
     blocks: tuple[int, int]  # 0 is the main factor
+    terms: tuple[int, int]  # one of either block, whose columns are the same
     n_sets: int
     sets: list[np.ndarray]  # of each level, for either block
 
 
 class _Side(NamedTuple):
-    """One factor. Its precision's log prior is shape log(f) - rate f, once multiplied by f."""
+    """One term of one factor."""
 
-    intercepts: NormalValues
+    values: NormalValues
     sets: np.ndarray
-    shape: float  # 0 holds the precision
-    rate: float
-    slope: np.ndarray  # by set: the sums of the intercepts'
+    prior: CovariancePrior
+    matrix: np.ndarray  # its factor's precision, or an empty matrix if that is held
+    stack: np.ndarray
+    slope: np.ndarray  # by set: the sums of the values'
     precision: np.ndarray
 
 
@@ -52,17 +57,18 @@ def trade_effects(
     if model.effects.ties_groups:
         if count < model.n_groups:  # ties that cross the sets leave nothing to trade
             return
-        parents, children = np.argsort(sets[0])[sets[1]], NormalValues.of(states[1].point, 0)
+        parents, children = (
+            np.argsort(sets[0])[sets[1]],
+            NormalValues.of(states[1].point, nesting.terms[1]),
+        )
         _reassign_with_children(model, state, children, parents, rng)
         count, sets = state.n_clusters, [np.arange(state.n_clusters), state.point.labels[parents]]
     sides = []
-    for sampler, state, own_sets in zip(samplers, states, sets, strict=True):
-        model = sampler.model
-        scalar = model.n_terms == 1 and not state.deviations.size
-        shape = scalar * model.prior.effect_df / 2
-        rate = model.prior.effect_scale[0, 0] * state.point.precision[0, 0] / 2
-        sums = np.zeros(count), np.zeros(count)
-        sides.append(_Side(sampler.normal_values(state, 0), own_sets, shape, rate, *sums))
+    for sampler, state, term, own_sets in zip(samplers, states, nesting.terms, sets, strict=True):
+        is_scalar = sampler.model.n_terms == 1 and not state.deviations.size
+        prior = sampler.model.covariance_prior, state.point.precision[: int(is_scalar)]
+        scratch = state.scratch.lower, np.zeros(count), np.zeros(count)
+        sides.append(_Side(sampler.normal_values(state, term), own_sets, *prior, *scratch))
     for state, factor in zip(states, _trade(sides[0], sides[1], stream_of(rng)), strict=True):
         state.point.precision[:] *= factor
 
@@ -89,13 +95,20 @@ def _reassign_with_children(
 
 @inlined
 def _gather(side: _Side) -> tuple[float, float]:
-    """Fill the side's sums. Returns the shape and rate that its intercepts raise the prior's to."""
-    (values, slope, precision), rate = side.intercepts, side.rate
+    """Fill the side's sums. Returns the shape and rate of its values' density in the factor f."""
+    (values, slope, precision), rate = side.values, 0.0
     for level in range(len(values)):
         side.slope[side.sets[level]] += slope[level]
         side.precision[side.sets[level]] += precision[level]
         rate -= 0.5 * slope[level] * values[level]
-    return side.shape + 0.5 * len(values), rate
+    return 0.5 * len(values), rate
+
+
+@inlined
+def _log_prior(side: _Side, factor: float) -> float:
+    if not len(side.matrix):
+        return 0.0
+    return log_scale_prior(side.prior, side.matrix, -math.log(factor), side.stack)
 
 
 @lean_kernel
@@ -110,11 +123,12 @@ def _trade(own: _Side, other: _Side, stream: Stream) -> tuple[float, float]:
     first, second, height = 1.0, 1.0, 0.0
     for attempt in range(_N_TRIES + 1):
         size = 1.5 * math.exp(-3.0 * uniform(stream)) if attempt else 0.0
-        f = first * math.exp(size * normal(stream) * (own.shape > 0.0) * (attempt % 3 != 1))
-        g = second * math.exp(size * normal(stream) * (attempt % 3 != 2))
+        f = first * math.exp(size * normal(stream) * len(own.matrix) * (attempt % 3 != 1))
+        g = second * math.exp(size * normal(stream) * len(other.matrix) * (attempt % 3 != 2))
         offered = (
             own_shape * math.log(f) - own_rate * f + other_shape * math.log(g) - other_rate * g
         )
+        offered += _log_prior(own, f) + _log_prior(other, g)
         for c in range(len(own.slope)):
             slope = f * own.slope[c] - g * other.slope[c]
             precision = f * own.precision[c] + g * other.precision[c]
@@ -127,7 +141,7 @@ def _trade(own: _Side, other: _Side, stream: Stream) -> tuple[float, float]:
         slope = first * own.slope[c] - second * other.slope[c]
         steps[c] = (slope + math.sqrt(precision) * normal(stream)) / precision
     for level in range(len(own.sets)):
-        own.intercepts.values[level] += steps[own.sets[level]]
+        own.values.values[level] += steps[own.sets[level]]
     for level in range(len(other.sets)):
-        other.intercepts.values[level] -= steps[other.sets[level]]
+        other.values.values[level] -= steps[other.sets[level]]
     return first, second

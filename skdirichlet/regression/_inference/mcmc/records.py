@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ class Snapshot(NamedTuple):
     values: np.ndarray  # (term, unit)
     labels: np.ndarray | None
     centres: np.ndarray = np.empty((0, 0))  # (term, cluster), where they are not the values
-    others: np.ndarray = np.empty(0, np.float32)  # the levels of all the additional factors
+    others: np.ndarray = np.empty(0, np.float32)  # see `by_factor`
 
 
 def snapshot_of(values: np.ndarray, labels: np.ndarray | None) -> Snapshot:
@@ -76,11 +77,18 @@ def special_share(chains: Chains) -> float:
     return float(chains.trace[..., 1].mean())
 
 
+def _covariances(precisions: np.ndarray) -> np.ndarray:
+    size = math.isqrt(precisions.shape[-1])
+    return np.linalg.inv(precisions.reshape(*precisions.shape[:-1], size, size))
+
+
 def gather(model: Model, chains: Chains, rng: np.random.Generator) -> Draws:
     """Unpack the chains, and draw the concentration if they had it integrated out."""
     p, q = model.n_coef, model.n_terms
-    ends = np.cumsum([6, q, p, q * q, len(model.family.start())])
-    head, occupied_sum, coef, precision, parameters, other_variance = np.split(
+    ends = np.cumsum(
+        [6, q, p, q * q, len(model.family.start()), *(len(f.z) ** 2 for f in model.factors)]
+    )
+    head, occupied_sum, coef, precision, parameters, *others, _ = np.split(
         chains.trace, ends, axis=2
     )
     acceptance, _, counts, concentration, log_odds, weight = np.moveaxis(head, 2, 0)
@@ -94,7 +102,7 @@ def gather(model: Model, chains: Chains, rng: np.random.Generator) -> Draws:
         centres[: snapshot.centres.shape[1], :, at] = snapshot.centres.T
     return Draws(
         coef=coef,
-        covariance=np.linalg.inv(precision.reshape(*counts.shape, q, q)),
+        covariance=_covariances(precision),
         parameters=parameters,
         n_clusters=counts,
         concentration=concentration,
@@ -104,7 +112,7 @@ def gather(model: Model, chains: Chains, rng: np.random.Generator) -> Draws:
         occupied_sum=occupied_sum,
         kept=chains.kept,
         centres=centres,
-        other_variance=other_variance,
+        other_covariances=[_covariances(each) for each in others],
         others=np.array([snapshot.others for snapshot in snapshots]),
         values=np.array([snapshot.values for snapshot in snapshots]),
         labels=None if snapshots[0].labels is None else np.array([s.labels for s in snapshots]),

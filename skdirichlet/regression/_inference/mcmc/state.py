@@ -13,11 +13,12 @@ from skdirichlet._numerics.compile import inlined, lean_kernel
 from skdirichlet.regression._likelihood.evaluation import Cache, evaluate, evaluate_sums
 from skdirichlet.regression._likelihood.low_rank import LowRank
 from skdirichlet.regression._likelihood.quadratic import (
-    LARGEST_TERM,
     MeanExpansion,
     Quadratic,
     Working,
+    check_rounding,
     is_exact,
+    sums_serve,
 )
 from skdirichlet.regression._likelihood.tables import LoglikTables
 from skdirichlet.regression._model.model import Model, Prior
@@ -87,7 +88,7 @@ class Scratch(NamedTuple):
     gains: np.ndarray  # (side, member): its approximate log-likelihood there, less that when merged
     loglik: np.ndarray  # by member, at a proposed value
     information: np.ndarray  # of an average group, by term
-    lower: np.ndarray  # (1, term, term): a Cholesky factor
+    lower: np.ndarray  # (4, term, term): a Cholesky factor, or the stack of `covariance.py`
     values: np.ndarray  # (term, 3): proposed cluster values
 
 
@@ -98,7 +99,7 @@ def blank_scratch(n_terms: int, length: int) -> Scratch:
         **numbers | {name: np.zeros(length, np.intp) for name in names},
         gains=np.zeros((2, length)),
         information=np.zeros(n_terms),
-        lower=np.empty((1, n_terms, n_terms)),
+        lower=np.empty((4, n_terms, n_terms)),
         values=np.empty((n_terms, 3)),
     )
 
@@ -220,10 +221,12 @@ class State:
     ) -> float:
         position = np.concatenate([coef, effects.T.ravel()])
         likelihood = model.family.likelihood(parameters)
-        if likelihood.exact and likelihood.scale * self.quadratic.square < LARGEST_TERM:
+        if sums_serve(likelihood, self.quadratic):
             return evaluate_sums(
                 self.quadratic, likelihood.scale, position, self.alone, into.loglik
             )
+        if into is self.cache:
+            check_rounding(likelihood, self.quadratic)
         return evaluate(model.rows, likelihood, position, self.alone, into, position[:0])
 
 
@@ -248,6 +251,6 @@ def evaluate_either(
 ) -> float:
     """By sums if they serve, and else by rows."""
     quadratic, likelihood = target.quadratic, target.likelihood
-    if likelihood.exact and likelihood.scale * quadratic.square < LARGEST_TERM:
+    if sums_serve(likelihood, quadratic):
         return evaluate_sums(quadratic, likelihood.scale, position, labels, cache.loglik)
     return evaluate(target.rows, likelihood, position, labels, cache, position[:0])

@@ -7,49 +7,50 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from skdirichlet._numerics.compile import ZERO, lean_kernel
-from skdirichlet._numerics.stream import Stream, gamma, normal, stream_of
-from skdirichlet._numerics.triangular import cholesky, solve_upper
+from skdirichlet._numerics.compile import inlined, lean_kernel
+from skdirichlet._numerics.stream import Stream, stream_of
+from skdirichlet.regression._inference.mcmc.covariance import SCATTER, draw_precision, log_density
 from skdirichlet.regression._inference.mcmc.family_step import parameter_gain
-from skdirichlet.regression._inference.mcmc.state import Point, Scratch, State
+from skdirichlet.regression._inference.mcmc.state import Point, State
+from skdirichlet.regression._model.covariance import CovariancePrior
 from skdirichlet.regression._model.model import Model
 
-_MANY_CLUSTERS = 100  # below this, the covariance is loosely enough held to need no stretching
+_MANY_CLUSTERS = 100  # below this, the covariance is loosely enough held to need no scale move
 
 
 def draw_covariance(model: Model, state: State, rng: np.random.Generator) -> None:
-    """The Gibbs step for the base measure's covariance, given the cluster values."""
-    prior = model.prior
-    draw_precision(prior.effect_df, prior.effect_scale, state.point, state.scratch, stream_of(rng))
+    """Update the base measure's covariance, given the cluster values."""
+    _draw_covariance(model.covariance_prior, state.point, state.scratch.lower, stream_of(rng))
+
+
+@inlined
+def fill_scatter(point: Point, stack: np.ndarray) -> None:
+    """That of the cluster values."""
+    atoms = point.atoms
+    for a in range(len(atoms)):
+        for b in range(len(atoms)):
+            total = 0.0
+            for k in range(point.n_clusters[0]):
+                total += point.precision_weights[k] * atoms[a, k] * atoms[b, k]
+            stack[SCATTER, a, b] = total
 
 
 @lean_kernel
-def draw_precision(
-    df: float, scale: np.ndarray, point: Point, scratch: Scratch, stream: Stream
+def _draw_covariance(
+    prior: CovariancePrior, point: Point, stack: np.ndarray, stream: Stream
 ) -> None:
-    """A Wishart draw, by Bartlett's decomposition."""
-    atoms, count = point.atoms, point.n_clusters[0]
-    q = len(atoms)
-    scatter, column = scratch.lower, scratch.information
-    for a in range(q):
-        for b in range(q):
-            total = scale[a, b]
-            for k in range(count):
-                total += point.precision_weights[k] * atoms[a, k] * atoms[b, k]
-            scatter[0, a, b], point.precision[a, b] = total, 0.0
-    cholesky(scatter, ZERO, q)
-    for j in range(q):
-        for a in range(q):
-            column[a] = normal(stream) if a > j else 0.0
-        column[j] = math.sqrt(2.0 * gamma(stream, 0.5 * (df + count - j)))
-        solve_upper(scatter, ZERO, column, ZERO)
-        for a in range(q):
-            for b in range(q):
-                point.precision[a, b] += column[a] * column[b]
+    fill_scatter(point, stack)
+    draw_precision(prior, 1.0, 1.0 * point.n_clusters[0], stack, point.precision, stream)
+
+
+def log_prior_at(model: Model, state: State, precision: np.ndarray, log_odds: float) -> float:
+    """The log density of D, less a constant, for this base measure and smoothness."""
+    multiplier = 1 + math.exp(log_odds)
+    return log_density(model.covariance_prior, precision, multiplier, state.scratch.lower)
 
 
 def rescale_effects(model: Model, state: State, rng: np.random.Generator) -> None:
-    """Rescale or shear the effects and their covariance together.
+    """The non-centred scale move: rescale or shear the effects with their covariance.
 
     Many weakly observed effects pin their covariance, and it pins them. Interweaving this
     non-centred move with the Gibbs step frees both (Yu and Meng 2011).
@@ -57,14 +58,16 @@ def rescale_effects(model: Model, state: State, rng: np.random.Generator) -> Non
     Target: their joint distribution, given the rest.
     Proposal: b -> M b and D -> M D M', where M scales one term by exp(e), or adds to it e times
     another, for a normal e.
-    Ratio: that of the likelihood, times det(M)^-df exp(-tr(S (new - old precision)) / 2) for the
-    prior InverseWishart(df, S). The effects' own density cancels against their Jacobian.
+    Ratio: that of the likelihood, times that of D's prior and the Jacobian det(M)^(m + 1), for a
+    block of m terms. The effects' own density cancels against their Jacobian.
     """
-    point, tuning, prior = state.point, state.tuning, model.prior
+    point, tuning, linked = state.point, state.tuning, model.covariance_prior.linked
     if not tuning.rescales:
         return
-    share = state.centres_share()
+    height = log_prior_at(model, state, point.precision, state.log_odds)
     for b, a in combinations_with_replacement(range(model.n_terms), 2):
+        if not linked[a, b]:
+            continue
         # Effect a gains `step` times effect b; the precision changes by the inverse map.
         amount = tuning.scale_steps[a, b] * rng.standard_normal()
         step, undo = (math.expm1(amount), math.expm1(-amount)) if a == b else (amount, -amount)
@@ -73,12 +76,12 @@ def rescale_effects(model: Model, state: State, rng: np.random.Generator) -> Non
         precision[b] += undo * precision[a]
         precision[:, b] += undo * precision[:, a]
         log_ratio = state.evaluate_trial(model, point.coef, effects, state.parameters)
-        log_ratio -= (a == b) * prior.effect_df * amount
-        log_ratio -= share * np.vdot(prior.effect_scale, precision - point.precision) / 2
+        offered = log_prior_at(model, state, precision, state.log_odds)
+        log_ratio += offered - height + ((sum(linked[a].tolist()) + 1) * amount if a == b else 0.0)
         tuning.scale_accepted[a, b] = accepted = log_ratio > -rng.standard_exponential()
         if accepted:
             state.keep_trial()
-            point.precision[:] = precision
+            point.precision[:], height = precision, offered
             for values in (point.atoms[:, : state.n_clusters], state.deviations):
                 values[a : a + 1] += step * values[b : b + 1]
 
@@ -103,12 +106,11 @@ def rescale_eta(model: Model, state: State, rng: np.random.Generator) -> None:
     coef, precision = point.coef * factor, point.precision / factor**2
     parameters = model.family.rescaled(state.parameters, factor)
     log_ratio = state.evaluate_trial(model, coef, state.effects() * factor, parameters)
-    log_ratio += (model.n_coef - model.n_terms * prior.effect_df) * amount
+    log_ratio += (model.n_coef + 2 * model.covariance_prior.n_free) * amount
     log_ratio += prior.log_coef(coef) - prior.log_coef(point.coef)
     log_ratio += parameter_gain(model.family, state.parameters, parameters)
-    log_ratio -= (
-        state.centres_share() * np.vdot(prior.effect_scale, precision - point.precision) / 2
-    )
+    log_ratio += log_prior_at(model, state, precision, state.log_odds)
+    log_ratio -= log_prior_at(model, state, point.precision, state.log_odds)
     if log_ratio > -rng.standard_exponential():
         state.keep_trial()
         point.coef[:], point.precision[:], state.parameters[:] = coef, precision, parameters

@@ -62,7 +62,7 @@ def blank_state(model: Model) -> State:
         working=Working.of(expansion),
         tables=no_tables(n_groups),
         tuning=Tuning(
-            scale_steps=0.2 * np.tri(q),
+            scale_steps=0.2 * np.tril(model.covariance_prior.linked),
             family_step=model.family.first_step,
         ),
         new_cluster=model.urn.new_cluster_weights() if model.effects.urn else np.empty(0),

@@ -1,6 +1,6 @@
 """What the rest of the package may ask of an outcome's distribution.
 
-A family has a vector of its own parameters, all positive, which may be empty. Where they vary by
+A family has a vector of its own parameters, which may be empty. Where they vary by
 draw they come as (parameter, draw), and the draws run along the last axis of eta. `known` is what
 the table says of each row's distribution apart from eta, such as its trials, and broadcasts against
 eta.
@@ -17,11 +17,13 @@ import numpy as np
 
 from skdirichlet._numerics.compile import lean_kernel
 from skdirichlet._table import Table
+from skdirichlet.regression._model.covariance import CovariancePrior
 from skdirichlet.regression._model.rows import Likelihood, Rows, RowTerms, compiled, evaluate_rows
 from skdirichlet.regression._model.units import Units
 
 NO_PARAMETERS = np.empty(0)
 INTERCEPT_SD = 5.0  # of its default prior, in ordinary changes of eta
+SD_DF = 3.0  # of a default half-t: the fewest that leave the sd a finite variance
 
 
 class Observations(NamedTuple):
@@ -57,8 +59,13 @@ class Chain(Protocol):
     def evaluate_trial(self, parameters: np.ndarray, shift: float = 0.0) -> float:
         """The change in log posterior, were these the parameters and the intercept shifted."""
 
+    def draw_variance(
+        self, prior: CovariancePrior, variance: float, squares: float, count: float
+    ) -> float:
+        """The next value of a variance, given the sum of squares of so many normals."""
+
     def accept(self) -> None:
-        """Move to what was last weighed."""
+        """Move to what was last evaluated."""
 
 
 @lean_kernel
@@ -87,8 +94,9 @@ class Family:
     row_terms: ClassVar[Callable[..., int]]
     spread: ClassVar[float] = 1.0  # an ordinary change in eta; default priors scale with it
     prior_names: ClassVar[tuple[str, ...]] = ()  # the estimator's parameters that it reads
-    # The log-likelihood is quadratic in eta, the mean is eta, and y is standardised with it.
-    is_gaussian: ClassVar[bool] = False
+    is_gaussian: ClassVar[bool] = False  # the log-likelihood is quadratic in eta
+    has_identity_link: ClassVar[bool] = False  # the mean is eta, in the units of y
+    is_discrete: ClassVar[bool] = True
     is_categorical: ClassVar[bool] = False  # so one row says little of its own eta
     counts_events: ClassVar[bool] = False  # so groups compare by a ratio of totals
     aim: ClassVar[float] = 0.44  # the acceptance rate that the warm-up tunes `update` to
@@ -106,6 +114,18 @@ class Family:
         """The rows to fit."""
         return Observations(np.arange(len(y)), y, weights)
 
+    def outcome_units(
+        self, seen: Observations, offset: np.ndarray, has_intercept: bool
+    ) -> tuple[float, float]:
+        """`Units.y_centre` and `Units.y_scale`."""
+        return 0.0, 1.0
+
+    def standardise(
+        self, y: np.ndarray, offset: np.ndarray, units: Units
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Both, in the model's units."""
+        return y, offset
+
     def rough_eta(self, y: np.ndarray) -> np.ndarray:
         """A finite eta for each row, from its outcome alone."""
         raise NotImplementedError
@@ -119,7 +139,7 @@ class Family:
         return self.spread**2
 
     def choose_priors(
-        self, given: dict[str, Any], rows: Rows, units: Units, n_groups: float
+        self, given: dict[str, Any], rows: Rows, units: Units, n_effects: float
     ) -> dict[str, Any]:
         """Check its own priors or fill in the defaults, in the user's units. None removes one."""
         return {}
@@ -182,20 +202,27 @@ class Family:
         """The number of parameters that are learned: all of them, or none."""
         return len(self.start())
 
-    def log_prior(self, logs: np.ndarray) -> Any:
-        """The log prior density of the parameters' logs, which run along the last axis."""
-        return np.zeros(logs.shape[:-1])
+    def to_free(self, parameters: np.ndarray) -> np.ndarray:
+        """The learned parameters, which run along the last axis, on a scale with no bounds."""
+        return np.log(parameters)
+
+    def from_free(self, free: np.ndarray) -> np.ndarray:
+        return np.exp(free)
+
+    def log_prior(self, free: np.ndarray) -> Any:
+        """The log prior density on that scale."""
+        return np.zeros(free.shape[:-1])
 
     def update(self, chain: Chain, rng: np.random.Generator) -> float:
         """Update its parameters, given eta. Returns the acceptance chance.
 
-        Proposal: a normal random walk on their logs. Ratio: that of the posterior.
+        Proposal: a normal random walk on the free scale. Ratio: that of the posterior.
         """
-        factors = np.exp(chain.step_size * rng.standard_normal(self.n_free))
-        return metropolis(chain, chain.evaluate_trial(chain.parameters * factors), rng)
+        offer = self.to_free(chain.parameters) + chain.step_size * rng.standard_normal(self.n_free)
+        return metropolis(chain, chain.evaluate_trial(self.from_free(offer)), rng)
 
-    def precision_posterior(self, squares: np.ndarray) -> tuple[float, np.ndarray]:
-        """The gamma shape and rate of a learned noise's precision, given the squared errors."""
+    def noise(self) -> tuple[CovariancePrior, float]:
+        """If its one parameter is a normal noise's variance: its prior, and the row count."""
         raise NotImplementedError
 
     def rescaled(self, parameters: np.ndarray, factor: float) -> np.ndarray:
@@ -252,7 +279,7 @@ class Family:
 
 
 def metropolis(chain: Chain, log_ratio: float, rng: np.random.Generator) -> float:
-    """Accept or refuse what the chain last weighed, and return the chance. NaN is refused."""
+    """Accept or refuse what the chain last evaluated, and return the chance. NaN is refused."""
     chance = 0.0 if math.isnan(log_ratio) else math.exp(min(log_ratio, 0.0))
     if rng.random() < chance:
         chain.accept()

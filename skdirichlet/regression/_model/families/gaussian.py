@@ -8,8 +8,15 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from skdirichlet.regression._model.families.base import Family
+from skdirichlet.regression._model.families.base import Family, Observations
 from skdirichlet.regression._model.rows import Likelihood, Rows, compiled
+from skdirichlet.regression._model.units import Units, centre_and_scale
+
+# As shares of the variance of y: residuals that are mere rounding, and what then stands for them.
+ROUNDING, IF_EXACT = 1e-25, 1e-8
+# Sums give a log-likelihood as a difference, whose rounding error is 1e-16 of its largest term.
+# Past this size, the rows are read instead.
+LARGEST_TERM = 1e11
 
 
 def _row_terms(y: Any, eta: Any, loglik: Any, score: Any, n: int, constants: Any) -> int:
@@ -26,18 +33,30 @@ class Gaussian(Family):
     """y is normal about eta. The model standardises it first."""
 
     row_terms = _row_terms
-    is_gaussian = True
+    is_gaussian = has_identity_link = True
+    is_discrete = False
     new_group = "mean"
 
     def variance(self, parameters: np.ndarray, known: Any) -> Any:
         """Of the noise."""
         raise NotImplementedError
 
+    def outcome_units(
+        self, seen: Observations, offset: np.ndarray, has_intercept: bool
+    ) -> tuple[float, float]:
+        return centre_and_scale(seen.y - offset, seen.counts, has_intercept)
+
+    def standardise(
+        self, y: np.ndarray, offset: np.ndarray, units: Units
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return (y - offset - units.y_centre) / units.y_scale, np.zeros(len(y))
+
     def rough_eta(self, y: np.ndarray) -> np.ndarray:
         return y
 
     def unexplained_variance(self, rows: Rows) -> float:
-        return residual_variance(np.vstack([rows.x, rows.y]), rows.weight, 0, fallback=1.0)
+        variance = residual_variance(np.vstack([rows.x, rows.y]), rows.weight, 0, fallback=1.0)
+        return variance if variance > ROUNDING else IF_EXACT
 
     def likelihood(self, parameters: np.ndarray) -> Likelihood:
         precision = 1.0 / float(self.variance(parameters, 1.0))
@@ -78,14 +97,11 @@ class Gaussian(Family):
 def residual_variance(
     table: np.ndarray, weight: np.ndarray, spent: float, fallback: float
 ) -> float:
-    """Of the last line of `table` on the others, which have had `spent` means taken out.
-
-    It is floored, since an exact fit leaves nothing.
-    """
+    """Of the last line of `table` on the others, which have had `spent` means taken out."""
     gram = np.array([np.einsum("ki,i->k", table, weight * line) for line in table])
     coef, _, rank, _ = np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1], rcond=1e-10)
     freedom = weight.sum() - spent - rank
     if freedom < 3:
         return fallback
     residual = table[-1] - np.einsum("j,ji->i", coef, table[:-1])
-    return max(float(np.sum(weight * residual**2) / freedom), 1e-8)
+    return float(np.sum(weight * residual**2) / freedom)

@@ -32,8 +32,22 @@ class KnownNoise(Gaussian):
         constant = -float(np.sum(weights * np.log(math.sqrt(2 * math.pi) * table.noise_sd)))
         return Observations(np.arange(len(y)), y, weights, table.noise_sd**-2.0, constant)
 
+    def outcome_units(
+        self, seen: Observations, offset: np.ndarray, has_intercept: bool
+    ) -> tuple[float, float]:
+        """Estimates that agree closely still leave their noise in doubt."""
+        centre, spread = super().outcome_units(seen, offset, has_intercept)
+        noise = np.average(1 / seen.precision, weights=seen.counts) ** 0.5
+        return centre, math.hypot(
+            spread if np.ptp(seen.y - offset) or not has_intercept else 0.0, noise
+        )
+
+    def unexplained_variance(self, rows: Rows) -> float:
+        """With the noise, of which a few estimates may show little."""
+        return 1.0
+
     def choose_priors(
-        self, given: dict[str, Any], rows: Rows, units: Units, n_groups: float
+        self, given: dict[str, Any], rows: Rows, units: Units, n_effects: float
     ) -> dict[str, Any]:
         if given["noise_prior"] is not None:
             raise ValueError(

@@ -8,21 +8,29 @@ from typing import Any, Self
 
 import numpy as np
 
-from skdirichlet._core.urn import log_gamma_density
-from skdirichlet.priors import Gamma, InverseGamma
-from skdirichlet.regression._model.families.base import Chain, check_prior
-from skdirichlet.regression._model.families.gaussian import Gaussian, residual_variance
+from skdirichlet._table import warn
+from skdirichlet.priors import HalfNormal, HalfStudentT, InverseGamma
+from skdirichlet.regression._model.covariance import NO_TERMS, CovariancePrior, covariance_prior
+from skdirichlet.regression._model.families.base import SD_DF, Chain, check_prior
+from skdirichlet.regression._model.families.gaussian import (
+    IF_EXACT,
+    LARGEST_TERM,
+    ROUNDING,
+    Gaussian,
+    residual_variance,
+)
 from skdirichlet.regression._model.rows import Rows
 from skdirichlet.regression._model.units import Units
 
-_NOISE_VARIANCE = 0.1  # the default prior's scale, as a share of the variance within groups
+_NOISE_VARIANCE = 0.1  # the inverse gamma's scale, as a share of the variance within groups
+_FEWEST_REPLICATES = 10  # rows beyond the effects and coefficients, for the data to bound the noise
 
 
 @dataclass(frozen=True)
 class Linear(Gaussian):
     """Its one parameter is the noise variance."""
 
-    on_precision: Any = None  # the gamma prior, in the model's units
+    prior: CovariancePrior = NO_TERMS  # in the model's units
     n_observed: float = 0.0
 
     prior_names = ("noise_prior",)
@@ -31,24 +39,40 @@ class Linear(Gaussian):
         return parameters[0]
 
     def choose_priors(
-        self, given: dict[str, Any], rows: Rows, units: Units, n_groups: float
+        self, given: dict[str, Any], rows: Rows, units: Units, n_effects: float
     ) -> dict[str, Any]:
-        if prior := check_prior(given["noise_prior"], "noise_prior", InverseGamma):
+        """A half-t leaves even a tiny noise to the data, unless they would let it fall to 0."""
+        kinds = HalfStudentT, HalfNormal, InverseGamma
+        if prior := check_prior(given["noise_prior"], "noise_prior", *kinds):
+            if np.ndim(prior.scale):
+                raise ValueError(f"`noise_prior` takes one scale; got {prior!r}.")
             return {"noise_prior": prior}
-        table, firsts = np.vstack([rows.x, rows.y]), rows.starts[:-1]
+        table, firsts, count = np.vstack([rows.x, rows.y]), rows.starts[:-1], rows.weight.sum()
+        whole = residual_variance(table, rows.weight, 0, fallback=1.0)
         totals = np.add.reduceat(rows.weight, firsts)
         for line in table:
             means = np.add.reduceat(rows.weight * line, firsts) / totals
             line -= np.repeat(means, np.diff(rows.starts))
-        within = residual_variance(table, rows.weight, n_groups, fallback=0.0)
-        within = within or self.unexplained_variance(rows)
-        return {"noise_prior": InverseGamma(1, _NOISE_VARIANCE * within * units.y_scale**2)}
+        within = residual_variance(table, rows.weight, n_effects, fallback=whole)
+        if within > ROUNDING and count - n_effects - len(rows.x) >= _FEWEST_REPLICATES:
+            return {"noise_prior": HalfStudentT(SD_DF, math.sqrt(whole) * units.y_scale)}
+        if within > ROUNDING:
+            return {"noise_prior": InverseGamma(1, _NOISE_VARIANCE * within * units.y_scale**2)}
+        # The posterior's variance is twice the scale over the count, and its sums must not cancel.
+        scale = max(_NOISE_VARIANCE * IF_EXACT, count**2 / LARGEST_TERM / 2) * units.y_scale**2
+        warn(
+            "y has no noise: the features and the groups give it exactly, or it is constant within "
+            f"each group. So the noise sd is held near {math.sqrt(2 * scale / count):.2g} by its "
+            "prior, which also decides the intervals and the marginal likelihood. Check that y is "
+            "not among the features, fit one row a group, or state the noise through noise_prior."
+        )
+        return {"noise_prior": InverseGamma(1, scale)}
 
     def fitted_to(self, rows: Rows, priors: dict[str, Any], units: Units) -> Self:
         prior, count = priors["noise_prior"], float(rows.weight.sum())
         return replace(
             self,
-            on_precision=Gamma(prior.shape, prior.scale / units.y_scale**2),
+            prior=covariance_prior(prior, np.array([[units.y_scale]])),
             n_observed=count,
             constant=self.constant - count * math.log(math.sqrt(2 * math.pi) * units.y_scale),
         )
@@ -62,21 +86,20 @@ class Linear(Gaussian):
     def start(self) -> np.ndarray:
         return np.ones(1)
 
-    def log_prior(self, logs: np.ndarray) -> Any:
-        return log_gamma_density(-logs[..., 0], self.on_precision)
+    def log_prior(self, free: np.ndarray) -> Any:
+        return self.prior.log_density_of_log(free[..., 0])
 
     def update(self, chain: Chain, rng: np.random.Generator) -> float:
-        """The Gibbs step. The log-likelihood is proportional to the precision."""
-        prior, previous = self.on_precision, float(chain.parameters[0])
-        draw = rng.standard_gamma(prior.shape + self.n_observed / 2)
-        chain.parameters[0] = variance = (
-            prior.rate - previous * min(chain.loglik.sum(), 0.0)
-        ) / draw
+        """Given the squared errors. The log-likelihood is proportional to the precision."""
+        previous = float(chain.parameters[0])
+        squares = -2 * previous * min(chain.loglik.sum(), 0.0)
+        variance = chain.draw_variance(self.prior, previous, squares, self.n_observed)
+        chain.parameters[0] = variance
         chain.loglik *= previous / variance
         return 1.0
 
-    def precision_posterior(self, squares: np.ndarray) -> tuple[float, np.ndarray]:
-        return self.on_precision.shape + self.n_observed / 2, self.on_precision.rate + squares / 2
+    def noise(self) -> tuple[CovariancePrior, float]:
+        return self.prior, self.n_observed
 
     def report(
         self, posterior: dict[str, np.ndarray], parameters: np.ndarray, units: Units

@@ -58,7 +58,7 @@ class NegativeBinomial(Poisson):
     prior_names = ("dispersion_prior",)
 
     def choose_priors(
-        self, given: dict[str, Any], rows: Rows, units: Units, n_groups: float
+        self, given: dict[str, Any], rows: Rows, units: Units, n_effects: float
     ) -> dict[str, Any]:
         prior = (
             DEFAULT_DISPERSION if given["dispersion_prior"] is None else given["dispersion_prior"]

@@ -65,7 +65,7 @@ class Ordinal(Family):
         return (self.rough_cuts[classes] + self.rough_cuts[classes + 1]) / 2
 
     def choose_priors(
-        self, given: dict[str, Any], rows: Rows, units: Units, n_groups: float
+        self, given: dict[str, Any], rows: Rows, units: Units, n_effects: float
     ) -> dict[str, Any]:
         if given["intercept_prior"] is not None:
             raise ValueError(

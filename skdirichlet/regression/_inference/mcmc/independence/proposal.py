@@ -19,9 +19,10 @@ from skdirichlet.regression._inference.mcmc.independence.marginal import (
 from skdirichlet.regression._inference.mcmc.sampler import Moves, NormalSampler
 from skdirichlet.regression._likelihood.closed_form import ClosedForm
 from skdirichlet.regression._likelihood.on_lattice import N_NODES, OnLattice
-from skdirichlet.regression._likelihood.quadratic import LARGEST_TERM, is_exact
+from skdirichlet.regression._likelihood.quadratic import is_exact
+from skdirichlet.regression._model.covariance import inverse_of_root
 from skdirichlet.regression._model.model import Model
-from skdirichlet.regression._model.parameters import covariance_entries
+from skdirichlet.regression._model.parameters import Theta, pack
 
 _MAX_ROUNDS = 15  # of Newton's method
 _STEP = 0.3  # of its differences, in posterior sds
@@ -42,20 +43,20 @@ class Proposal(NamedTuple):
 
 def plan_proposal(model: Model, run: Run, rng: np.random.Generator) -> Proposal | None:
     """None where the general sweep would do better. Work is counted, and never timed."""
-    state, q = NormalSampler(model, Moves()).start(0, rng), model.n_terms
     if is_exact(model):
-        if state.likelihood(model).scale * state.quadratic.square > LARGEST_TERM / 100:
-            return None
-        integrator: Integrator = ClosedForm.build(model, state.quadratic)
+        integrator: Integrator = (exact := ClosedForm.build(model))
+        theta, precision = exact.first_guess()
     else:
-        integrator = OnLattice(model, state.quadratic, N_NODES[q][1])
+        state = NormalSampler(model, Moves()).start(0, rng)
+        integrator = OnLattice(model, state.quadratic, N_NODES[model.n_terms][1])
+        theta = Theta(state.point.coef, state.point.precision, state.parameters)
+        precision = (len(model.rows.y) + 10.0) * np.eye(model.n_coef)
     if not _is_affordable(integrator.finer()[0], run):
         return None
-    entries = covariance_entries(np.linalg.inv(state.point.precision))
-    logs = np.log(state.parameters[: model.family.n_free])
-    start = np.concatenate([state.point.coef, entries, logs])
-    start[: min(model.n_coef, 1)] -= model.family.intercept_shift(state.parameters)
-    if (found := _laplace(integrator, start, rng)) is None:
+    start = pack(model, theta.coef, [np.linalg.inv(theta.precision)], theta.parameters, [])
+    root = np.eye(len(start)) / np.sqrt(len(model.rows.y) + 10)
+    root[: model.n_coef, : model.n_coef] = inverse_of_root(np.linalg.cholesky(precision)).T
+    if (found := _laplace(integrator, start, root, rng)) is None:
         return None
     integrator, laplace = found
     for each in integrator.finer():
@@ -77,11 +78,11 @@ def _is_affordable(integrator: Integrator, run: Run, n_tries: int = 1) -> bool:
 
 
 def _laplace(
-    integrator: Integrator, point: np.ndarray, rng: np.random.Generator
+    integrator: Integrator, point: np.ndarray, root: np.ndarray, rng: np.random.Generator
 ) -> tuple[Integrator, Ordinate] | None:
     """The mode and its curvature, by Newton's method with differences along the axes of `root`."""
     model, size = integrator.model, len(point)
-    root, axes = np.eye(size) / np.sqrt(len(model.rows.y) + 10), _STEP * np.eye(size)
+    axes = _STEP * np.eye(size)
     first, second = np.triu_indices(size, 1)
     stencil = np.vstack([np.zeros(size), axes, -axes, axes[first] + axes[second]])
     for _ in range(_MAX_ROUNDS):

@@ -15,6 +15,7 @@ import numpy as np
 from skdirichlet._numerics.compile import inlined, lean_kernel
 from skdirichlet._numerics.stream import Stream, accept, gamma, normal, stream_of, uniform
 from skdirichlet._numerics.triangular import invert
+from skdirichlet.regression._inference.mcmc.covariance import n_free
 from skdirichlet.regression._inference.mcmc.mixture.summed_labels import (
     LEAST_WITHIN,
     Groups,
@@ -27,6 +28,7 @@ from skdirichlet.regression._inference.mcmc.mixture.summed_labels import (
 )
 from skdirichlet.regression._inference.mcmc.state import Point, State
 from skdirichlet.regression._likelihood.quadratic import Quadratic, is_exact
+from skdirichlet.regression._model.covariance import CovariancePrior
 from skdirichlet.regression._model.model import Model
 
 _FEWEST_MOVES, _MOST_MOVES, _MOVES_TIMES_GROUPS = 10, 30, 2000
@@ -72,7 +74,8 @@ def _space_for(model: Model, state: State) -> _Space:
         odds, inverse = np.empty((2, min(2 * count + 8, n), n)), np.empty((0, q, q))
         if is_exact(model):
             information = state.quadratic.information
-            ridge = _RIDGE * (q > 1) * np.trace(information, axis1=1, axis2=2)
+            traces = np.trace(information, axis1=1, axis2=2)
+            ridge = _RIDGE * np.where(traces > 0, (q > 1) * traces, 1.0)
             inverse = np.linalg.inv(information + ridge[:, None, None] * np.eye(q))
         a, b = model.effects.shapes or (np.nan, np.nan)
         empty, lower = np.empty(0), np.empty((q, q, n))
@@ -82,8 +85,8 @@ def _space_for(model: Model, state: State) -> _Space:
                 Shape(empty, empty, empty, empty, odds[0]),
                 Shape(empty, empty, empty, empty, odds[1]),
             ),
-            ShapePrior(model.prior.effect_df, model.scale_root, a, b, model.urn.discount),
-            ShapeScratch(lower, np.empty((q, n)), np.empty(n), np.empty((1, q, q)), np.empty(q)),
+            ShapePrior(model.covariance_prior, a, b, model.urn.discount),
+            ShapeScratch(lower, np.empty((q, n)), np.empty(n), np.empty((4, q, q)), np.empty(q)),
             np.empty(n, np.intp),
             np.empty(n, np.intp),
             inverse,
@@ -170,7 +173,7 @@ def _mean(shape: Shape, a: int) -> float:
 
 @inlined
 def _propose(
-    now: Shape, offer: Shape, means: np.ndarray, leap: float, stream: Stream
+    now: Shape, offer: Shape, prior: CovariancePrior, means: np.ndarray, leap: float, stream: Stream
 ) -> tuple[float, float]:
     """Fill all of `offer` but t. Returns the log Jacobian, and the log growth of the centres."""
     (q, count), kind = now.centres.shape, uniform(stream)
@@ -209,8 +212,8 @@ def _propose(
                 old = (now.centres[a, k] - means[a]) * (now.centres[b, k] - means[b])
                 new = (offer.centres[a, k] - means[a]) * (offer.centres[b, k] - means[b])
                 change += (offer.weights[k] * new - now.weights[k] * old) / total
-            offer.within[a, b] = now.within[a, b] * math.exp(widening) - change
-    return growth * q * (count - 1) + 0.5 * widening * q * (q + 1), growth
+            offer.within[a, b] = now.within[a, b] * math.exp(widening) - change * prior.linked[a, b]
+    return growth * q * (count - 1) + widening * n_free(prior), growth
 
 
 @lean_kernel
@@ -223,7 +226,7 @@ def _move(space: _Space, stream: Stream) -> int:
     the mixture keeps its mean and covariance. Or else, multiply W by exp(e). Unless it is fixed, t
     moves so that det C grows as the centres did.
     Ratio: the target's, times exp(e q (K - 1)) for a spread of K centres with q terms, and
-    exp(e q (q + 1) / 2) for a change of W alone. The other maps keep volume.
+    exp(e m) for a change of W alone, with m free entries. The other maps keep volume.
     """
     groups, shapes, prior, scratch, _, labels, noises = space
     at, height, volume, leap = 0, 0.0, 0.0, _LEAP if len(noises) else _NUDGE
@@ -236,7 +239,9 @@ def _move(space: _Space, stream: Stream) -> int:
         now, offer = shapes[at], shapes[1 - at if move else at]
         log_jacobian = growth = 0.0
         if move:
-            log_jacobian, growth = _propose(now, offer, scratch.vector, leap, stream)
+            log_jacobian, growth = _propose(
+                now, offer, prior.covariance, scratch.vector, leap, stream
+            )
         offered_volume = log_volume(offer.within, scratch.stack)
         offer.log_odds[0] = now.log_odds[0]
         if move and prior.a > 0.0:

@@ -13,8 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from skdirichlet._numerics.compile import ZERO, inlined, lean_kernel
-from skdirichlet._numerics.triangular import cholesky, solve_lower
+from skdirichlet._numerics.triangular import cholesky, invert, solve_lower
 from skdirichlet._numerics.vector_math import exp, log
+from skdirichlet.regression._inference.mcmc.covariance import log_scale_prior
+from skdirichlet.regression._model.covariance import CovariancePrior
 from skdirichlet.regression._model.effects import MOST_LOG_ODDS
 
 LEAST_WITHIN = 1e-12  # W[0, 0]; below it, a deviation is lost to rounding in the whole effect
@@ -39,8 +41,7 @@ class Shape(NamedTuple):
 
 
 class ShapePrior(NamedTuple):
-    df: float
-    scale_root: np.ndarray  # a square root of the inverse-Wishart scale
+    covariance: CovariancePrior
     a: float  # the beta shapes; NaN if the smoothness is fixed
     b: float
     discount: float
@@ -50,7 +51,7 @@ class ShapeScratch(NamedTuple):
     lower: np.ndarray  # (term, term, group): the Cholesky factor of variance + W; 1 / its diagonal
     residual: np.ndarray  # (term, group)
     total: np.ndarray  # by group
-    stack: np.ndarray  # (1, term, term)
+    stack: np.ndarray  # (4, term, term)
     vector: np.ndarray  # by term
 
 
@@ -149,9 +150,9 @@ def log_prior(shape: Shape, prior: ShapePrior, volume: float, scratch: ShapeScra
     """The density in log weights, centres, W and t, given what `log_volume` gave and left."""
     (q, count), t = shape.centres.shape, shape.log_odds[0]
     log_s = -math.log1p(math.exp(-t))
-    total = 0.5 * q * (prior.df * log_s + count * t) - 0.5 * (prior.df + q + 1 + count) * volume
-    total -= 0.5 * math.exp(log_s) * _square(prior.scale_root, scratch)
-    total -= 0.5 * math.exp(t) * _square(shape.centres, scratch)
+    total = 0.5 * (count * (q * t - volume) - math.exp(t) * _square(shape.centres, scratch))
+    invert(scratch.stack, shape.within, 1.0, scratch.stack[2])
+    total += log_scale_prior(prior.covariance, scratch.stack[2], -log_s, scratch.stack)
     if prior.a > 0.0:
         total += (prior.a + prior.b) * log_s - prior.b * t
     for weight in shape.weights:

@@ -11,14 +11,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdirichlet._numerics.compile import inlined, lean_kernel
+from skdirichlet._numerics.compile import inlined, lean_kernel, subroutine
 from skdirichlet._numerics.stream import Stream, accept, normal, stream_of, uniform
+from skdirichlet.regression._inference.mcmc.covariance import (
+    SCATTER,
+    draw_precision,
+    log_scale_prior,
+)
 from skdirichlet.regression._inference.mcmc.family_step import parameter_gain
-from skdirichlet.regression._inference.mcmc.state import Point, Scratch, State
-from skdirichlet.regression._inference.mcmc.variances import draw_precision
+from skdirichlet.regression._inference.mcmc.state import Point, State
+from skdirichlet.regression._inference.mcmc.variances import fill_scatter, log_prior_at
 from skdirichlet.regression._likelihood.deviations import reduce_sites
 from skdirichlet.regression._likelihood.evaluation import Cache
 from skdirichlet.regression._likelihood.quadratic import sites_at
+from skdirichlet.regression._model.covariance import CovariancePrior
 from skdirichlet.regression._model.effects import MOST_LOG_ODDS
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.rows import Likelihood, Rows, evaluate_rows
@@ -27,14 +33,10 @@ _MOST_TRIES, _MANY_ROWS = 4, 5000
 
 
 class _Given(NamedTuple):
-    """The priors, the deviations, and a (term, term) scratch."""
-
-    df: float
-    prior_scale: np.ndarray
+    prior: CovariancePrior
     a: float  # the beta shapes; NaN if the smoothness is fixed
     b: float
-    within: np.ndarray
-    scale: np.ndarray
+    deviations: np.ndarray
 
 
 class _Walk(NamedTuple):
@@ -44,28 +46,30 @@ class _Walk(NamedTuple):
 
 
 class _Share(NamedTuple):
-    """The log density of the log odds v of a share h, given the other share's covariance V.
+    """The log density of the log odds v of the share h of D that a held covariance V is.
 
-    It is power log(h) + other_power log(1 - h) - h trace / 2 + n_values v / 2 - exp(v) square / 2,
-    where h is the share of D that V is, and that many normal values have the covariance V exp(-v).
+    It is power log(h) + other_power log(1 - h) + n_values v / 2 - exp(v) square / 2, plus the log
+    prior of D = V / h. That many normal values have the covariance V exp(-v).
     """
 
     power: float
     other_power: float
-    trace: float
     n_values: float
     square: float
+    prior: CovariancePrior
+    precision: np.ndarray
+    log_size: float  # V is its inverse, times the exponential of this
+    stack: np.ndarray
 
 
-@inlined
+@subroutine
 def _log_density(share: _Share, v: float) -> float:
     if not abs(v) < MOST_LOG_ODDS:
         return -math.inf
     log_h = -math.log1p(math.exp(-v))
-    prior = (share.power + share.other_power) * log_h - share.other_power * v
-    return prior + 0.5 * (
-        share.n_values * v - math.exp(log_h) * share.trace - math.exp(v) * share.square
-    )
+    total = (share.power + share.other_power) * log_h - share.other_power * v
+    total += log_scale_prior(share.prior, share.precision, share.log_size - log_h, share.stack)
+    return total + 0.5 * (share.n_values * v - math.exp(v) * share.square)
 
 
 @lean_kernel
@@ -88,23 +92,9 @@ def _slice_step(share: _Share, v: float, stream: Stream) -> float:
 
 def draw_covariances(model: Model, state: State, rng: np.random.Generator) -> None:
     """Gibbs steps: D given s; then s given C, and s given W."""
-    (a, b), scale = (
-        model.effects.shapes or (math.nan, math.nan),
-        np.empty(model.prior.effect_scale.shape),
-    )
-    given = _Given(model.prior.effect_df, model.prior.effect_scale, a, b, state.deviations, scale)
-    state.log_odds = _draw_covariances(
-        given, state.point, state.log_odds, state.scratch, stream_of(rng)
-    )
-
-
-@inlined
-def _inner(first: np.ndarray, second: np.ndarray) -> float:
-    total = 0.0
-    for a in range(len(first)):
-        for b in range(len(first)):
-            total += first[a, b] * second[a, b]
-    return total
+    a, b = model.effects.shapes or (math.nan, math.nan)
+    given, stack = _Given(model.covariance_prior, a, b, state.deviations), state.scratch.lower
+    state.log_odds = _draw_covariances(given, state.point, state.log_odds, stack, stream_of(rng))
 
 
 @inlined
@@ -119,24 +109,25 @@ def _squares(values: np.ndarray, count: int, precision: np.ndarray) -> float:
 
 @lean_kernel
 def _draw_covariances(
-    given: _Given, point: Point, t: float, scratch: Scratch, stream: Stream
+    given: _Given, point: Point, t: float, stack: np.ndarray, stream: Stream
 ) -> float:
-    df, prior_scale, shape_a, shape_b, within, scale = given
-    (q, n), precision, count = within.shape, point.precision, point.n_clusters[0]
+    prior, shape_a, shape_b, deviations = given
+    (q, n), precision, count = deviations.shape, point.precision, point.n_clusters[0]
+    fill_scatter(point, stack)
     for a in range(q):
         for b in range(q):
             total = 0.0
             for g in range(n):
-                total += within[a, g] * within[b, g]
-            scale[a, b] = prior_scale[a, b] / (1.0 + math.exp(t)) + math.exp(-t) * total
-    draw_precision(df + n, scale, point, scratch, stream)
+                total += deviations[a, g] * deviations[b, g]
+            stack[SCATTER, a, b] += math.exp(-t) * total
+    draw_precision(prior, 1.0 + math.exp(t), 1.0 * (count + n), stack, precision, stream)
     if not shape_a > 0.0:
         return t
-    trace, more = _inner(prior_scale, precision), 0.5 * q * df
-    share = _Share(shape_b + more, shape_a, trace, 1.0 * q * n, _squares(within, n, precision))
+    square = _squares(deviations, n, precision)
+    share = _Share(shape_b, shape_a, 1.0 * q * n, square, prior, precision, 0.0, stack)
     t = -_slice_step(share, -t, stream)
     square = math.exp(-t) * _squares(point.atoms, count, precision)
-    share = _Share(shape_a + more, shape_b, math.exp(-t) * trace, 1.0 * q * count, square)
+    share = _Share(shape_a, shape_b, 1.0 * q * count, square, prior, precision, t, stack)
     moved = _slice_step(share, t, stream)
     for a in range(q):
         for b in range(q):
@@ -144,16 +135,16 @@ def _draw_covariances(
     return moved
 
 
-def _log_prior_gain(model: Model, state: State, log_odds: float) -> float:
-    """Of moving t there with C held."""
-    if not abs(log_odds) < MOST_LOG_ODDS:
-        return -math.inf
+def _prior_share(model: Model, state: State) -> _Share:
+    """Its density at -t is t's prior, with C held."""
     assert model.effects.shapes
-    prior, (a, b) = model.prior, model.effects.shapes
-    old, new = state.centres_share(), 1 / (1 + math.exp(log_odds))
-    gain = (a + b + model.n_terms * prior.effect_df / 2) * math.log(new / old)
-    trace = np.vdot(prior.effect_scale, state.point.precision)
-    return gain + a * (log_odds - state.log_odds) - (new - old) * trace / 2
+    (a, b), prior = model.effects.shapes, model.covariance_prior
+    return _Share(b, a, 0.0, 0.0, prior, state.point.precision, 0.0, state.scratch.lower)
+
+
+@lean_kernel
+def _gain(share: _Share, old: float, new: float) -> float:
+    return _log_density(share, new) - _log_density(share, old)
 
 
 def rescale_deviations(model: Model, state: State, rng: np.random.Generator) -> None:
@@ -164,10 +155,7 @@ def rescale_deviations(model: Model, state: State, rng: np.random.Generator) -> 
     reflected at 0. On that scale the data are equally sharp everywhere.
     Ratio: the likelihood's, times that of t's prior given C, times 1 / f.
     """
-    assert model.effects.shapes
-    point, prior, (a, b) = state.point, model.prior, model.effects.shapes
-    trace = np.vdot(prior.effect_scale, point.precision)
-    share = _Share(b + model.n_terms * prior.effect_df / 2, a, trace, 0.0, 0.0)
+    point, share = state.point, _prior_share(model, state)
     # The within-component sd is exp(t / 2) in units of the centres'.
     information = model.n_groups * state.tuning.information / point.precision[0, 0]
     n_tries = _MOST_TRIES if len(model.rows.y) < _MANY_ROWS else 1
@@ -221,7 +209,7 @@ def trade_noise(model: Model, state: State, rng: np.random.Generator) -> None:
     the sum. W moves through t, or through D if s is fixed.
     Ratio: that of the posterior in the logs of the two, in which the Jacobian is 1.
     """
-    point, family, prior = state.point, model.family, model.prior
+    point, family = state.point, model.family
     precision, centres = state.within_precision(), point.atoms[:, point.labels]
     within, noise = np.linalg.inv(precision)[0, 0], state.parameters[0]
     odds = within / noise * math.exp(2 * rng.standard_normal() * math.exp(-2 * rng.random()))
@@ -242,11 +230,16 @@ def trade_noise(model: Model, state: State, rng: np.random.Generator) -> None:
     log_ratio += parameter_gain(family, state.parameters, parameters)
     if model.effects.shapes is None:
         atoms = point.atoms[:, : state.n_clusters]
-        scatter = state.centres_share() * prior.effect_scale + atoms @ atoms.T
-        log_ratio -= model.n_terms * (prior.effect_df + state.n_clusters) * math.log(growth) / 2
-        log_ratio -= np.vdot(scatter, point.precision) * (1 / growth - 1) / 2
+        power = model.covariance_prior.n_free - atoms.size / 2
+        log_ratio += (
+            power * math.log(growth)
+            - np.vdot(atoms @ atoms.T, point.precision) * (1 / growth - 1) / 2
+        )
+        log_ratio += log_prior_at(model, state, point.precision / growth, state.log_odds)
+        log_ratio -= log_prior_at(model, state, point.precision, state.log_odds)
     else:
-        log_ratio += _log_prior_gain(model, state, state.log_odds + math.log(growth))
+        share = _prior_share(model, state)
+        log_ratio += _gain(share, -state.log_odds, -state.log_odds - math.log(growth))
     if log_ratio > -rng.standard_exponential():
         state.parameters[:] = parameters
         if model.effects.shapes is None:

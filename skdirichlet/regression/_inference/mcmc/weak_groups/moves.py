@@ -18,7 +18,9 @@ import numpy as np
 from skdirichlet._numerics.compile import inlined, lean_kernel, subroutine
 from skdirichlet._numerics.stream import Stream, accept, normal, uniform
 from skdirichlet._numerics.vector_math import exp, log
+from skdirichlet.regression._inference.mcmc.covariance import sd_tail
 from skdirichlet.regression._likelihood.low_rank import N_FEATURES, Features, look_up
+from skdirichlet.regression._model.covariance import CovariancePrior
 from skdirichlet.regression._model.effects import MOST_LOG_ODDS
 
 LOG_BASE, LOG_ODDS = 0, 1
@@ -45,8 +47,7 @@ class Held(NamedTuple):
     total: float
     discount: float
     new_cluster: np.ndarray  # from the count of light atoms on
-    df: float
-    scale: float  # of the inverse-Wishart prior
+    prior: CovariancePrior
     a: float  # the beta shapes; 0 if t is fixed
     b: float
     light: tuple[float, float]  # the count of light atoms, and the sum of their squares
@@ -105,6 +106,17 @@ def _take_stock(held: Held, atoms: Atoms, space: Space) -> float:
 
 
 @inlined
+def _log_prior(prior: CovariancePrior, log_variance: float) -> tuple[float, float]:
+    """`CovariancePrior.log_density_of_log` less a constant, and its slope."""
+    if not len(prior.to_sds):
+        rate = 0.5 * prior.scale[0, 0] * math.exp(-log_variance)
+        return -0.5 * prior.dfs[0] * log_variance - rate, rate - 0.5 * prior.dfs[0]
+    square, df = prior.to_sds[0, 0] ** 2 * math.exp(log_variance), prior.sd_df
+    slope = 0.5 - 0.5 * square * (1.0 + 1.0 / df) / (1.0 + square / df)
+    return 0.5 * log_variance - sd_tail(square, df), slope
+
+
+@inlined
 def _height(held: Held, count: int, space: Space) -> float:
     """The log density at the path's position. Fills its force and shares."""
     position, _, force, shares, looked_up, means = space
@@ -139,16 +151,15 @@ def _height(held: Held, count: int, space: Space) -> float:
         square += centre * centre
     for k in range(count):
         force[3 + 2 * k] = 1.0 + shares[k] * (force[3 + 2 * k] - mean_slope - count)
-    t, n_values = position[LOG_ODDS], held.df + count + held.light[0] + held.within[0]
-    share, power = 1.0 / (1.0 + math.exp(t)), 0.5 * held.df + held.a + held.b
-    prior, within = 0.5 * precision * held.scale * share, 0.0
-    if held.within[0]:
-        within = 0.5 * held.within[1] / (sd * sd)
-    height += _low_rank_loglik(held, means) + power * math.log(share) - prior - within
+    t, n_values = position[LOG_ODDS], count + held.light[0] + held.within[0]
+    share, power = 1.0 / (1.0 + math.exp(t)), held.a + held.b
+    prior, by_prior = _log_prior(held.prior, position[LOG_BASE] - math.log(share))
+    within = 0.5 * held.within[1] / (sd * sd) if held.within[0] else 0.0
+    height += _low_rank_loglik(held, means) + power * math.log(share) + prior - within
     height -= 0.5 * (n_values * position[LOG_BASE] + precision * square)
     by_within = 0.5 * sd * by_sd + within
-    force[LOG_BASE] = by_within + prior + 0.5 * (precision * square - n_values)
-    force[LOG_ODDS] = by_within + (prior - power) * (1.0 - share) + held.a - 0.5 * held.within[0]
+    force[LOG_BASE] = by_within + by_prior + 0.5 * (precision * square - n_values)
+    force[LOG_ODDS] = by_within + (by_prior - power) * (1.0 - share) + held.a - 0.5 * held.within[0]
     if held.a:
         height += (held.a - 0.5 * held.within[0]) * t if abs(t) < MOST_LOG_ODDS else math.nan
     return height

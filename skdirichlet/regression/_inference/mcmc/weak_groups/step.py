@@ -107,20 +107,19 @@ def _lattice_for(
 
 
 def _held(model: Model, state: State, low_rank: LowRank, split: Split) -> Held:
-    prior, coef = model.prior, state.point.coef
+    coef = state.point.coef
     a, b = model.effects.shapes or (0, 0)
     total, light = split.masses.sum(), state.point.atoms[0, split.light]
     within = state.deviations[0][~split.is_free] if state.deviations.size else light[:0]
     return Held(
         low_rank.features,
-        low_rank.linear(coef, state.parameters),
+        low_rank.linear(coef, model.family.to_free(state.parameters)),
         low_rank.level(coef),
         split.lightest / total,
         total,
         float(model.urn.discount),
         state.new_cluster[len(light) :],
-        float(prior.effect_df),
-        prior.effect_scale[0, 0],
+        model.covariance_prior,
         float(a),
         float(b),
         (1.0 * len(light), np.sum(light**2)),
