@@ -17,6 +17,7 @@ from skdirichlet._table import (
     check_memory,
     warn,
 )
+from skdirichlet.regression._estimators.deferred import Deferred
 from skdirichlet.regression._estimators.exported import Exported
 from skdirichlet.regression._estimators.questions import Questions
 from skdirichlet.regression._estimators.specification import Specification
@@ -30,6 +31,9 @@ from skdirichlet.regression._inference.papers.concentration import (
     exploring_prior,
 )
 from skdirichlet.regression._inference.papers.reduced_runs import Reduction
+from skdirichlet.regression._inference.variational import results
+from skdirichlet.regression._inference.variational.engine import approximate
+from skdirichlet.regression._inference.variational.means import means_of, predictive_of
 from skdirichlet.regression._likelihood.quadratic import LostToRounding
 from skdirichlet.regression._model.build import Training
 from skdirichlet.regression._model.model import Model
@@ -41,6 +45,14 @@ from skdirichlet.regression._posterior.report import report
 from skdirichlet.regression._posterior.rounding import explain_rounding
 from skdirichlet.regression._posterior.sensitivity import warn_if_prior_decides
 from skdirichlet.regression._posterior.ties import warn_of_ties
+
+
+def _check_room(model: Model, n_chains: int, n_draws: int) -> None:
+    check_memory(
+        8 * n_chains * n_draws * 4 * (model.n_coef + model.n_terms**2 + 30),
+        f"Keeping {n_chains:,} chains of {n_draws:,} draws",
+        "Lower n_draws or n_chains.",
+    )
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -58,7 +70,7 @@ class MixedModel(Questions, Exported, Specification):
         """Set the attributes for the family's own parameters, from `posterior_`."""
 
     def fit(self, X: Any, y: Any = None, groups: Any = None, sample_weight: Any = None) -> Self:
-        """Draw from the posterior, and estimate the marginal likelihood.
+        """Draw from the posterior and estimate the marginal likelihood, or approximate both.
 
         Parameters
         ----------
@@ -85,9 +97,35 @@ class MixedModel(Questions, Exported, Specification):
         self._check_parameters()
         training = self._read_training(X, y, groups, sample_weight)
         try:
-            self._fit_by_mcmc(training, run)
+            (self._fit_by_mcmc if self.inference == "mcmc" else self._fit_variational)(
+                training, run
+            )
         except LostToRounding:
             raise ValueError(explain_rounding(training)) from None
+
+    def _fit_variational(self, training: Training, run: Run) -> None:
+        (model, units), name = self._build(training), self._family_name()
+        shape = run.n_chains, run.first_draws
+        _check_room(model, *shape)
+        fit, seed = approximate(model), seed_sequence(self.random_state)
+        means = means_of(fit)
+        self.posterior_ = at_mean = results.mean_parameters(fit, units, means)
+        self._name_means(model, means.concentration)
+        del self.posterior_
+        self._drawn = Deferred(
+            partial(results.drawn_attributes, fit, units, name, at_mean, shape, seed)
+        )
+        self._moments = (predictive := predictive_of(fit, units, name, means)).stored()
+        self.lower_bound_, self.inference_ = fit.lower_bound, results.describe(fit)
+        if model.effects.has_effects:
+            self.group_effects_ = results.mean_effects(units, means)
+        if model.effects.urn:
+            self.group_labels_ = means.labels
+        warn_if_prior_decides(
+            model, list(self.coef_names_), fit.joint.coef, means.coef_sds, self.coef_prior is None
+        )
+        results.warn_if_rough(fit)
+        warn_if_overdispersed(predictive, training.table, training.y, training.weights)
 
     def _fit_by_mcmc(self, training: Training, run: Run) -> None:
         seeds = seed_sequence(self.random_state).spawn(4)
@@ -95,11 +133,7 @@ class MixedModel(Questions, Exported, Specification):
         model, units = self._build(training)
         if self.compute_marginal_likelihood and self.evidence_method == "chib":
             check_served(model, self._family_name())
-        check_memory(
-            8 * run.n_chains * run.n_draws * 4 * (model.n_coef + model.n_terms**2 + 30),
-            f"Keeping {run.n_chains:,} chains of {run.n_draws:,} draws",
-            "Lower n_draws or n_chains.",
-        )
+        _check_room(model, run.n_chains, run.n_draws)
         if model.effects.urn is not None and self.concentration_method != "sample":
             model = self._fix_concentration(model, run, pilot_seed)
         draws = self._sample(model, run, chain_seed, partial(self._has_settled, model, units))
@@ -133,7 +167,10 @@ class MixedModel(Questions, Exported, Specification):
     ) -> None:
         """Warn of whatever in this fit cannot be trusted."""
         names = list(self.coef_names_)
-        warn_if_prior_decides(model, names, draws.coef, self.coef_prior is None)
+        mean, sd = draws.coef.mean(axis=(0, 1)), draws.coef.std(axis=(0, 1))
+        warn_if_prior_decides(
+            model, names, mean, sd, self.coef_prior is None and run.n_draws >= 100
+        )
         summary = diagnostics.diagnose(self._checked_draws(draws))
         advice = "" if self.sampler == "auto" else ", or sampler='auto', which mixes faster"
         diagnostics.warn_if_unconverged(summary, run, advice)
@@ -184,21 +221,23 @@ class MixedModel(Questions, Exported, Specification):
     ) -> None:
         self.posterior_, predictive = report(model, units, self._family_name(), draws, rng)
         self._predictive, self._acceptance = predictive.stored(), draws.acceptance.copy()
+        self._name_means(model, float(draws.concentration.mean()))
+        if model.effects.has_effects:
+            self.group_effects_ = predictive.averaged().group_effects()[..., 0]
+        if model.effects.has_effects and draws.labels is not None:
+            self._partitions = draws.labels
+            self.group_labels_ = summary_partition(draws.labels)
+
+    def _name_means(self, model: Model, concentration: float) -> None:
+        """Set `groups_`, and the attributes that hold means of `posterior_`."""
         self.coef_, self.intercept_ = self._shape_coefficients(
             self.posterior_["coef"].mean(axis=(0, 1)), float(self.posterior_["intercept"].mean())
         )
         self._name_parameters()
         if model.effects.urn is not None:
             fixed = model.urn.concentration
-            self.concentration_ = (
-                fixed if isinstance(fixed, float) else float(draws.concentration.mean())
-            )
+            self.concentration_ = fixed if isinstance(fixed, float) else concentration
         if self._layout["groups"] is not None:
             self.groups_ = self._layout["groups"]
         elif model.effects.has_effects:
             self.groups_ = np.arange(model.n_groups)
-        if model.effects.has_effects:
-            self.group_effects_ = predictive.averaged().group_effects()[..., 0]
-        if model.effects.has_effects and draws.labels is not None:
-            self._partitions = draws.labels
-            self.group_labels_ = summary_partition(draws.labels)

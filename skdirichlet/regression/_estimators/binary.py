@@ -58,6 +58,10 @@ class _Classifier(ClassifierMixin, MixedModel):
         second = np.clip(self._mean(X, groups), 1e-300, 1 - 2.0**-53)
         return np.column_stack([1 - second, second])
 
+    def predict_log_proba(self, X: Any, groups: Any = None) -> np.ndarray:
+        """The log of `predict_proba`."""
+        return np.log(self.predict_proba(X, groups))
+
     def decision_function(self, X: Any, groups: Any = None) -> np.ndarray:
         """The log odds of the second class, from `predict_proba`."""
         return special.logit(self.predict_proba(X, groups)[:, 1])

@@ -24,6 +24,10 @@ _PARAMETERS = """formula : str, optional
         The law of the group effects: a Dirichlet process, a smooth Dirichlet mixture of normals
         (the one to try first), a normal or student law, or no effects. Parameters that a law has no
         use for are ignored, so that models can be compared by changing this alone.
+    inference : {"mcmc", "variational"}, default="mcmc"
+        The exact posterior and marginal likelihood; or, in milliseconds, a deterministic
+        approximation to the same posterior, for cross-validation and searches. Its draws are
+        independent, and are made when first asked for.
     concentration : Gamma or float, optional
         A prior on the concentration, or its fixed value. ``None`` is ``Gamma(2, 1)``.
     concentration_method : {"sample", "mode", "mle"}, default="sample"
@@ -92,6 +96,8 @@ _ATTRIBUTES = """coef_names_ : ndarray of str
         Its posterior mean, or the value that it was fixed at.
     marginal_likelihood_, marginal_likelihood_se_ : float
         The natural log of p(y | X), and its numerical standard error.
+    lower_bound_ : float
+        In their place after a variational fit: a bound that lies below it, by an unknown amount.
     evidence_terms_ : dict
         Under ``evidence_method="chib"``: the ``point``, named as in ``posterior_`` but without the
         population's mean effect; there, ``log_likelihood + log_prior - log_posterior``, which is

@@ -20,8 +20,10 @@ from skdirichlet._table import (
     check_memory,
 )
 from skdirichlet._table.messages import listing
+from skdirichlet.regression._estimators.deferred import Drawn, Exact
 from skdirichlet.regression._estimators.inputs import effect_names, find_outcome, read_rows
 from skdirichlet.regression._posterior.concentration_curve import concentration_curve
+from skdirichlet.regression._posterior.moments import NormalPredictive
 from skdirichlet.regression._posterior.populations import POPULATIONS
 from skdirichlet.regression._posterior.predictive import Predictive
 from skdirichlet.regression._posterior.report import name_draws
@@ -33,7 +35,9 @@ _N_MEASURES = 400  # draws of G that a plot is made from
 class FittedRegression(BayesianEstimator):
     """The methods that read what `MixedModel.fit` leaves."""
 
-    _predictive: dict[str, Any]
+    posterior_, _predictive, _partitions = Drawn(), Drawn(), Drawn()
+    marginal_likelihood_, marginal_likelihood_se_ = Exact(), Exact()
+    _moments: dict[str, Any]  # of a variational fit
     _other_sizes: list[np.ndarray]
     _has_thresholds: ClassVar[bool] = False
 
@@ -107,15 +111,20 @@ class FittedRegression(BayesianEstimator):
     def feature_importances_(self) -> np.ndarray:
         """For each column of X, the sd of what it adds to the linear predictor."""
         check_is_fitted(self)
-        return importances(
-            self._layout,
-            np.ravel(self.coef_),
-            [j for random in self._layout["random"] for j in random["fixed"]],
-        )
+        return importances(self._layout, np.ravel(self.coef_))
 
     def summary(self, level: float = 0.9, interval: str = "central") -> pd.DataFrame:
-        table = super().summary(level, interval)
-        table.columns.name = self._outcome_note()
+        notes = [self._outcome_note()]
+        if hasattr(
+            self, "lower_bound_"
+        ):  # the draws are independent, and no chain is there to check
+            check_choice(interval, "interval", ["central", "hdi"])
+            named = [(name, draws.reshape(-1, 1)) for name, draws in self._named_draws()]
+            table = diagnostics.summarise(named, level, interval == "hdi")
+            table, notes = table.drop(columns=["ess", "r_hat"]), ["approximate", *notes]
+        else:
+            table = super().summary(level, interval)
+        table.columns.name = "; ".join(filter(None, notes)) or None
         if hasattr(self, "classes_") and not self._has_thresholds:
             table.attrs["event"] = np.asarray(self.classes_).tolist()[-1]
         if hasattr(self, "_concentration_se"):  # an estimate, with a Wald interval on its log
@@ -265,8 +274,14 @@ class FittedRegression(BayesianEstimator):
             )
         return self._read_outcome(y, table, fitting=False)
 
+    def _read_for_means(self, X: Any, groups: Any) -> tuple[Predictive | NormalPredictive, Table]:
+        """As `_read`, but a variational fit need not make its draws."""
+        if not hasattr(self, "_moments"):
+            return self._read(X, groups)
+        return NormalPredictive.restore(self._moments), self._completed(read_rows(self, X, groups))
+
     def _mean(self, X: Any, groups: Any) -> np.ndarray:
-        predictive, table = self._read(X, groups)
+        predictive, table = self._read_for_means(X, groups)
         return predictive.mean(table)
 
     def predict_interval(

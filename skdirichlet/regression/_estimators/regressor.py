@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 from sklearn.base import RegressorMixin
 
 from skdirichlet.regression._estimators.base import MixedModel
 
 
 class Regressor(RegressorMixin, MixedModel):
-    def predict(self, X: Any, groups: Any = None) -> np.ndarray:
+    def predict(self, X: Any, groups: Any = None, return_std: bool = False) -> Any:
         """The expected outcome, averaged over the posterior.
 
         Parameters
@@ -21,9 +20,14 @@ class Regressor(RegressorMixin, MixedModel):
             or, for counts, the average over the fitted groups' effects.
         groups : array-like of shape (n_rows,), optional
             Group labels, in place of ``group_column``.
+        return_std : bool, default=False
+            Also give the sd of a new outcome: its noise, and the doubt about the fit and the group.
 
         Returns
         -------
-        ndarray of shape (n_rows,)
+        ndarray of shape (n_rows,), or two of them
         """
-        return self._mean(X, groups)
+        if not return_std:
+            return self._mean(X, groups)
+        predictive, table = self._read(X, groups, noisy=True)
+        return self._mean(X, groups), predictive.sd(table)

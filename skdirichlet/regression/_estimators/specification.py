@@ -34,6 +34,13 @@ from skdirichlet.regression._model.prior import PRIOR_KINDS
 from skdirichlet.regression._model.units import Units
 
 _RANDOM_EFFECTS = ("dirichlet", "mixture", "normal", "student", None)
+_OF_SAMPLERS = (
+    "sampler",
+    "partition_sampler",
+    "concentration_method",
+    "evidence_method",
+    "importance_sampler",
+)
 OnCovariance = HalfStudentT | HalfNormal | InverseGamma | InverseWishart
 
 
@@ -51,6 +58,7 @@ class Specification(FittedRegression):
     other_groups: Any = None
     offset_column: Any = None
     random_effects: str | None = "dirichlet"
+    inference: str = "mcmc"
     concentration: Gamma | float | None = None
     concentration_method: str = "sample"
     discount: float = 0.0
@@ -106,6 +114,9 @@ class Specification(FittedRegression):
             check_choice(getattr(self, parameter), parameter, values, context)
         check_choice(self.concentration_method, "concentration_method", ["sample", "mode", "mle"])
         check_choice(self.evidence_method, "evidence_method", ["auto", "chib"])
+        check_choice(self.inference, "inference", ["mcmc", "variational"])
+        if self.inference == "variational":
+            self._refuse_samplers()
         if self.truncation is not None:
             check_whole(self.truncation, "truncation", 2)
         check_choice(self.fit_intercept, "fit_intercept", [True, False])
@@ -119,6 +130,18 @@ class Specification(FittedRegression):
                 f"concentration_method={self.concentration_method!r} estimates the concentration, "
                 f"but concentration={self.concentration!r} fixes it. Give None or a Gamma prior."
             )
+
+    def _refuse_samplers(self) -> None:
+        """The papers' methods have no meaning in a fit by optimisation."""
+        for parameter in _OF_SAMPLERS:
+            value, default = getattr(self, parameter), getattr(Specification, parameter)
+            if value != default:
+                raise ValueError(
+                    f'{parameter}={value!r} needs draws from a Markov chain. Use inference="mcmc", '
+                    f"or leave {parameter} at {default!r}."
+                )
+        if self._distribution().is_of_rows:
+            raise ValueError("link='dirichlet' needs inference=\"mcmc\". Or use link='student'.")
 
     def _read_training(self, X: Any, y: Any, groups: Any, sample_weight: Any) -> Training:
         table, layout, y, weights, has_intercept = read_inputs(self, X, y, groups, sample_weight)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from skdirichlet._table import Table, warn
+from skdirichlet.regression._posterior.moments import NormalPredictive
 from skdirichlet.regression._posterior.predictive import Predictive
 
 _N_DRAWS = 20
@@ -15,7 +16,7 @@ _TOO_SPREAD, _TOO_MANY_ZEROS = 1.2, 1.25  # ratios to that, below which the harm
 
 
 def warn_if_overdispersed(
-    predictive: Predictive, table: Table, y: np.ndarray, weights: np.ndarray
+    predictive: Predictive | NormalPredictive, table: Table, y: np.ndarray, weights: np.ndarray
 ) -> None:
     """Compare two sums with their mean and variance under the model, at some posterior draws.
 

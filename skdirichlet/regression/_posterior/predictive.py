@@ -8,7 +8,6 @@ from typing import Any, cast
 
 import numpy as np
 
-from skdirichlet._numerics.compile import kernel
 from skdirichlet._table import Table
 from skdirichlet.regression._model.families import FAMILIES, Family
 from skdirichlet.regression._model.families.ordinal import Ordinal
@@ -19,41 +18,13 @@ from skdirichlet.regression._posterior.population import Population
 _BLOCK = 2**16  # rows standardised at a time
 _CELLS = 2**15  # linear predictors held at a time, so that they stay in cache
 _N_STRATA_FOR_LOGLIK = 64
+_N_FITTED = 64  # evenly ranked groups that stand for all the fitted ones
 _N_UNSEEN = 8000  # values that stand for the distribution of a new group's effect
 
 
 def strata_for(n_draws: int) -> int:
     """How many values of a new group's effect go with each draw."""
     return min(-(-_N_UNSEEN // n_draws), 128)
-
-
-@kernel
-def _linear_predictors(
-    x: np.ndarray,
-    z: np.ndarray,
-    offset: np.ndarray,
-    coef: np.ndarray,
-    effects: np.ndarray,
-    picks: np.ndarray,
-) -> np.ndarray:
-    """(row, stratum, draw), where row i has `x[i]`, `z[i]` and the effects `picks[i]`."""
-    out = np.empty((*picks.shape, coef.shape[1]))
-    fixed = np.empty(coef.shape[1])
-    for i in range(len(picks)):
-        for s in range(len(fixed)):
-            fixed[s] = offset[i]
-        for j in range(len(coef)):
-            for s in range(len(fixed)):
-                fixed[s] += x[i, j] * coef[j, s]
-        for r in range(picks.shape[1]):
-            eta = out[i, r]
-            for s in range(len(fixed)):
-                eta[s] = fixed[s]
-            for a in range(z.shape[1]):
-                weight, effect = z[i, a], effects[picks[i, r], a]
-                for s in range(len(fixed)):
-                    eta[s] += weight * effect[s]
-    return out
 
 
 @dataclass(frozen=True)
@@ -141,10 +112,11 @@ class Predictive:
                 step = max(1, _CELLS // (width * n_draws))
                 for at in range(0, len(rows), step):
                     some = rows[at : at + step]
-                    taken = np.ascontiguousarray(picks[some])
-                    eta = _linear_predictors(
-                        x[some], z[some], offset[some], self.coef, effects, taken
-                    )
+                    # Not by BLAS, whose rounding depends on the other rows.
+                    fixed = np.einsum("ij,js->is", x[some], self.coef) + offset[some, None]
+                    eta = np.repeat(fixed[:, None], width, axis=1)
+                    for term, values in zip(z[some].T, effects.swapaxes(0, 1), strict=False):
+                        eta += term[:, None, None] * values[picks[some]]
                     if self.factors:
                         own = [design[some] for design in designs]
                         add_factors(eta, self.factors, others[:, some], own, as_point)
@@ -160,6 +132,21 @@ class Predictive:
             out[rows] = (
                 family.mean(eta, fitted.parameters, known[rows]).reshape(len(rows), -1).mean(axis=1)
             )
+        return out * self.units.y_scale
+
+    def sd(self, table: Table) -> np.ndarray:
+        """Of each row's new outcome. Under a log link a new group is like the fitted ones."""
+        family, out, fitted = self.family, np.empty(table.n_rows), self
+        known = family.known(table, self.units)[:, None, None]
+        if family.new_group == "fitted" and self.has_effects:  # else the variance may be infinite
+            values = self.population.values
+            ranks = ((np.arange(_N_FITTED) + 0.5) / _N_FITTED * len(values)).astype(int)
+            picks = np.argsort(values[:, 0].mean(axis=1))[ranks]
+            fitted = replace(self, unseen=values[picks] if len(values) > _N_FITTED else values)
+        for rows, eta in fitted.etas(table):
+            noise = family.outcome_variance(eta, self.parameters, known[rows])
+            spread = family.mean(eta, self.parameters, known[rows]).var(axis=(1, 2))
+            out[rows] = np.sqrt(noise.mean(axis=(1, 2)) + spread)
         return out * self.units.y_scale
 
     def chances(self, table: Table) -> np.ndarray:

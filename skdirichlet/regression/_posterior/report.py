@@ -33,7 +33,7 @@ def report(
     if effects.urn and effects.has_effects:
         mean_effect = draw_mean_effect(draws, effects.urn.discount, rng)
     absorbed, main = (
-        _absorbed(units, mean_effect) if model.n_terms else mean_effect,
+        absorbed_part(units, mean_effect) if model.n_terms else mean_effect,
         units.factors[0],
     )
     unseen = typical = population.values  # no terms, when there are no effects
@@ -67,7 +67,7 @@ def _partners(units: Units) -> np.ndarray:
     return np.array([intercept] * main.has_intercept + [j + (j >= 0) for j in main.fixed], np.intp)
 
 
-def _absorbed(units: Units, mean_effect: np.ndarray) -> np.ndarray:
+def absorbed_part(units: Units, mean_effect: np.ndarray) -> np.ndarray:
     """The part of the mean of G that the coefficients take over."""
     has_partner, to_user = _partners(units) >= 0, units.effect_map()
     if has_partner.all():
@@ -101,21 +101,26 @@ def _other_variances(model: Model, units: Units, draws: Draws) -> dict[str, np.n
     return {name: each for name, each in found.items() if each.size}
 
 
+def coefficients(units: Units, coef: np.ndarray, absorbed: np.ndarray) -> dict[str, np.ndarray]:
+    """Their entries of `posterior_`, with what they absorb of the mean of G."""
+    full = np.einsum("ij,cdj->cdi", units.coef_map(), coef)
+    full[..., 0] += units.y_centre
+    if absorbed.size:
+        partners = _partners(units)
+        full[..., partners[partners >= 0]] += absorbed @ units.effect_map()[partners >= 0].T
+    return {"coef": full[..., 1:].copy(), "intercept": full[..., 0].copy()}
+
+
 def _in_user_units(
     model: Model, units: Units, draws: Draws, absorbed: np.ndarray
 ) -> dict[str, np.ndarray]:
-    full = np.einsum("ij,cdj->cdi", units.coef_map(), draws.coef)
-    full[..., 0] += units.y_centre
-    posterior = {}
+    posterior = coefficients(units, draws.coef, absorbed)
     if model.n_terms:
         to_user = units.effect_map()
-        partners = _partners(units)
-        full[..., partners[partners >= 0]] += absorbed @ to_user[partners >= 0].T
         covariance = to_user @ draws.whole_covariance() @ to_user.T
         posterior["effect_variance"] = covariance if model.n_terms > 1 else covariance[..., 0, 0]
     if model.factors:
         posterior |= _other_variances(model, units, draws)
-    posterior = {"coef": full[..., 1:].copy(), "intercept": full[..., 0].copy(), **posterior}
     of_effects = model.effects.report(draws.concentration, draws.n_clusters, draws.log_odds)
     return model.family.report(posterior, draws.parameters, units) | of_effects
 

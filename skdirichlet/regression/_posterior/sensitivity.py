@@ -11,9 +11,12 @@ _MAX_SHIFT = 0.5  # posterior standard deviations that a default prior may move 
 
 
 def warn_if_prior_decides(
-    model: Model, names: list[str], coef: np.ndarray, default_prior: bool
+    model: Model, names: list[str], mean: np.ndarray, sd: np.ndarray, judge_shift: bool
 ) -> None:
-    """`coef` holds the (chain, draw, coefficient) draws in the model's units."""
+    """From the coefficients' posterior in the model's units.
+
+    The shift is judged only under the default prior, and with enough draws to know that posterior.
+    """
     first = model.n_coef - len(names)
     if warning := model.family.warning(model.rows):
         warn(warning)
@@ -23,12 +26,10 @@ def warn_if_prior_decides(
             "or collinear, or outnumber the rows, so the prior decides them. Drop the redundant "
             "columns, or state what you know through coef_prior."
         )
-    elif names and default_prior and coef.shape[1] >= 100:
+    elif names and judge_shift:
         # To first order, widening the prior moves the mean by covariance x precision x (mean - m0).
-        draws = coef.reshape(-1, model.n_coef)[:, first:]
-        precision = np.diag(model.prior.coef_precision)[first:]
-        mean, sd = draws.mean(axis=0), draws.std(axis=0)
-        shift = sd * precision * np.abs(mean - model.prior.coef_mean[first:])
+        precision = np.diag(model.prior.coef_precision)
+        shift = (sd * precision * np.abs(mean - model.prior.coef_mean))[first:]
         if swayed := _listed(names, shift > _MAX_SHIFT):
             warn(
                 f"The default prior is what limits the coefficients of {swayed}. This happens when "

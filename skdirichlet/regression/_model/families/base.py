@@ -209,6 +209,12 @@ class Family:
     def from_free(self, free: np.ndarray) -> np.ndarray:
         return np.exp(free)
 
+    def parameters_at(self, free: np.ndarray) -> np.ndarray:
+        """`from_free`, or the fixed parameters if none is learned."""
+        if free.shape[-1]:
+            return self.from_free(free)
+        return np.tile(self.start(), (*free.shape[:-1], 1))
+
     def log_prior(self, free: np.ndarray) -> Any:
         """The log prior density on that scale."""
         return np.zeros(free.shape[:-1])

@@ -1,0 +1,1 @@
+"""The fast fit: a deterministic approximation to the posterior, in NumPy alone."""

@@ -1,0 +1,142 @@
+"""The joint normal distribution of the coefficients and all the effects.
+
+They stay dependent: were they not, a group-level coefficient would get far too short an interval.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from skdirichlet.regression._inference.variational.design import Block, Quadratic, Structure
+from skdirichlet.regression._inference.variational.elimination import Factorisation
+from skdirichlet.regression._model.model import Prior
+
+PINNED = 1e14  # a precision that holds an effect at its prior mean
+_MOST_STEPS, _TOLERANCE = 500, 1e-16  # of conjugate gradients, in the squared residual's fall
+
+
+class EffectPrior(NamedTuple):
+    """A normal distribution for each level of a factor."""
+
+    precision: np.ndarray  # (term, term)
+    means: np.ndarray | None = None  # (term, level); None for 0
+
+
+class Joint:
+    """A quadratic log-likelihood times normal priors.
+
+    With e standard normal, coef = `coef` + `root` e, and the effects are `effects` + `loadings` e
+    plus a normal vector whose precision `factorisation` holds.
+    """
+
+    def __init__(
+        self,
+        structure: Structure,
+        quadratic: Quadratic,
+        prior: Prior,
+        effect_priors: Sequence[EffectPrior],
+    ) -> None:
+        self.structure, self.quadratic, self.effect_priors = structure, quadratic, effect_priors
+        values, cross = quadratic.values.copy(), quadratic.cross.copy()
+        for at, (precision, means) in enumerate(effect_priors):
+            values[structure.blocks[at]] += precision[..., None]
+            if means is not None:
+                structure.of_factor(cross, at)[..., -1] += precision @ means
+        self._matrix = None
+        if structure.is_split:
+            self._matrix, values = structure.matrix(values), values[: structure.pattern.n_values]
+        self.factorisation = Factorisation(structure.pattern, values)
+        solved = self.solve_effects(cross)
+        reduced = quadratic.gram - cross[:, :-1].T @ solved
+        lower = np.linalg.cholesky(reduced[:, :-1] + prior.coef_precision)
+        self.root = np.linalg.inv(lower).T
+        linear = reduced[:, -1] + prior.coef_precision @ prior.coef_mean
+        self.coef = self.root @ (linear @ self.root)
+        self.effects = solved[:, -1] - solved[:, :-1] @ self.coef
+        self.loadings = solved[:, :-1] @ -self.root
+        self.log_determinant = self.factorisation.log_determinant + 2 * float(
+            np.log(lower.diagonal()).sum()
+        )
+
+    def pinned(self, prior: Prior) -> Joint:
+        """The same with the first factor's effects held at their means."""
+        effects = self.structure.of_factor(self.effects, 0)
+        held = EffectPrior(PINNED * np.eye(len(effects)), effects)
+        return Joint(self.structure, self.quadratic, prior, [held, *self.effect_priors[1:]])
+
+    def solve_effects(self, right: np.ndarray) -> np.ndarray:
+        """How their mean moves with their linear term, when the coefficients are held."""
+        if self._matrix is None:
+            return self.factorisation.solve(right)
+        return _conjugate_gradients(self._matrix, self.factorisation, right)
+
+    def solve(self, by_coef: np.ndarray, by_effect: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """How the two means move, for each column of changes to the linear term."""
+        e = self.root.T @ by_coef + self.loadings.T @ by_effect
+        return self.root @ e, self.solve_effects(by_effect) + self.loadings @ e
+
+    @cached_property
+    def inverse(self) -> np.ndarray:
+        """The effects' covariance given the coefficients, at the entries of their precision."""
+        count, known = len(self.quadratic.values), self.factorisation.selected_inverse()
+        return np.append(known[:count], np.zeros(max(count - len(known), 0)))
+
+    def summed_covariance(self, factor: int) -> np.ndarray:
+        """The sum of a factor's levels' covariances."""
+        blocks = self.structure.blocks[factor]
+        loadings = self.structure.of_factor(self.loadings, factor).reshape(len(blocks), -1)
+        return loadings @ loadings.T + self.inverse[blocks].sum(axis=2)
+
+    def scatter(self, factor: int) -> np.ndarray:
+        """The expected sum over a factor's levels of b b', about their prior means."""
+        gaps = self.gaps(factor)
+        return gaps @ gaps.T + self.summed_covariance(factor)
+
+    def gaps(self, factor: int) -> np.ndarray:
+        """(term, level): a factor's effects less their prior means."""
+        effects, means = (
+            self.structure.of_factor(self.effects, factor),
+            self.effect_priors[factor][1],
+        )
+        return effects if means is None else effects - means
+
+    @cached_property
+    def _by_row(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        doubled = self.inverse.copy()
+        doubled[self.structure.size :] *= 2
+        by_coef = np.column_stack([self.root, self.coef])
+        return by_coef, np.column_stack([self.loadings, self.effects]), doubled
+
+    def etas(self, block: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The mean and variance of each row's eta, with no offset, and its loadings on e."""
+        by_coef, by_effect, doubled = self._by_row
+        both = block.z @ by_effect
+        both += block.x @ by_coef
+        loadings = both[:, :-1]
+        variance = np.einsum("ij,ij->i", loadings, loadings) + block.pairs @ doubled
+        return both[:, -1].copy(), variance, loadings
+
+
+def _conjugate_gradients(
+    matrix: sparse.csr_array, preconditioner: Factorisation, right: np.ndarray
+) -> np.ndarray:
+    """Solve for all the columns at once."""
+    x, residual = np.zeros(right.shape), right.copy()
+    direction = preconditioner.solve(residual)
+    first = size = np.einsum("ij,ij->j", residual, direction)
+    for _ in range(_MOST_STEPS):
+        if (size <= _TOLERANCE * first).all():
+            break
+        image = matrix @ direction
+        step = size / np.maximum(np.einsum("ij,ij->j", direction, image), 1e-300)
+        x += step * direction
+        residual -= step * image
+        smoothed, previous = preconditioner.solve(residual), size
+        size = np.einsum("ij,ij->j", residual, smoothed)
+        direction = smoothed + size / np.maximum(previous, 1e-300) * direction
+    return x

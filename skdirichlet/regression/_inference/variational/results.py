@@ -1,0 +1,81 @@
+"""An approximation in the user's units, and what the user should know of it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from skdirichlet._table import warn
+from skdirichlet.regression._inference.variational.draws import draw
+from skdirichlet.regression._inference.variational.engine import Approximation
+from skdirichlet.regression._inference.variational.means import Means
+from skdirichlet.regression._model.units import Units
+from skdirichlet.regression._posterior.report import absorbed_part, coefficients, report
+
+_UNSETTLED = 0.25  # posterior sds: a further step this long would show in the results
+
+
+def mean_parameters(fit: Approximation, units: Units, means: Means) -> dict[str, np.ndarray]:
+    """The coefficients and the family's parameters, as a `posterior_` with one draw at the mean."""
+    mean_effect, parameters = means.mean_effect[None, None], means.parameters[None, None]
+    absorbed = absorbed_part(units, mean_effect) if len(means.effects) else mean_effect
+    return fit.model.family.report(
+        coefficients(units, fit.joint.coef[None, None], absorbed), parameters, units
+    )
+
+
+def mean_effects(units: Units, means: Means) -> np.ndarray:
+    """(group, term), about the population's mean."""
+    return (means.effects.T - absorbed_part(units, means.mean_effect)) @ units.effect_map().T
+
+
+def drawn_attributes(
+    fit: Approximation,
+    units: Units,
+    family_name: str,
+    means: dict[str, np.ndarray],
+    shape: tuple[int, int],
+    seed: np.random.SeedSequence,
+) -> dict[str, Any]:
+    """What an estimator holds of (chain, draw) draws. `means` is from `mean_parameters`."""
+    rng = np.random.default_rng(seed)
+    draws = draw(fit, *shape, rng)
+    posterior, predictive = report(fit.model, units, family_name, draws, rng)
+    for name in (
+        {"coef", "intercept", "thresholds"} & set(means) if draws.n_clusters.size > 1 else ()
+    ):
+        posterior[name] += means[name] - posterior[name].mean(axis=(0, 1))  # Monte Carlo error
+    return {
+        "posterior_": posterior,
+        "_predictive": predictive.stored(),
+        "_partitions": draws.labels,
+    }
+
+
+def describe(fit: Approximation) -> dict[str, str]:
+    """The entries of `inference_`."""
+    method = "a joint normal distribution for the coefficients and effects"
+    if not fit.model.family.is_gaussian:
+        method += ", by expectation propagation"
+    if fit.joint.structure.is_split:
+        method += ", with the factors independent given the coefficients"
+    if fit.shape and fit.model.effects.urn:
+        count = len(fit.shape.components.counts)
+        method += f"; {count} component{'s' * (count > 1)}, chosen by the bound"
+    return {
+        "inference": "variational",
+        "sampler": f"none: {method}; {fit.n_iterations} iterations",
+        "marginal_likelihood": "not computed: see lower_bound_",
+        "reason": "asked for",
+    }
+
+
+def warn_if_rough(fit: Approximation) -> None:
+    if not fit.distance < _UNSETTLED:
+        warn(
+            f"The variational fit has not converged: after {fit.n_iterations} iterations it still "
+            f'moves by {fit.distance:.2g} posterior standard deviations. Use inference="mcmc".',
+            ConvergenceWarning,
+        )
