@@ -32,7 +32,9 @@ def fit_case(name, **overrides):
 @functools.cache
 def fit_design(family, effects, **options):
     design = Design(family, effects, **options)
-    model = design.estimator(random_state=0, **SHORT)
+    # Five groups leave a half-t covariance far wider than it is given their effects.
+    longer = {"n_draws": 8000 if design.slopes else 1000} if design.sd_prior else {}
+    model = design.estimator(random_state=0, **SHORT | longer)
     return design, model.fit(design.table(), outcomes(family), sample_weight=design.weights)
 
 
@@ -68,7 +70,8 @@ def test_an_ordinate_that_is_off_by_a_third_is_caught(monkeypatch):
         slow_unless(True, "linear", "mixture", {"slopes": True, "discount": 0.3}),
         slow_unless(True, "linear", "normal", {"slopes": True}),
         slow_unless(True, "dirichlet", None, {}),
-        slow_unless(True, "linear", "mixture", {"slopes": True, "sd_prior": "half-t"}),
+        slow_unless(True, "linear", "mixture", {"sd_prior": "half-t"}),
+        slow_unless(False, "linear", "mixture", {"slopes": True, "sd_prior": "half-t"}),
         slow_unless(False, "logit", "dirichlet", {"sd_prior": "half-normal"}),
         slow_unless(False, "linear", "normal", {"slopes": True, "independent": True}),
         slow_unless(False, "linear", "dirichlet", {"intercept": False}),
@@ -151,11 +154,11 @@ def test_what_it_cannot_serve_is_refused_before_sampling(monkeypatch, name, para
         fit_case(name, **params)
 
 
-def test_further_factors_are_refused_before_sampling(monkeypatch):
+def test_additional_factors_are_refused_before_sampling(monkeypatch):
     monkeypatch.delattr(MixedModel, "_sample")
     table = Design("linear").table().assign(y=outcomes("linear"), h=np.arange(12) % 3)
     model = DirichletLinearRegressor(formula="y ~ x + (1 | g) + (1 | h)", evidence_method="chib")
-    with pytest.raises(ValueError, match="'chib' does not serve further grouping factors"):
+    with pytest.raises(ValueError, match="'chib' does not serve additional grouping factors"):
         model.fit(table)
 
 

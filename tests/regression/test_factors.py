@@ -11,6 +11,7 @@ from sklearn import clone
 from skdirichlet import DirichletLinearRegressor, bayes_factor
 from skdirichlet.priors import InverseGamma, Normal
 from skdirichlet.regression._evidence import factors
+from skdirichlet.regression._inference import routes
 from tests.estimators import QUIET, REGRESSIONS, answers, assert_same_fit, problem
 from tests.helpers import Z
 
@@ -95,7 +96,7 @@ def nearly_fixed_variances():
     covariance = (
         4 + 4 * np.outer(table["x"], table["x"]) + same[0] + 0.5 * same[1] + 4 * np.eye(240)
     )
-    model.set_params(n_draws=300, n_chains=2, random_state=0)
+    model.set_params(n_draws=600, n_chains=2, random_state=0)
     return model, table, stats.multivariate_normal(cov=covariance).logpdf(table["y"])
 
 
@@ -104,6 +105,7 @@ def nearly_fixed_variances():
 def test_every_layout_of_the_blocks_gives_the_evidence_within_its_error(
     gathered, most_dense, monkeypatch
 ):
+    monkeypatch.setattr(routes, "_suits_independence", lambda model: False)
     monkeypatch.setattr(factors, "_GATHERED", gathered)
     monkeypatch.setattr(factors, "_MOST_DENSE", most_dense)
     model, table, exact = nearly_fixed_variances()
@@ -113,11 +115,11 @@ def test_every_layout_of_the_blocks_gives_the_evidence_within_its_error(
 
 @pytest.mark.filterwarnings(*QUIET, "ignore:y is overdispersed")
 @pytest.mark.parametrize(
-    ("name", "law"),
+    ("name", "effects"),
     list(zip(REGRESSIONS, 2 * ["mixture", "dirichlet", None, "student"], strict=False)),
 )
-def test_every_family_takes_a_further_factor(name, law):
-    model, X, y = problem(name, other_groups=["ward"], random_effects=law)
+def test_every_family_takes_an_additional_factor(name, effects):
+    model, X, y = problem(name, other_groups=["ward"], random_effects=effects)
     X = X.assign(ward=np.arange(len(X)) % 5)
     model.fit(X, y)
     assert np.isfinite(answers(model, X.assign(ward=-1))).all() and np.isfinite(
@@ -135,7 +137,7 @@ def test_every_family_takes_a_further_factor(name, law):
         ({"sampler": "gibbs"}, "one grouping factor"),
     ],
 )
-def test_what_cannot_serve_further_factors_is_refused(params, message):
+def test_what_cannot_serve_additional_factors_is_refused(params, message):
     model, X, y = problem("DirichletLinearRegressor", other_groups=["ward"], **params)
     with pytest.raises(ValueError, match=message):
         model.fit(X.assign(ward=np.arange(len(X)) % 5), y)

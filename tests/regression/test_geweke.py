@@ -256,7 +256,7 @@ def test_an_inflated_weight_for_new_clusters_is_caught(monkeypatch):
         assignment = assignment_of(*arguments)
         return assignment._replace(new_cluster=1.5 * assignment.new_cluster)
 
-    monkeypatch.setattr(partition, "seating_of", inflated)
+    monkeypatch.setattr(partition, "assignment_of", inflated)
     assert largest_z(Design("logit"), 2000) > Z
 
 

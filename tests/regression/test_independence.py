@@ -16,7 +16,8 @@ from skdirichlet.regression._inference.mcmc.independence import chain, proposal
 from skdirichlet.regression._likelihood import closed_form, on_lattice
 from skdirichlet.regression._likelihood.closed_form import ClosedForm
 from skdirichlet.regression._likelihood.quadratic import expand, summarise
-from skdirichlet.regression._model.parameters import pack
+from skdirichlet.regression._likelihood.several_factors import SeveralFactors
+from skdirichlet.regression._model.parameters import pack, unpack_columns
 from tests.helpers import Z, mc_error
 from tests.regression.harness import Models, read_draw, statistics
 from tests.regression.simulation import Design
@@ -30,19 +31,17 @@ def largest_z(design, n_tables):
     prior = design.draw_prior(20_000, rng)
     outcomes = design.draw_y(prior["eta"], prior["own"], rng)
     forward, models, backward = statistics(design, prior, outcomes), Models(design), []
-    first, q, coef = (
-        models.first.family,
-        models.first.n_terms,
-        np.c_[prior["intercept"], prior["coef"]],
-    )
-    thetas = pack(models.first, coef, [prior["covariance"]], prior["own"], [])
-    density = Ordinate.fit(thetas, thetas.shape[1] - 3)
+    first, q = models.first.family, models.first.n_terms
+    covariances = [prior["covariance"], *[prior.get("other_covariance")] * bool(design.other)]
+    coef = np.c_[prior["intercept"], prior["coef"]]
+    thetas = pack(models.first, coef, covariances, prior["own"], [])
+    density = Ordinate.fit(thetas[:, 3 * bool(design.other) :], thetas.shape[1] - 3, len(thetas))
     for y in outcomes[:n_tables]:
         model = models.given(y)
         rough = expand(model, first.rough_eta(model.rows.y), first.start())
         quadratic = summarise(model.rows, *rough[:2])
         integrator = (
-            ClosedForm.build(model)
+            (SeveralFactors if design.other else ClosedForm).build(model)
             if first.is_gaussian
             else on_lattice.OnLattice(model, quadratic, 4**q)  # so few that their noise matters
         )
@@ -61,10 +60,11 @@ def largest_z(design, n_tables):
         Design("linear", "normal", slopes=True),
         Design("logit", "normal", slopes=True, sd_prior="half-t"),
         Design("negative binomial", "normal", shift=-1.5),
+        Design("linear", "normal", other="crossed", other_slopes=True, sd_prior="half-t"),
     ],
     ids=str,
 )
-def test_the_chain_keeps_the_joint_law(design, n_tables):
+def test_the_chain_keeps_the_joint_distribution(design, n_tables):
     assert largest_z(design, n_tables) < Z
 
 
@@ -108,8 +108,30 @@ def test_pooled_groups_give_the_dense_normal_integral():
     assert found + model.family.log_constant(thetas.parameters[0]) == pytest.approx(exact)
 
 
+@pytest.mark.parametrize("other", ["crossed", "inside", "around"])
+def test_the_sparse_factor_gives_the_dense_normal_integral(other):
+    design = Design("linear", "normal", slopes=True, other=other, other_slopes=True)
+    rng = np.random.default_rng(0)
+    model = Models(design).given(y := rng.normal(size=len(design.group)))
+    integrator, vectors = SeveralFactors.build(model), rng.normal(size=(40, 7))
+    thetas, found, _ = proposal.evaluate(integrator, vectors, rng)
+    x, prior = model.rows.x, model.prior
+    found -= unpack_columns(model, np.c_[np.tile(prior.coef_mean, (40, 1)), vectors])[1]
+    found += stats.multivariate_normal.logpdf(np.zeros(3), cov=np.linalg.inv(prior.coef_precision))
+    for at in (0, 39):
+        covariance = x.T @ np.linalg.solve(prior.coef_precision, x)
+        covariance += thetas.parameters[at] * np.eye(len(y))
+        precisions = thetas.precision[at], thetas.other_precisions[at].reshape(2, 2)
+        for codes, precision in zip((design.group, design.level), precisions, strict=True):
+            covariance += (codes[:, None] == codes) * (
+                design.z @ np.linalg.solve(precision, design.z.T)
+            )
+        exact = stats.multivariate_normal.logpdf(y - design.offset, prior.coef_mean @ x, covariance)
+        assert found[at] == pytest.approx(exact)
+
+
 def test_the_quick_normals_are_normal():
-    draws = closed_form._single_normals((3, 33_333), np.random.default_rng(0))
+    draws = closed_form.single_normals((3, 33_333), np.random.default_rng(0))
     assert stats.kstest(draws.ravel(), "norm").pvalue > 1e-3
     assert np.abs(np.corrcoef(draws**2) - np.eye(3)).max() < Z / np.sqrt(33_333)
 
@@ -155,7 +177,7 @@ def test_chains_that_stick_give_way_to_the_general_sweep(fitted, monkeypatch):
     model = clone(model).set_params(n_draws=250, n_warmup=100, compute_marginal_likelihood=False)
 
     def narrow(integrator, density, *_):
-        return proposal.Proposal(integrator, replace(density, root=density.root / 4), 1)
+        yield proposal.Proposal(integrator, replace(density, quantiles=density.quantiles / 20), 1)
 
     monkeypatch.setattr(proposal, "_refine", narrow)
     stuck = clone(model).fit(X, y)

@@ -14,7 +14,7 @@ def test_the_ordinate_follows_a_funnel():
     rng = np.random.default_rng(0)
     log_variance = rng.normal(size=4000)
     intercept = 3 + np.exp(log_variance / 2) * rng.normal(size=4000)
-    ordinate = Ordinate.fit(np.column_stack([intercept, log_variance]), n_heavy=1)
+    ordinate = Ordinate.fit(np.column_stack([intercept, log_variance]), 1, 4000)
 
     def weights(proposal):
         points, log_density = proposal.draw(50_000, rng)
@@ -22,6 +22,6 @@ def test_the_ordinate_follows_a_funnel():
         target = stats.norm.logpdf(last) + stats.norm.logpdf(first, 3, np.exp(last / 2))
         return np.exp(target - log_density)
 
-    following, flat = weights(ordinate), weights(replace(ordinate, funnel=np.zeros((1, 1))))
+    following, flat = weights(ordinate), weights(replace(ordinate, funnel=np.zeros((1, 2))))
     assert following.mean() == pytest.approx(1, abs=Z * stats.sem(following))
     assert following.std() < flat.std() / 2

@@ -34,6 +34,7 @@ from skdirichlet.regression._model.parameters import unpack
 from skdirichlet.regression._posterior.draws import Draws, mean_expansion, thetas_of
 
 _N_TASKS = 8
+_THINNING = 5  # draws for an effective one, roughly: it only says how far to trust their shape
 # Between the route's good standard error and this one there is a second round, of up to so many
 # times the first.
 _HOPELESS_SE, _MOST_MORE = 1.0, 3.0
@@ -67,7 +68,8 @@ def estimate_log_marginal(
     factors = FactorProposal.build(plan, Working.of(expansion), draws) if model.factors else None
     budget = Budget(run, method.n_particles, factors.cost() if factors else 0.0)
     plan, n_runs = integrated.allot(plan, draws, budget)
-    ordinate = Ordinate.fit(thetas := thetas_of(model, draws), thetas.shape[1] - model.n_coef)
+    thetas = thetas_of(model, draws)
+    ordinate = Ordinate.fit(thetas, thetas.shape[1] - model.n_coef, len(thetas) / _THINNING)
     name, quick = "importance sampling of the parameters", None
     if model.effects.urn:
         name += ", with sequential importance sampling of the partition"

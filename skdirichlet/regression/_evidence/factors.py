@@ -62,6 +62,7 @@ class FactorProposal:
     order: np.ndarray
     prior_places: np.ndarray  # the entries of the system's precision that the prior adds to
     prior_entries: np.ndarray  # and those of `Theta.other_precisions` that it adds
+    diagonal: np.ndarray  # the one of those that is each level's own
     blocks: list[tuple[slice, slice, bool]]  # its levels, its entries, and whether it is dense
     system: _System  # of the rows alone, at zero coefficients and a scale of 1
     by_coef: np.ndarray  # (level, coefficient)
@@ -138,9 +139,11 @@ class FactorProposal:
         """The log of an unbiased estimate of f(y | theta), without `Family.log_constant`."""
         model = plan.model
         mean, noise, log_proposal = self._draw(plan, theta, rng)
-        root = np.sqrt(4 + (noise / self.sd) ** 2)
-        drawn = mean + noise + 2 * self.bend * self.sd * (root - _MEAN_OF_ROOT)
-        log_proposal -= np.log1p(2 * self.bend * noise / self.sd / root).sum()
+        # Where the prior holds a level closer than the chains found it, it is nearer normal too.
+        sd = np.minimum(self.sd, theta.other_precisions[self.diagonal] ** -0.5)
+        bend, root = self.bend * (sd / self.sd) ** 3, np.sqrt(4 + (noise / sd) ** 2)
+        drawn = mean + noise + 2 * bend * sd * (root - _MEAN_OF_ROOT)
+        log_proposal -= np.log1p(2 * bend * noise / sd / root).sum()
         effects = np.empty(len(drawn))
         effects[self.order], log_prior, first = drawn, 0.0, 0
         for values in by_factor(model.factors, effects):
@@ -216,12 +219,15 @@ class FactorProposal:
 
 def _prior_pattern(
     positions: list[np.ndarray], places: np.ndarray, firsts: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """`prior_places` and `prior_entries`, from each factor's (term, level) positions."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`prior_places`, `prior_entries` and `diagonal`, from the (term, level) positions."""
     pairs = [(i, j) for each in positions for i in each for j in each]
     kept = [(j <= i) & (j >= firsts[i]) for i, j in pairs]
     found = np.concatenate([(places[i] + j)[k] for (i, j), k in zip(pairs, kept, strict=True)])
-    return found, np.arange(len(pairs)).repeat([k.sum() for k in kept])
+    entries, diagonal = np.arange(len(pairs)).repeat([k.sum() for k in kept]), 0 * places
+    for entry, (i, j) in enumerate(pairs):
+        diagonal[i[i == j]] = entry
+    return found, entries, diagonal
 
 
 def _lay_out(sizes: np.ndarray) -> tuple[list[tuple[slice, slice, bool]], np.ndarray, np.ndarray]:

@@ -34,7 +34,6 @@ from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._posterior.draws import Draws
 from skdirichlet.regression._posterior.report import snapshots_per_chain
 
-_MOST_ENTRIES = 30  # of theta, for independence chains: past that, no fitted proposal is close
 _MOST_FOR_JOINT = 200  # groups. The spread of a joint move's weights grows with their number
 # From so many groups of so few rows, the effects pin the shape of G, and it pins them.
 _FEWEST_FOR_REPEATS, _MOST_ROWS_FOR_REPEATS = 150, 12
@@ -96,17 +95,14 @@ def _special(model: Model) -> str:
 
 
 def _suits_independence(model: Model) -> bool:
-    q, family = model.n_terms, model.family
-    if model.effects.name != "normal" or model.factors or not (is_exact(model) or q in N_NODES):
+    on_lattice = not model.factors and model.n_terms in N_NODES
+    if model.effects.name != "normal" or not (is_exact(model) or on_lattice):
         return False
-    # With so few rows a group, the effects and the family's own spread trade places along a curved
+    # With so few rows a level, the effects and the family's own spread trade places along a curved
     # ridge, and chains that share one proposal could all miss its far end.
+    shapes = [(model.n_terms, model.n_groups), *((len(f.z), f.n_levels) for f in model.factors)]
     n_rows = min(len(model.rows.y), model.rows.weight.sum())
-    has_ridge = family.n_free and n_rows < (q + 0.5) * model.n_groups
-    return (
-        not has_ridge
-        and model.n_coef + model.covariance_prior.n_free + family.n_free <= _MOST_ENTRIES
-    )
+    return not (model.family.n_free and any(n_rows < (q + 0.5) * count for q, count in shapes))
 
 
 def choose_method(model: Model, importance_sampler: str, n_particles: int | None) -> Method:
@@ -148,7 +144,7 @@ def _sample(
             draws = gather(model, found[0], np.random.default_rng(seed))
             return replace(draws, log_weights=found[1]), {
                 "sampler": "independence Metropolis-Hastings, with the effects integrated out",
-                "reason": "one factor with normal effects, and few other parameters",
+                "reason": "normal effects that integrate out cheaply, and few other parameters",
             }
     sampler: Sampler = (main := sweep_of(model, route.moves))
     if model.factors and isinstance(main, RegressionSampler):

@@ -156,7 +156,12 @@ def _least_square(model: Model) -> float:
     return model.family.noise()[0].scale[0, 0] if model.family.n_free else 0.0
 
 
-def _single_normals(shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+def noise_precisions(model: Model, thetas: Theta) -> np.ndarray:
+    variance = model.family.variance(thetas.parameters.T, 1.0)  # type: ignore[attr-defined]
+    return np.ones(len(thetas.coef)) / variance
+
+
+def single_normals(shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
     """Standard normals in single precision (Box and Muller 1958), at twice NumPy's speed."""
     count = math.prod(shape)
     pairs = rng.bit_generator.random_raw(-(-count // 2)).view(np.uint32).astype(np.float32)
@@ -177,6 +182,8 @@ class ClosedForm:
     within: np.ndarray  # R for x and then y, less what each group's terms explain
     sums: Sums
     pooled: Sums
+
+    draws_coef = False
 
     @classmethod
     def build(cls, model: Model) -> ClosedForm:
@@ -218,15 +225,17 @@ class ClosedForm:
 
     def integrate(self, thetas: Theta, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         residuals = self.within[:, -1] - np.einsum("ij,sj->si", self.within[:, :-1], thetas.coef)
-        within = -self._scale(thetas) * np.einsum("si,si->s", residuals, residuals) / 2
+        within = (
+            -noise_precisions(self.model, thetas) * np.einsum("si,si->s", residuals, residuals) / 2
+        )
         no_noise = np.empty((0, 0, 0), np.float32)
         return within + self._run(self.pooled, thetas, no_noise), no_noise
 
     def effects(
         self, thetas: Theta, picks: np.ndarray, drawn: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        noise = _single_normals((len(picks), *self.sums.of_y.shape), rng)
-        sharpest = self._scale(thetas)[picks] * self.sums.information[0, 0].max()
+        noise = single_normals((len(picks), *self.sums.of_y.shape), rng)
+        sharpest = noise_precisions(self.model, thetas)[picks] * self.sums.information[0, 0].max()
         if (thetas.precision[picks, 0, 0] < _FINEST**2 * sharpest).any():
             noise = noise.astype(float)
         picked = {
@@ -241,10 +250,6 @@ class ClosedForm:
     def finer(self) -> list[ClosedForm]:
         return [self]
 
-    def _scale(self, thetas: Theta) -> np.ndarray:
-        variance = self.model.family.variance(thetas.parameters.T, 1.0)  # type: ignore[attr-defined]
-        return np.ones(len(thetas.coef)) / variance
-
     def _run(self, sums: Sums, thetas: Theta, noise: np.ndarray) -> np.ndarray:
         (q, n), out = sums.of_y.shape, np.empty(len(thetas.coef))
         work, scale = (
@@ -255,7 +260,7 @@ class ClosedForm:
                 np.empty((q, n)),
                 np.empty(n),
             ),
-            self._scale(thetas),
+            noise_precisions(self.model, thetas),
         )
         _integrate(sums, thetas.coef, thetas.precision, scale, work, out, noise)
         return out

@@ -163,6 +163,8 @@ class OnLattice:
     n_nodes: int
     shared: np.ndarray | None = None  # uniforms for all thetas alike, to make the integral smooth
 
+    draws_coef = False
+
     @property
     def work(self) -> float:
         model = self.model

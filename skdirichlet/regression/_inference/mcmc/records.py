@@ -45,7 +45,7 @@ def trace_of(point: Point, state: State, discount: float, stream: Stream) -> np.
 
 
 def plain_traces(model: Model, acceptance: np.ndarray, *columns: np.ndarray) -> np.ndarray:
-    """Many such vectors, from coefficients, precisions and parameters, with every group alone."""
+    """Many such vectors, from the first fields of `Theta`, with every group alone."""
     count, head = (
         len(acceptance),
         [0, model.n_groups, np.nan, -np.inf, *[0.0] * (1 + model.n_terms)],

@@ -1,7 +1,7 @@
 """Chib's (1995) ordinates: a block's known conditional density, averaged over a run.
 
-Each takes its point from that run, as a mean on the log scale or a median, because the plain mean
-of a variance can lie far out in its tail.
+Each takes its point from that run, as a median, because the mean of a variance or of its log can
+lie far out in a tail.
 """
 
 from __future__ import annotations
@@ -140,7 +140,7 @@ def _ordinate(
     then the ordinate has the factor r(point) / E[r]. The reciprocal of r's mean over the chain's
     own draw and a few more is unbiased for 1 / E[r] (Andrieu, Doucet and Holenstein 2010).
     """
-    root = prior.unpack(prior.pack(drawn).mean(axis=(0, 1)))[0]
+    root = prior.unpack(np.median(prior.pack(drawn), axis=(0, 1)))[0]
     near = prior
     if not prior.is_conjugate:
         near = CovariancePrior.inverse_wishart(prior.linked, prior.size, _WEAK * root @ root.T)

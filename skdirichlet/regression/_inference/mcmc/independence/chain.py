@@ -15,7 +15,7 @@ from skdirichlet.regression._inference.mcmc.independence.marginal import (
     evaluate,
     largest_block,
 )
-from skdirichlet.regression._inference.mcmc.independence.proposal import plan_proposal
+from skdirichlet.regression._inference.mcmc.independence.proposal import proposals
 from skdirichlet.regression._inference.mcmc.records import Snapshot, plain_traces
 from skdirichlet.regression._model.model import Model
 
@@ -92,10 +92,18 @@ class IndependenceSampler:
         effects = self.integrator.effects(thetas, picks[n_blank:], drawn, rng)
         with np.errstate(invalid="ignore"):
             chances = np.exp(np.fmin(log_weights - present, 0.0))
-        tried = plain_traces(model, chances, thetas.coef, thetas.precision, thetas.parameters)
+        tried = plain_traces(model, chances, *thetas[:4])
+        n_main = model.n_terms * model.n_groups
+        main, others = np.hsplit(
+            effects.reshape(len(effects), math.prod(effects.shape[1:])), [n_main]
+        )
+        new = [
+            Snapshot(b, None, others=a)
+            for b, a in zip(main.reshape(-1, model.n_terms, model.n_groups), others, strict=True)
+        ]
         # A first step always moves, so an empty queue's stand-in is never used.
-        held, snapshot = queue.steps[-1] if queue.steps else (tried[0], Snapshot(effects[0], None))
-        snapshots = [snapshot] * (1 + n_blank) + [Snapshot(values, None) for values in effects]
+        held, snapshot = queue.steps[-1] if queue.steps else (tried[0], new[0])
+        snapshots = [snapshot] * (1 + n_blank) + new
         traces = np.vstack([held[: tried.shape[1]], tried[picks]])[places]
         traces[:, 0] = chances.reshape(self.block, -1).mean(axis=1)
         totals = np.logaddexp.reduce(log_weights.reshape(self.block, -1), axis=1)
@@ -108,18 +116,19 @@ def run_independence_chains(
     model: Model, run: Run, seed: np.random.SeedSequence, n_kept: int, check: Check | None
 ) -> tuple[Chains, np.ndarray] | None:
     """The chains and their proposals' log weights; None where the general sweep would do better."""
-    if (plan := plan_proposal(model, run, np.random.default_rng(seed.spawn(1)[0]))) is None:
-        return None
-    run = replace(run, n_warmup=min(run.n_warmup, _MOST_WARMUP))
-    length = run.n_warmup + run.first_draws
-    most = max(min(largest_block(plan.integrator) // plan.n_tries, _BLOCK), 1)
-    block = math.ceil(length / math.ceil(length / most))  # so that none is wasted
+    short = replace(run, n_warmup=min(run.n_warmup, _MOST_WARMUP))
+    length = short.n_warmup + run.first_draws
 
     def is_done(chains: Chains) -> bool:
         return check is None or _has_stuck(chains) or check(_without_weights(chains))
 
-    chains = run_chains(IndependenceSampler(*plan, block, run.n_warmup), run, seed, n_kept, is_done)
-    return None if _has_stuck(chains) else (_without_weights(chains), chains.trace[..., -1].ravel())
+    for plan in proposals(model, run, np.random.default_rng(seed.spawn(1)[0])):
+        most = max(min(largest_block(plan.integrator) // plan.n_tries, _BLOCK), 1)
+        block = math.ceil(length / math.ceil(length / most))  # so that none is wasted
+        sampler = IndependenceSampler(*plan, block, short.n_warmup)
+        if not _has_stuck(chains := run_chains(sampler, short, seed, n_kept, is_done)):
+            return _without_weights(chains), chains.trace[..., -1].ravel()
+    return None
 
 
 def _without_weights(chains: Chains) -> Chains:

@@ -21,6 +21,10 @@ class Integrator(Protocol):
     def model(self) -> Model: ...
 
     @property
+    def draws_coef(self) -> bool:
+        """Whether it integrates the coefficients out too, and leaves draws of them in `thetas`."""
+
+    @property
     def work(self) -> float:
         """For one theta, in evaluations of a row's likelihood."""
 
@@ -33,7 +37,7 @@ class Integrator(Protocol):
     def effects(
         self, thetas: Theta, picks: np.ndarray, drawn: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        """The (pick, term, group) draws that go with some of those estimates."""
+        """The draws that go with some of those estimates: for each, every factor's in turn."""
 
     def refitted(self, theta: Theta, n_draws: int, rng: np.random.Generator) -> Integrator:
         """One that is accurate and smooth near this lone theta. It may be biased."""
@@ -50,13 +54,16 @@ class Evaluated(NamedTuple):
 
 def largest_block(integrator: Integrator) -> int:
     """How many thetas to take at once."""
-    n_effects = integrator.model.n_groups * integrator.model.n_terms
+    model = integrator.model
+    n_effects = model.n_groups * model.n_terms + sum(f.n_levels * len(f.z) for f in model.factors)
     return max(int(min(_CHUNK / integrator.work, _MAX_EFFECTS / n_effects)), 1)
 
 
 def evaluate(integrator: Integrator, vectors: np.ndarray, rng: np.random.Generator) -> Evaluated:
     """At each row of `vectors`. A point so far in the tails that it overflows has no density."""
     model, family = integrator.model, integrator.model.family
+    if integrator.draws_coef:  # their prior's height at its mean is its constant
+        vectors = np.hstack([np.tile(model.prior.coef_mean, (len(vectors), 1)), vectors])
     with np.errstate(all="ignore"):
         fields, log_joint = unpack_columns(model, vectors)
         thetas = Theta(**fields)

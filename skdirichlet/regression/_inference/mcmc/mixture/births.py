@@ -91,9 +91,9 @@ def _score(given: _Given, centre: np.ndarray, out: np.ndarray) -> None:
     for a in range(len(centre)):
         for b in range(a + 1):
             linear, information = given.linear[a], given.information[a, b]
-            linear, square = centre[a] * (a == b), centre[a] * centre[b] / (1 + (a == b))
+            first, square = centre[a] * (a == b), centre[a] * centre[b] / (1 + (a == b))
             for g in range(len(out)):
-                out[g] += linear * linear[g] - square * information[g]
+                out[g] += first * linear[g] - square * information[g]
 
 
 @inlined
