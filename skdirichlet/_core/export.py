@@ -48,5 +48,13 @@ def at_draws(
     return (part.to_dataset() if hasattr(part, "to_dataset") else part).assign_coords(draw=draws)
 
 
+def annotate(data: Any, names: list[str], attributes: dict[str, str]) -> None:
+    """Give these attributes to those of the named variables that ArviZ's container has."""
+    for group in ("posterior", "posterior_effects"):
+        for name in names:
+            if group in data and name in data[group]:
+                data[group][name].attrs.update(attributes)
+
+
 def _storable(name: str) -> str:
     return name.replace("/", "\N{DIVISION SLASH}")

@@ -21,7 +21,6 @@ _SELECTORS = "sklearn.feature_selection."
 _BAGGING = "sklearn.ensemble._bagging"
 ROLES = ("offset_column", "exposure_column", "trials_column", "noise_sd_column")
 _NAMING = ("group_column", "other_groups", "random_slopes", "formula", *ROLES)
-_CELLS = 2**20  # of the coded table, centred at a time, so that it is never held twice
 
 
 class Coefficients:
@@ -42,20 +41,6 @@ class Coefficients:
                     "importance_getter='feature_importances_', and give shap model.predict."
                 )
         return coef
-
-
-def measure_predictors(layout: Layout, values: np.ndarray, weights: np.ndarray | None) -> None:
-    """Keep in the layout what `importances` needs of the training rows."""
-    shares = np.full(len(values), 1 / len(values)) if weights is None else weights / weights.sum()
-    means, roots = shares @ values, np.sqrt(shares)[:, None]
-    for predictor in layout["predictors"]:
-        columns = predictor["columns"]
-        covariance, step = np.zeros((len(columns), len(columns))), _CELLS // (len(columns) + 1)
-        for start in range(0, len(values), step):
-            rows = slice(start, start + step)
-            block = (values[rows].take(columns, axis=1) - means[columns]) * roots[rows]
-            covariance += block.T @ block
-        predictor["covariance"] = covariance
 
 
 def importances(layout: Layout, coef: np.ndarray, slope_columns: Any = None) -> np.ndarray:

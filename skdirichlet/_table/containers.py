@@ -76,6 +76,10 @@ class Predictor(TypedDict):
     levels: np.ndarray | None  # of a category, the reference first
     columns: list[int]  # the columns of `Table.values` that depend on it
     covariance: np.ndarray | None  # of those, over the training rows; None if it was not kept
+    range: NotRequired[tuple[float, float]]  # of a number, over the training rows
+    order: NotRequired[
+        np.ndarray
+    ]  # `levels` in the column's own order, where a coding may move them
 
 
 class Factor(TypedDict):
@@ -96,6 +100,14 @@ class Random(TypedDict):
     margins: list[list[int]]  # for each slope, the slopes that are marginal to it
 
 
+class Moments(TypedDict):
+    """Of a table's rows. Each pair is the columns' means and their covariance."""
+
+    fixed: tuple[np.ndarray, np.ndarray]
+    slopes: list[tuple[np.ndarray, np.ndarray]]  # for each grouping factor
+    known_noise: float | None  # a typical row's variance, if each has its own
+
+
 class Layout(TypedDict):
     """What `fit` learned about the table.
 
@@ -111,6 +123,7 @@ class Layout(TypedDict):
     slopes: NotRequired[list[int]]  # the columns of `Table.values` whose slopes vary by group
     random: list[Random]  # for each grouping factor, the main one first
     groups: np.ndarray | None  # the labels seen, sorted
+    moments: NotRequired[Moments]  # of a regression's training rows, from format 3
     n_features_in: int
     n_weighted: NotRequired[int]  # the rows of X, if they came with weights
     feature_names_in: np.ndarray | None

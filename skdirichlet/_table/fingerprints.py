@@ -53,6 +53,15 @@ def fingerprint(
     return mark
 
 
+def mark_groups(
+    outcome: np.ndarray, table: Table, weights: np.ndarray, codes: np.ndarray
+) -> np.ndarray:
+    """Return (group, 2) sums, of its outcomes' hashes and of its features, that tell its rows."""
+    scores = 1 + (_hash_rows(outcome) >> np.uint64(11)) / 2.0**53
+    features = table.values @ np.sqrt(np.arange(table.values.shape[1]) + np.pi)
+    return np.column_stack([np.bincount(codes, weights * each) for each in (scores, features)])
+
+
 def match_fingerprints(a: dict[str, Any], b: dict[str, Any]) -> Match:
     """Compare two fingerprints.
 

@@ -4,9 +4,11 @@ from skdirichlet.plots._cluster_count import ClusterCountDisplay
 from skdirichlet.plots._co_clustering import CoClusteringDisplay
 from skdirichlet.plots._coefficients import CoefficientDisplay
 from skdirichlet.plots._effect_distribution import EffectDistributionDisplay
+from skdirichlet.plots._forest import ForestDisplay
 from skdirichlet.plots._funnel import FunnelDisplay
 from skdirichlet.plots._group_density import GroupDensityDisplay
 from skdirichlet.plots._group_effects import GroupEffectsDisplay
+from skdirichlet.plots._marginal_means import MarginalMeansDisplay
 from skdirichlet.plots._residuals import ResidualDisplay
 
 __all__ = [
@@ -14,8 +16,10 @@ __all__ = [
     "CoClusteringDisplay",
     "CoefficientDisplay",
     "EffectDistributionDisplay",
+    "ForestDisplay",
     "FunnelDisplay",
     "GroupDensityDisplay",
     "GroupEffectsDisplay",
+    "MarginalMeansDisplay",
     "ResidualDisplay",
 ]

@@ -15,7 +15,7 @@ PLAIN = {"parse_math": False, "usetex": False}
 
 # Past this many, labels along an axis would overlap.
 MAX_LABELS = 60
-_MAX_CHARACTERS = 40
+_MAX_CHARACTERS = 40  # a longer label would take half of the figure
 
 
 class Display:
@@ -59,10 +59,11 @@ def label_inches(labels: Iterable[Any]) -> float:
     return 0.07 * max(map(len, shorten(labels)))
 
 
-def label_ticks(axis: Any, labels: Iterable[Any], **text: Any) -> None:
-    """Put one label at each of 0, 1, 2, ..."""
+def label_ticks(axis: Any, labels: Iterable[Any], places: Any = None, **text: Any) -> None:
+    """Put one label at each place: by default 0, 1, 2, ..."""
     names = shorten(labels)
-    axis.set_ticks(range(len(names)), names, fontsize=8 if len(names) > 20 else 9, **PLAIN, **text)
+    places = range(len(names)) if places is None else places
+    axis.set_ticks(places, names, fontsize=8 if len(names) > 20 else 9, **PLAIN, **text)
 
 
 def add_legend(ax: Any, entries: dict[Any, Any], **options: Any) -> None:

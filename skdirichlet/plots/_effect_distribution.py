@@ -1,4 +1,4 @@
-"""The learned law of the random effects, beside the normal curve."""
+"""The learned distribution of the random effects, beside the normal curve."""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -16,6 +16,7 @@ from skdirichlet.plots._display import (
     percent,
 )
 from skdirichlet.plots._terms import (
+    choose_term,
     describe_term,
     factor_name,
     find_term,
@@ -24,15 +25,15 @@ from skdirichlet.plots._terms import (
     term_summary,
 )
 
-_N_POINTS = 601
+_N_POINTS = 601  # about one a pixel
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class EffectDistributionDisplay(Display):
-    """The law of the group effects with a band, beside a normal curve of the same variance.
+    """The distribution of the group effects with a band, beside a normal curve of its variance.
 
-    Smooth effects have a density, which is drawn as it is. A law drawn from a Dirichlet process is
-    a set of spikes, so each posterior draw is smoothed with a normal kernel, and the normal curve
+    Mixture effects have a density, which is drawn as it is. A draw from a Dirichlet process is a
+    set of spikes, so each posterior draw is smoothed with a normal kernel, and the normal curve
     with the same one, so that the two compare fairly. Build it with `from_estimator`.
 
     Attributes
@@ -50,7 +51,9 @@ class EffectDistributionDisplay(Display):
     note : str
         For a classifier, which class is the event.
     factor : str
-        The name of a further grouping factor; empty for the main one.
+        The name of an additional grouping factor; empty for the main one.
+    label : str
+        Of the axis: the factor, the term and, for an intercept beside slopes, where it is taken.
     ax_, figure_ : matplotlib Axes and Figure
 
     Examples
@@ -73,32 +76,33 @@ class EffectDistributionDisplay(Display):
     term: str = "intercept"
     note: str = ""
     factor: str = ""
+    label: str = "Group effect"
 
     @classmethod
     def from_estimator(
         cls,
         estimator: Any,
         *,
-        term: str = "intercept",
+        term: str | None = None,
         level: float = 0.9,
         bandwidth: float | None = None,
         factor: Any = None,
         ax: Any = None,
     ) -> Self:
-        """Draw the law of a fitted regression's effects.
+        """Draw the distribution of a fitted regression's effects.
 
         Parameters
         ----------
         estimator : estimator, pipeline or search
             Fitted, and ending in a regression with random effects.
-        term : str, default="intercept"
-            The intercept, or the name in ``coef_names_`` of a random slope.
+        term : str, optional
+            "intercept", or a random slope as ``group_summary`` names it. By default, the first.
         level : float, default=0.9
             The probability inside the band at each point.
         bandwidth : float, default=None
             The kernel's standard deviation, in the effect's units. By default it is 0.6 of the
             effects' spread over the fifth root of the number of groups, or next to nothing for
-            smooth effects.
+            mixture effects.
         factor : str or list of str, optional
             Which grouping factor. By default, the main one.
         ax : matplotlib Axes, default=None
@@ -109,8 +113,10 @@ class EffectDistributionDisplay(Display):
         EffectDistributionDisplay
         """
         model = final_estimator(estimator)
+        position = find_term(model, term, factor)
+        term = choose_term(model, term, factor)
         effects = term_summary(model, term, level, factor)["mean"].to_numpy()
-        values, weights, own = model._effect_law(find_term(model, term, factor), factor)
+        values, weights, own = model._effect_law(position, factor)
         # The median, because a few draws put weight on an atom far out in the tail.
         sd = float(np.sqrt(np.median((weights * values**2).sum(axis=1) + own**2)))
         scale = float(np.hypot(_bulk_scale(values, weights, effects * ~own.any()), np.median(own)))
@@ -140,11 +146,12 @@ class EffectDistributionDisplay(Display):
             term=term,
             note=outcome_note(model),
             factor=factor_name(model, factor),
+            label=describe_term(model, term, factor),
         ).plot(ax)
 
     def _draw(self, ax: Any) -> None:
         band = ax.fill_between(self.grid, self.lower, self.upper, color=COLOURS[0], alpha=0.2, lw=0)
-        (law,) = ax.plot(self.grid, self.density, color=COLOURS[0], lw=2)
+        (fitted,) = ax.plot(self.grid, self.density, color=COLOURS[0], lw=2)
         (normal,) = ax.plot(self.grid, self.normal, color=COLOURS[1], lw=1.5, ls="--")
         top = max(self.upper.max(), self.density.max(), self.normal.max())
         (ticks,) = ax.plot(
@@ -152,10 +159,10 @@ class EffectDistributionDisplay(Display):
         )
         ax.set_xlim(self.grid[0], self.grid[-1])
         ax.set_ylim(-0.06 * top, 1.25 * top)
-        label_outcome(ax, describe_term(self.term, self.factor), self.note)
+        label_outcome(ax, self.label, self.note)
         ax.set_ylabel("Density")
         entries = {
-            "Fitted law": law,
+            "Fitted distribution": fitted,
             f"{percent(self.level)} band": band,
             "Normal, same variance": normal,
             "Group estimates": ticks,

@@ -94,7 +94,7 @@ class FunnelDisplay(Display):
         FunnelDisplay
         """
         model = final_estimator(estimator)
-        find_term(model, "intercept", factor)
+        find_term(model, None, factor)
         X, y = final_input(estimator, X), final_outcome(estimator, y)
         profile = model._funnel(
             X, y, margin, fdr, factor=factor, groups=groups, sample_weight=sample_weight

@@ -20,8 +20,10 @@ from skdirichlet.plots._display import (
     percent,
 )
 from skdirichlet.plots._terms import (
+    choose_term,
     describe_term,
     factor_name,
+    find_term,
     label_outcome,
     outcome_note,
     term_summary,
@@ -43,7 +45,9 @@ class GroupEffectsDisplay(Display):
     note : str
         For a classifier, which class is the event.
     factor : str
-        The name of a further grouping factor; empty for the main one.
+        The name of an additional grouping factor; empty for the main one.
+    label : str
+        Of the axis: the factor, the term and, for an intercept beside slopes, where it is taken.
     ax_, figure_ : matplotlib Axes and Figure
 
     Examples
@@ -61,13 +65,14 @@ class GroupEffectsDisplay(Display):
     term: str = "intercept"
     note: str = ""
     factor: str = ""
+    label: str = "Group effect"
 
     @classmethod
     def from_estimator(
         cls,
         estimator: Any,
         *,
-        term: str = "intercept",
+        term: str | None = None,
         level: float = 0.9,
         factor: Any = None,
         ax: Any = None,
@@ -78,8 +83,8 @@ class GroupEffectsDisplay(Display):
         ----------
         estimator : estimator, pipeline or search
             Fitted, and ending in a regression with random effects.
-        term : str, default="intercept"
-            The intercept, or the name in ``coef_names_`` of a random slope.
+        term : str, optional
+            "intercept", or a random slope as ``group_summary`` names it. By default, the first.
         level : float, default=0.9
             The probability inside each interval.
         factor : str or list of str, optional
@@ -92,6 +97,8 @@ class GroupEffectsDisplay(Display):
         GroupEffectsDisplay
         """
         model = final_estimator(estimator)
+        find_term(model, term, factor)
+        term = choose_term(model, term, factor)
         summary = term_summary(model, term, level, factor).sort_values("mean", kind="stable")
         return cls(
             summary=summary,
@@ -99,6 +106,7 @@ class GroupEffectsDisplay(Display):
             term=term,
             note=outcome_note(model),
             factor=factor_name(model, factor),
+            label=describe_term(model, term, factor),
         ).plot(ax)
 
     def _size(self) -> tuple[float, float]:
@@ -123,7 +131,7 @@ class GroupEffectsDisplay(Display):
             label_ticks(ax.yaxis, self.summary.index)
             ax.set_ylim(-0.7, n_groups - 0.3)
         ax.set_ylabel("Group" if named else f"Rank among {n_groups:,} groups")
-        label = f"{describe_term(self.term, self.factor)}, with {percent(self.level)} interval"
+        label = f"{self.label}, with {percent(self.level)} interval"
         label_outcome(ax, label, self.note)
         if len(entries) > 1:
             scale = 1 if named else 2

@@ -1,4 +1,4 @@
-"""Quantile residuals, against the normal law or against something that they should not follow."""
+"""Quantile residuals, against the normal curve or against what they should not follow."""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -77,7 +77,7 @@ class ResidualDisplay(Display):
             As in ``residuals``.
         against : str or int, optional
             A column of ``X``, or "fitted" for a regression's expected outcome (unless a column has
-            that name). By default, the quantiles of the normal law.
+            that name). By default, the standard normal quantiles.
         outcome : int, default=0
             The position of the outcome to draw, if the clusterer has several.
         ax : matplotlib Axes, default=None

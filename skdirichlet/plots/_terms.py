@@ -4,42 +4,48 @@ from typing import Any
 
 import pandas as pd
 
-from skdirichlet._table.messages import listing
 from skdirichlet.plots._display import PLAIN
 
 
-def find_term(estimator: Any, term: str, factor: Any = None) -> int:
+def find_term(estimator: Any, term: str | None, factor: Any = None) -> int:
     """Return the position of a random term, or say why there is none to draw."""
     if not hasattr(estimator, "random_effects"):
         raise TypeError(
             f"{type(estimator).__name__} has no random effects to draw. Use GroupDensityDisplay "
             "or CoClusteringDisplay."
         )
-    is_main = estimator._find_factor(factor) is None
-    if is_main and estimator.random_effects is None:
+    number = estimator._factor_number(factor)
+    if number == 0 and estimator.random_effects is None:
         raise ValueError(
             "This model has random_effects=None, so it has no effects to draw. Fit it with "
             "random_effects='dirichlet' or 'normal'."
         )
-    names = list(estimator._effect_names) if is_main else ["intercept"]
-    if term not in names:
-        raise ValueError(
-            f"term={term!r} does not vary by group in this model. Choose from {listing(names, 20)}."
-        )
-    return names.index(term)
+    return estimator._find_term(choose_term(estimator, term, factor), number)
+
+
+def choose_term(estimator: Any, term: str | None, factor: Any) -> str:
+    """The term that was asked for, or else the factor's first."""
+    if term is not None:
+        return term
+    random = estimator._layout["random"][estimator._factor_number(factor)]
+    return "intercept" if random["has_intercept"] else random["names"][0]
 
 
 def factor_name(estimator: Any, factor: Any) -> str:
-    """Name a further factor. It is empty for the main one."""
-    other = estimator._find_factor(factor)
-    return "" if other is None else estimator._layout["others"][other]["name"]
+    """Name an additional factor. It is empty for the main one."""
+    number = estimator._factor_number(factor)
+    return estimator._factor_name(number) if number else ""
 
 
-def describe_term(term: str, factor: str = "") -> str:
-    """Name a term's effect for an axis."""
-    if factor:
-        return f"Effect of {factor}"
-    return "Group effect" if term == "intercept" else f"Group effect on the slope of {term}"
+def describe_term(estimator: Any, term: str, factor: Any) -> str:
+    """Name an effect for an axis. An intercept beside slopes is the effect where they are 0."""
+    number, layout = estimator._factor_number(factor), estimator._layout
+    label = f"Effect of {estimator._factor_name(number)}"
+    if term != "intercept":
+        return f"{label} on the slope of {term}"
+    slopes = layout["random"][number]["names"]
+    where = f"{len(slopes)} slopes' columns" if len(slopes) > 2 else " = ".join(slopes)
+    return f"{label} at {where} = 0" if slopes else label
 
 
 def outcome_note(estimator: Any) -> str:
@@ -54,7 +60,6 @@ def label_outcome(ax: Any, label: str, note: str) -> None:
 
 def term_summary(estimator: Any, term: str, level: float, factor: Any = None) -> pd.DataFrame:
     """Return the rows of `group_summary` for one term, indexed by group."""
-    find_term(estimator, term, factor)
     summary = estimator.group_summary(level, factor)
     return summary.xs(term, level=-1) if summary.index.nlevels > 1 else summary
 

@@ -40,6 +40,14 @@ def draw(display, n_groups=20, wrap=lambda model: model, **options):
         frame, model = fitted("clusterer", n_groups)
         return display.from_estimator(wrap(model), frame, **options)
     frame, model = fitted("linear", n_groups)
+    if display is plots.ForestDisplay:
+        studies = frame.groupby("site", as_index=False)["y"].mean().assign(se=0.3)
+        model = fit("linear", studies, noise_sd_column="se", random_effects="normal")
+        return display.from_estimator(wrap(model), *split("linear", studies), **options)
+    if display is plots.MarginalMeansDisplay:
+        return display.from_estimator(
+            wrap(model), split("linear", frame)[0], ["arm", AWKWARD], **options
+        )
     data = split("linear", frame) if display in (plots.FunnelDisplay, plots.ResidualDisplay) else ()
     return display.from_estimator(wrap(model), *data, **options)
 
@@ -370,3 +378,39 @@ def test_the_funnel_takes_each_row_of_a_meta_analysis_as_a_study():
     assert_allclose(profile["precision"] * X["se"] ** 2, np.mean(X["se"] ** -2) ** -1)
     with pytest.raises(ValueError, match="must be the training table"):
         plots.FunnelDisplay.from_estimator(model, X[::-1], y[::-1])
+
+
+def test_the_forest_has_the_studies_the_pooled_effect_and_the_prediction_interval():
+    X = pd.DataFrame({"se": np.linspace(0.1, 0.5, 9)}, index=[*"ABCDEFGHI"])
+    y = np.array([0.9, 0.1, 0.3, -0.2, 0.4, 0.0, 0.6, -0.5, 0.2])
+    model = make("linear", group_column=None, noise_sd_column="se", random_effects="normal", **FAIR)
+    display = plots.ForestDisplay.from_estimator(model.fit(X, y), X, y, exponentiate=True)
+    assert_allclose(display.studies["upper"], y + stats.norm.ppf(0.95) * X["se"])
+    assert_allclose(
+        display.studies["fitted"], model.intercept_ + model.group_effects_[:, 0], atol=1e-6
+    )
+    pooled = model.summary().loc["intercept", ["mean", "lower", "upper"]]
+    assert_allclose(display.pooled.loc["pooled"], pooled)
+    assert_allclose(display.pooled.loc["prediction"][1:], model.predict_interval(X[:1])[0])
+    names = [label.get_text() for label in display.ax_.get_yticklabels()]
+    assert names == [*X.index, "Pooled effect", "Prediction interval"]
+    assert_allclose(display.ax_.collections[1].get_offsets()[:, 0], np.exp(y))
+    with pytest.raises(ValueError, match="noise_sd_column"):
+        plots.ForestDisplay.from_estimator(fitted()[1], *split("linear", fitted()[0]))
+
+
+def test_marginal_means_are_drawn_along_a_number_and_apart_by_a_category():
+    frame, model = fitted()
+    X, at = split("linear", frame)[0], {"dose": np.linspace(2, -2, 15)}
+    display = plots.MarginalMeansDisplay.from_estimator(model, X, ["dose", "arm"], at=at)
+    means = model.marginal_means(X, ["dose", "arm"], at).xs("b", level="arm").sort_index()
+    assert_allclose(display.ax_.lines[1].get_xydata(), means["mean"].reset_index())
+    assert [text.get_text() for text in display.ax_.get_legend().get_texts()] == [*"abc"]
+
+
+def test_an_intercept_beside_slopes_says_where_it_is_drawn():
+    model = fitted(random_slopes="dose", random_effects="normal")[1]
+    for display in (plots.GroupEffectsDisplay, plots.EffectDistributionDisplay):
+        assert (
+            display.from_estimator(model).ax_.get_xlabel().startswith("Effect of site at dose = 0")
+        )

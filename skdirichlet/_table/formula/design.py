@@ -162,7 +162,10 @@ def code_terms(
 
 
 def code_term(
-    term: Product, variables: list[Variable], coded: list[np.ndarray], rows: slice
+    term: Product,
+    variables: list[Variable],
+    coded: list[np.ndarray] | dict[int, np.ndarray],
+    rows: slice,
 ) -> np.ndarray:
     """Return some rows of one term's columns. Its first variable's change fastest."""
     parts = []

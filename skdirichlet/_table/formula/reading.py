@@ -170,7 +170,13 @@ def code_formula(source: Source, layout: Layout) -> tuple[np.ndarray, tuple[np.n
         else code_terms(products, variables, coded, n_rows)
         for random, products in zip(layout["random"], fitted["slopes"], strict=True)
     )
-    return values, slopes, sum(_as_offset(compute(e, source), e) for e in fitted["offsets"])
+    return values, slopes, code_offset(source, layout)
+
+
+def code_offset(source: Source, layout: Layout) -> Any:
+    """Return the sum of the formula's offsets, for a table that `as_in_fit` gave."""
+    offsets = layout["formula"]["offsets"] if layout["formula"] else []
+    return sum(_as_offset(compute(each, source), each) for each in offsets)
 
 
 def read_left_side(source: Source, layout: Layout, y: Any, owner: str) -> Any:
@@ -269,27 +275,29 @@ def _describe_columns(
 
 def _predictor(source: Source, position: int, variables: list[Variable]) -> Predictor:
     """Describe a column. It is a category if it is text, or if it is by itself inside C()."""
-    kind, levels = "", None
+    kind, levels, order = "", None, None
     for variable in variables:
         expression, feature = variable["expression"], variable["feature"]
         for column in expression["inputs"]:
             if column["position"] == position:
                 kind, code = column["kind"], expression["code"]
-                alone = code is None or code.startswith(
-                    (f"C(_{position})", f"C(_{position},", f"relevel(_{position},")
-                )
-                if alone and feature is not None:
+                alone = (f"C(_{position})", f"C(_{position},", f"relevel(_{position},")
+                if feature is not None and (code is None or code.startswith(alone)):
                     levels = feature["levels"]
-    if levels is None and kind in ("text", "category"):
-        levels = factorize_labels(source.column(position))[1]
+                    order = levels if code is None else order
+    if order is None and (levels is not None or kind in ("text", "category")):
+        order = factorize_labels(source.column(position))[1]
         if kind == "category":
-            found = match_labels(declared_levels(source.column(position), "X"), levels)
-            levels = levels[found[found >= 0]]
-    return {
+            found = match_labels(declared_levels(source.column(position), "X"), order)
+            order = order[found[found >= 0]]
+    predictor: Predictor = {
         "position": position,
         "name": source.name(position),
-        "kind": kind if levels is None else "category",
-        "levels": levels,
+        "kind": kind if order is None else "category",
+        "levels": order if levels is None else levels,
         "columns": [],
         "covariance": None,
     }
+    if order is not None:
+        predictor["order"] = order
+    return predictor

@@ -1,62 +1,147 @@
-"""What each column of X does to the expected outcome, averaged over a table's rows."""
+"""Marginal means, their contrasts and tests, and average effects: changes to a table's columns."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import replace
+from functools import partial
+from itertools import combinations, pairwise, product
+from typing import Any
 
 import numpy as np
+import pandas as pd
+from scipy import special
 
-from skdirichlet._table import Table, warn
-from skdirichlet._table.changes import Changes
-from skdirichlet._table.containers import Predictor
+from skdirichlet._table import check_memory, warn
+from skdirichlet._table.changes import Changes, Shift
+from skdirichlet._table.grids import Grid, collapse, dependences, list_columns, term_contrasts
+from skdirichlet._table.messages import listing
+from skdirichlet.regression._posterior.averages import Change, average
 from skdirichlet.regression._posterior.predictive import Predictive
-from skdirichlet.regression._posterior.totals import place_strangers, totals
+from skdirichlet.regression._posterior.totals import Scale
 
-_CELLS = 150_000_000  # expected outcomes to compute, past which the draws are thinned
-_FEWEST_DRAWS = 200
-_NUDGE = 1e-5  # the largest change in a standardised column that a slope is taken over
+_ROUNDING = 1e-9  # a smaller share of the largest singular value is rounding error
 
 
-def average_draws(
-    predictive: Predictive, table: Table, weights: np.ndarray, changes: Changes
-) -> Iterator[tuple[str, np.ndarray]]:
-    """The name and the draws of each average effect."""
-    predictors, units = changes.layout["predictors"], predictive.units
-    if predictors and not predictive.family.is_gaussian:
-        passes = 1 + sum(1 if each["kind"] == "number" else _n_levels(each) for each in predictors)
-        predictive = predictive.thinned(max(_CELLS // (passes * table.n_rows), _FEWEST_DRAWS))
-    predictive, rows, source, share = place_strangers(predictive, table)
-    shares, bins = weights[source] * share / weights.sum(), np.zeros(len(source), np.intp)
+def describe(draws: np.ndarray, tails: tuple[float, float], index: Any) -> pd.DataFrame:
+    """A row for each line of (quantity, draw) draws."""
+    lower, upper = np.quantile(draws, tails, axis=1).reshape(2, -1)
+    columns = {"mean": draws.mean(axis=1), "sd": draws.std(axis=1), "lower": lower, "upper": upper}
+    return pd.DataFrame(columns, index=index)
 
-    def average(shift: np.ndarray) -> np.ndarray:
-        """Of the expected outcome, with the coded columns and the offset moved by so much."""
-        values, offset = rows.values + shift[source, :-1], rows.offset + shift[source, -1]
-        pairs = zip(rows.slopes, units.factors, strict=True)
-        slopes = tuple(z + shift[source][:, c.fixed] * (np.array(c.fixed) >= 0) for z, c in pairs)
-        return totals(
-            predictive, replace(rows, values=values, offset=offset, slopes=slopes), shares, bins, 1
-        )[0]
 
-    as_it_is = average(np.zeros((table.n_rows, table.values.shape[1] + 1)))
-    for predictor in predictors:
-        name = predictor["name"]
+def index_of(levels: dict[str, list[Any]]) -> pd.Index:
+    """A row for each combination of these levels."""
+    if not levels:
+        return pd.Index(["overall"])
+    if len(levels) > 1:
+        return pd.MultiIndex.from_tuples(list(product(*levels.values())), names=list(levels))
+    ((name, own),) = levels.items()
+    return pd.Index(own, name=name, tupleize_cols=False)
+
+
+def mean_draws(predictive: Predictive, grid: Grid, scale: Scale, is_new: bool) -> np.ndarray:
+    """(mean, draw), in the order of `index_of`."""
+    changes = [Change(partial(grid.changes.shift, setting)) for setting in grid.settings]
+    draws = average(predictive, grid.changes.table, grid.weights, changes, scale, is_new)
+    return draws.reshape(len(index_of(grid.levels)), -1, draws.shape[1]).mean(axis=1)
+
+
+def compare(
+    means: np.ndarray, levels: dict[str, list[Any]], n_compared: int, pairs: str, kind: str
+) -> tuple[np.ndarray, pd.Index]:
+    """Draws of the contrasts among the last `n_compared` columns' levels, within the others'."""
+    names = list(levels)
+    cells = product(*(levels[name] for name in names[-n_compared:]))
+    labels = [" ".join(f"{v:.10g}" if isinstance(v, float) else str(v) for v in c) for c in cells]
+    if len(labels) < 2:
+        raise ValueError(
+            f"A contrast needs two values of {listing(names[-n_compared:])}, but there is only "
+            f"{labels[0]}. Give more in at."
+        )
+    every = range(len(labels))
+    count = len(means) * (len(labels) / 2 if pairs == "all" else 1)
+    check_memory(3 * 8 * count * means.shape[1], f"{count:,.0f} contrasts", "Ask for fewer pairs.")
+    chosen = {"reference": product([0], every[1:]), "consecutive": pairwise(every)}
+    first, second = np.array(list(chosen.get(pairs, combinations(every, 2)))).T
+    if kind != "difference" and means.min() <= 0:
+        raise ValueError(
+            f"kind={kind!r} divides by means that can be 0 or negative, so the ratio has no "
+            "bounds. Use kind='difference', or model the log of a positive outcome."
+        )
+    means = means.reshape(-1, len(labels), means.shape[1])
+    means = means / (1 - means.clip(max=1 - 2.0**-53)) if kind == "odds_ratio" else means
+    sign, operation = ("-", np.subtract) if kind == "difference" else ("/", np.divide)
+    rows = [f"{labels[b]} {sign} {labels[a]}" for a, b in zip(first, second, strict=True)]
+    index = index_of({name: levels[name] for name in names[:-n_compared]} | {"contrast": rows})
+    return operation(means[:, second], means[:, first]).reshape(len(index), -1), index
+
+
+def wald_tests(coef: np.ndarray, changes: Changes, weights: np.ndarray) -> pd.DataFrame:
+    """Test each term from the mean and covariance of the (draw, column) coefficients."""
+    null, rows, reduced = dependences(changes)[1], {}, []
+    for name, contrasts in term_contrasts(changes, weights).items():
+        whole = estimable = _span(contrasts * coef.std(axis=0)) / coef.std(axis=0)
+        if null.size and len(whole):
+            unit = np.linalg.qr(null / coef.std(axis=0)[:, None])[0] * coef.std(axis=0)[:, None]
+            left, sizes, _ = np.linalg.svd(whole @ unit)
+            estimable = left[:, np.count_nonzero(sizes > np.sqrt(_ROUNDING)) :].T @ whole
+        reduced += [name] * (len(estimable) < len(whole))
+        if (df := len(estimable)) >= len(coef) / 2:
+            raise ValueError(
+                f"The {df:,} contrasts of {name} need many more draws than {len(coef):,} to give "
+                "their covariance. Raise n_draws."
+            )
+        chi2 = np.nan
+        if df:
+            draws = estimable @ coef.T
+            mean = draws.mean(axis=1)
+            chi2 = mean @ np.linalg.solve(np.cov(draws).reshape(df, df), mean)
+        if len(whole):
+            rows[name] = df, chi2, special.chdtrc(df, chi2)
+    if reduced:
+        warn(
+            f"The design has empty cells or repeated columns, so {listing(reduced)} can be tested "
+            "only in part, with a smaller df. Merge rare levels, or drop the interaction."
+        )
+    found = pd.DataFrame(rows.values(), pd.Index(rows, name="term"), ["df", "chi2", "p"])
+    return found.astype({"df": int, "chi2": float, "p": float})
+
+
+def effect_draws(
+    predictive: Predictive, changes: Changes, weights: np.ndarray, scale: Scale
+) -> tuple[np.ndarray, list[str]]:
+    """(effect, draw) average effects, and their names."""
+    changes, weights = collapse(changes, weights, list(list_columns(changes)))
+    made: list[Change] = []
+    rows: dict[str, tuple[int, int]] = {}  # a change, and the one that is taken from it
+    nothing, missing = -2, -1
+    for predictor in changes.layout["predictors"]:
+        name, levels, first = predictor["name"], predictor["levels"], len(made)
         if predictor["kind"] in ("category", "boolean"):
-            here = changes.as_given(predictor)
-            levels = ((label, average(coded - here)) for label, coded in changes.levels(predictor))
-            _, reference = next(levels)
-            yield from ((label, draws - reference) for label, draws in levels)
-        elif predictor["kind"] == "number" and (slopes := changes.slopes(predictor)) is not None:
-            step = _NUDGE / (np.abs(slopes / np.append(units.scale, units.y_scale)).max() or 1.0)
-            yield name, (average(step * slopes) - as_it_is) / step
+            for at, level in enumerate([False, True] if levels is None else levels):
+                made.append(Change(partial(changes.shift, {predictor["position"]: level})))
+                if at:
+                    rows[name if levels is None else f"{name}[{level}]"] = first + at, first
+        elif predictor["kind"] == "number" and (rate := changes.derivative(predictor)) is not None:
+            made.append(Change(partial(_at_rows, rate), is_rate=True))
+            rows[name] = first, nothing
         else:
             warn(
                 f"{name!r} has no average slope, because it is not a number or because the "
                 "formula's slope in it is infinite at some rows, as that of a square root is at 0. "
                 "Its row is left missing. Make its transform a column of X."
             )
-            yield name, np.array([np.nan])
+            rows[name] = missing, nothing
+    draws = average(predictive, changes.table, weights, made, scale)
+    draws = np.vstack([draws, np.zeros(draws.shape[1]), np.full(draws.shape[1], np.nan)])
+    later, earlier = np.array(list(rows.values()), dtype=np.intp).reshape(-1, 2).T
+    return draws[later] - draws[earlier], list(rows)
 
 
-def _n_levels(predictor: Predictor) -> int:
-    return 2 if predictor["levels"] is None else len(predictor["levels"])
+def _at_rows(shift: Shift, rows: np.ndarray) -> Shift:
+    return shift._replace(by=shift.by[rows])
+
+
+def _span(rows: np.ndarray) -> np.ndarray:
+    """An orthonormal basis of the rows."""
+    _, sizes, basis = np.linalg.svd(rows, full_matrices=False)
+    return basis[sizes > _ROUNDING * sizes.max(initial=0)]

@@ -18,8 +18,6 @@ from skdirichlet._table import (
     warn,
 )
 from skdirichlet.regression._estimators.deferred import Deferred
-from skdirichlet.regression._estimators.exported import Exported
-from skdirichlet.regression._estimators.questions import Questions
 from skdirichlet.regression._estimators.specification import Specification
 from skdirichlet.regression._evidence.averaged_chib import estimate_log_marginal
 from skdirichlet.regression._inference import routes
@@ -56,7 +54,7 @@ def _check_room(model: Model, n_chains: int, n_draws: int) -> None:
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
-class MixedModel(Questions, Exported, Specification):
+class MixedModel(Specification):
     """A regression with group effects."""
 
     # Routed weights reach `fit` on request. Without one they warn, since they once went only to

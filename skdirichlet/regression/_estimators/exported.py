@@ -10,12 +10,18 @@ from sklearn.utils.validation import check_is_fitted
 from skdirichlet._core import export
 from skdirichlet._table import check_memory, warn
 from skdirichlet.regression._estimators.fitted import FittedRegression
-from skdirichlet.regression._estimators.inputs import find_outcome, read_counts_of_rows, write_out
+from skdirichlet.regression._estimators.inputs import (
+    effect_names,
+    find_outcome,
+    read_counts_of_rows,
+    write_out,
+)
 from skdirichlet.regression._posterior.predictive import Predictive
 
 _CELLS = 2**25  # rows times draws, past which the draws are thinned: 256 MB an array
 _THINNED_CELLS = 10_000_000  # ArviZ's leave-one-out holds several copies
 _FEWEST_DRAWS = 100  # fewer leave its Pareto fit no tail
+_DIMENSIONS = {"thresholds": "threshold", "other_variance": "factor", "other_covariance": "pair"}
 
 
 class Exported(FittedRegression):
@@ -32,8 +38,9 @@ class Exported(FittedRegression):
         """The draws, for ArviZ.
 
         ``posterior`` has ``posterior_``, the draws of `effect_draws` as ``group_effects``, and each
-        further factor's as ``other_effects[name]``. If the effects were kept at only some of the
-        draws, and there is no ``X``, they stand apart in ``posterior_effects``.
+        additional factor's as ``other_effects[name]``. The main factor's name is in the attributes
+        of its variables. If the effects were kept at only some of the draws, and there is no ``X``,
+        they stand apart in ``posterior_effects``.
 
         ``sample_stats`` has ``acceptance_rate``, the chance that the sweep's step for the
         coefficients was taken (1 if it is exact; the least, with several factors), and
@@ -78,7 +85,7 @@ class Exported(FittedRegression):
                 table, np.arange(predictive.n_draws), np.random.default_rng(0)
             ).T
             log_likelihood = predictive.log_likelihood(table, outcome)
-            if not ((outcome % 1).any() or (replicas[0] % 1).any()):
+            if predictive.family.is_discrete and not (outcome % 1).any():
                 # ArviZ tells counts by their type.
                 replicas = np.minimum(replicas, 2.0**62, out=replicas).astype(np.int64)
                 outcome = outcome.astype(np.int64)
@@ -93,10 +100,19 @@ class Exported(FittedRegression):
             effects[name] = np.moveaxis(draws, -1, 0).reshape(n_chains, -1, *draws.shape[:-1])
         if X is not None or len(predictive.kept) == n_draws or not effects:
             parts["posterior"] |= effects
-            return export.to_arviz(parts.pop("posterior"), dims, coords, others=parts)
+            effects = {}
         whole = export.to_arviz(parts.pop("posterior"), dims, coords, others=parts)
-        whole["posterior_effects"] = export.at_draws(effects, dims, coords, predictive.kept)
+        if effects:
+            whole["posterior_effects"] = export.at_draws(effects, dims, coords, predictive.kept)
+        main = {"factor": self._factor_name(0), "terms": ", ".join(self._effect_names)}
+        export.annotate(whole, ["group_effects", "effect_variance"], main)
         return whole
+
+    def _factor_name(self, factor: int) -> str:
+        """0 is the main one, which has no name of its own under `groups=` or with no groups."""
+        if factor:
+            return self._layout["others"][factor - 1]["name"]
+        return self._layout["group_name"] or ("row" if self._layout["groups"] is None else "group")
 
     def _effects(self, predictive: Predictive) -> dict[str, np.ndarray]:
         """With the draws last."""
@@ -120,11 +136,13 @@ class Exported(FittedRegression):
                 dims["group_effects"].append("term")
                 dims["effect_variance"] = ["term", "other_term"]
                 coords |= {"term": self._effect_names, "other_term": self._effect_names}
-        for factor in self._layout["others"]:
-            dims[f"other_effects[{factor['name']}]"] = [dimension := f"level[{factor['name']}]"]
-            coords[dimension] = factor["levels"]
+        for at, factor in enumerate(self._layout["others"], 1):
+            name, terms = factor["name"], effect_names(self._layout, at)
+            own: dict[str, Any] = {f"level[{name}]": factor["levels"]}
+            own |= {f"term[{name}]": terms} if len(terms) > 1 else {}
+            dims[f"other_effects[{name}]"], coords = list(own), coords | own
         for key, names in self._entries().items():
-            dims[key] = [dimension := {"thresholds": "threshold"}.get(key, "factor")]
+            dims[key] = [dimension := _DIMENSIONS.get(key, f"{key}_entry")]
             coords[dimension] = names
         return dims, coords
 

@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.base import is_classifier
 
 from skdirichlet._core.diagnostics import keep_apart
-from skdirichlet._core.selectors import ROLES, check_selector, measure_predictors
+from skdirichlet._core.selectors import ROLES, check_selector
 from skdirichlet._table import (
     Layout,
     Table,
@@ -23,7 +23,10 @@ from skdirichlet._table import (
     read_weights,
     warn,
 )
+from skdirichlet._table.changes import Changes
 from skdirichlet._table.formula import read_formula, read_formula_new, read_left_side
+from skdirichlet._table.formula.reading import as_in_fit
+from skdirichlet._table.moments import keep_moments
 from skdirichlet._table.screening import screen_for_groups
 from skdirichlet._table.slopes import screen_slopes
 from skdirichlet._table.weights import screen_weights
@@ -96,7 +99,7 @@ def read_inputs(estimator: Any, X: Any, y: Any, groups: Any, sample_weight: Any 
         screen_for_groups(table.values, layout["names"], factorize_labels(np.ravel(y), "y")[0])
     if weights is not None or table.n_rows < n_rows:
         layout["n_weighted"] = n_rows
-    measure_predictors(layout, table.values, weights)
+    keep_moments(layout, source, table, weights)
     return Inputs(table, layout, y, weights, has_intercept)
 
 
@@ -109,7 +112,23 @@ def effect_names(layout: Layout, factor: int = 0) -> list[str]:
 
 def read_rows(estimator: Any, X: Any, groups: Any = None, *, with_noise_sd: bool = False) -> Table:
     """Read a table for a fitted estimator."""
+    return _read_rows(estimator._layout, type(estimator).__name__, X, groups, with_noise_sd)
+
+
+def read_changeable(estimator: Any, X: Any, groups: Any, own_groups: bool) -> Changes:
+    """Read a table whose columns are to be changed. Unless `own_groups`, all its groups are new."""
     layout, owner = estimator._layout, type(estimator).__name__
+    if own_groups:
+        table = read_rows(estimator, X, groups)
+    else:
+        ungrouped = layout | {"groups": None, "group_columns": [], "others": []}
+        table = _read_rows(ungrouped, owner, X, None, False)
+        table = replace(table, other_codes=np.full((len(layout["others"]), table.n_rows), -1))
+    source = as_in_fit(open_table(X), layout, owner, check=False)
+    return Changes(source, estimator._completed(table), layout)
+
+
+def _read_rows(layout: Layout, owner: str, X: Any, groups: Any, with_noise_sd: bool) -> Table:
     if layout["formula"] is None:
         return read_new(X, layout, groups=groups, owner=owner, with_noise_sd=with_noise_sd)
     check_alignment(X=X, groups=groups)

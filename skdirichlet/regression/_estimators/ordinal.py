@@ -94,17 +94,11 @@ class DirichletOrdinalClassifier(ClassifierMixin, MixedModel):
             return classes.astype(float)
         return np.arange(len(classes), dtype=float)
 
-    def _read_training(self, X: Any, y: Any, groups: Any, sample_weight: Any) -> Any:
+    def _remember_rows(self, outcome: np.ndarray, table: Table, weights: np.ndarray | None) -> None:
         """Mark the classes' own numbers too, as a model of counts would see them."""
-        training = super()._read_training(X, y, groups, sample_weight)
-        scores, weights = self._scores(), training.weights
-        if (scores != np.arange(len(scores))).any():
-            self._fingerprint["as_numbers"] = fingerprint(
-                scores[training.y.astype(np.intp)],
-                training.table,
-                None if (weights == 1).all() else weights,
-            )
-        return training
+        super()._remember_rows(outcome, table, weights)
+        if ((numbers := self._scores()[outcome.astype(np.intp)]) != outcome).any():
+            self._fingerprint["as_numbers"] = fingerprint(numbers, table, weights)
 
     def _name_parameters(self) -> None:
         self.thresholds_ = self.posterior_["thresholds"].mean(axis=(0, 1))

@@ -1,4 +1,4 @@
-"""The questions that people bring to a fit: who stands out, what matters, and does it fit."""
+"""The questions that people bring to a fit: who stands out, and does it fit."""
 
 from __future__ import annotations
 
@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
-from skdirichlet._core.base import check_choice
 from skdirichlet._core.diagnostics import tail_probabilities
 from skdirichlet._core.parallel import seed_sequence
 from skdirichlet._table import (
@@ -18,32 +18,33 @@ from skdirichlet._table import (
     factorize_labels,
     fingerprint,
     match_fingerprints,
-    open_table,
     warn,
 )
-from skdirichlet._table.changes import Changes
 from skdirichlet._table.messages import listing
-from skdirichlet.regression._estimators.averages import average_draws
-from skdirichlet.regression._estimators.exported import Exported
-from skdirichlet.regression._estimators.inputs import read_counts_of_rows, write_out
+from skdirichlet.regression._estimators.inputs import effect_names, read_counts_of_rows, write_out
+from skdirichlet.regression._estimators.new_groups import NewGroups
+from skdirichlet.regression._posterior import terms
+from skdirichlet.regression._posterior.averages import at_mean_effects
+from skdirichlet.regression._posterior.predictive import Predictive
 from skdirichlet.regression._posterior.profiles import Asked, profile
 from skdirichlet.regression._posterior.residuals import quantile_residuals
+from skdirichlet.regression._posterior.totals import LINK, outcome_scale, totals
 
 _ARRAYS_A_ROW = 10  # beside the features: codes, labels, offsets, tails and the like
 
 
-class Questions(Exported):
+class Questions(NewGroups):
     """The methods that put a fit to use on a table."""
 
-    _fingerprint: dict[str, Any]
-
-    def effect_draws(self, factor: Any = None) -> np.ndarray:
+    def effect_draws(self, factor: Any = None, term: str | None = None) -> np.ndarray:
         """The kept draws of the groups' effects, about the population's mean.
 
         Parameters
         ----------
         factor : str or list of str, optional
             Which grouping factor. By default, the main one.
+        term : str, optional
+            "intercept", or a random slope as `group_summary` names it. By default, all of them.
 
         Returns
         -------
@@ -61,6 +62,8 @@ class Questions(Exported):
         (4000, 18)
         """
         draws = np.moveaxis(self._effects_of(factor, "effect_draws")[3], 2, 0)
+        if term is not None:
+            draws = draws[..., [self._find_term(term, self._factor_number(factor))]]
         return np.ascontiguousarray(draws if draws.shape[2] > 1 else draws[..., 0])
 
     def profile_groups(
@@ -73,6 +76,7 @@ class Questions(Exported):
         factor: Any = None,
         groups: Any = None,
         sample_weight: Any = None,
+        term: str | None = None,
     ) -> pd.DataFrame:
         """Compare each group with the population's median, and flag those that stand out.
 
@@ -95,21 +99,26 @@ class Questions(Exported):
             Group labels, in place of ``group_column``.
         sample_weight : array-like of shape (n_rows,), optional
             How many times each row was seen, as in `fit`.
+        term : str, optional
+            A random slope to rank and flag the groups by; ``margin`` is then in its units. By
+            default, the whole effect at the slopes' training means, or with no random intercept
+            the first slope.
 
         Returns
         -------
         DataFrame
-            A row for each group in ``X``; that of a group not seen in `fit` is missing.
+            Its ``attrs`` name the factor and the term. It has a row for each group in ``X``;
+            that of a group not seen in `fit` is missing.
 
             - ``size``: its rows. ``observed``: their total outcome.
             - ``expected``: the same rows' total at the population's median effect.
             - ``ratio``: the group's fitted total over that. The linear and ordinal models give
-              means in place of totals, and their ``difference``.
+              means in place of totals, and their ``difference``. Ordered classes count as
+              themselves if they are numbers, and else as their positions from 0.
             - ``rank``: the mean rank among these groups, from 1 for the lowest effect. Tied
               groups share their mean rank. It and the last have ``_lower`` and ``_upper``.
             - ``above``, ``below``: the chances that the effect is more than ``margin`` from the
-              median on that side. With random slopes, this and the rank are of the effect at the
-              training features' mean.
+              median on that side.
             - ``flag``: "high", "low" or "". No flag is more likely wrong than right.
 
         Examples
@@ -124,7 +133,7 @@ class Questions(Exported):
         ['low', '', 'high']
         """
         asked = _check_asked(level, margin, fdr)
-        return self._profile(X, y, asked, factor, groups, sample_weight).drop(columns="noise")
+        return self._profile(X, y, asked, factor, groups, sample_weight, term).drop(columns="noise")
 
     def _funnel(self, X: Any, y: Any, margin: float, fdr: float, **rest: Any) -> pd.DataFrame:
         """`profile_groups`, with the sd of `observed` at the median effect as `noise`."""
@@ -138,6 +147,7 @@ class Questions(Exported):
         factor: Any,
         groups: Any,
         sample_weight: Any,
+        term: str | None = None,
         noisy: bool = False,
     ) -> pd.DataFrame:
         if (other := self._find_factor(factor)) is None:
@@ -160,21 +170,84 @@ class Questions(Exported):
             known = self._layout["others"][other]["levels"]
         if labels is None or known is None:
             raise ValueError("profile_groups needs groups=, since this model was fitted with it.")
+        number, scores = self._factor_number(factor), self._scores()
+        term, direction = self._direction(predictive, number, term)
+        outcome = outcome if scores is None else scores[outcome.astype(np.intp)]
         if not len(seen := np.flatnonzero((codes >= 0) & (weights > 0))):
             name = "ratio" if predictive.family.counts_events else "difference"
             ends = [f"{each}{end}" for each in (name, "rank") for end in ("", "_lower", "_upper")]
             names = ["size", "observed", "expected", *ends, "above", "below", "flag", "noise"]
             columns = {name: np.empty(0) for name in names}
         else:
-            columns = profile(
-                predictive, other, table.take(seen), outcome[seen], weights[seen], asked
-            )
+            rows = table.take(seen), outcome[seen], weights[seen]
+            scale = outcome_scale(predictive.family, scores)
+            columns = profile(predictive, number, direction, *rows, scale, asked)
         if not (columns["size"] % 1).any():
             columns["size"] = columns["size"].astype(np.int64)
         found = pd.DataFrame(columns, index=pd.Index(known[np.unique(codes[seen])], name="group"))
         found = _with_strangers(found, labels[(codes < 0) & (weights > 0)])
-        found.columns.name = self._outcome_note()
+        found.attrs = {"factor": self._factor_name(number), "term": term}
+        notes, names = [self._outcome_note()], effect_names(self._layout, number)
+        if self._layout["others"] or names != ["intercept"]:
+            notes.insert(0, f"{found.attrs['factor']}, by {term}")
+        found.columns.name = "; ".join(filter(None, notes)) or None
         return found
+
+    def _factor_number(self, factor: Any) -> int:
+        other = self._find_factor(factor)
+        return 0 if other is None else other + 1
+
+    def _find_term(self, term: str, factor: int) -> int:
+        if term not in (names := effect_names(self._layout, factor)):
+            raise ValueError(
+                f"term={term!r} does not vary by group in this model. For "
+                f"{self._factor_name(factor)}, choose from {listing(names, 20)}."
+            )
+        return names.index(term)
+
+    def _direction(
+        self, predictive: Predictive, factor: int, term: str | None
+    ) -> tuple[str, np.ndarray]:
+        """What groups are ranked by: its name, and its weight on each of the model's terms."""
+        random, names = self._layout["random"][factor], effect_names(self._layout, factor)
+        if term is None and random["has_intercept"] and random["names"]:
+            means = self._training_moments(predictive)["slopes"][factor][0]
+            return "effect at the means", terms.design(predictive, factor, means[None])[0]
+        term = names[0] if term is None else term
+        return term, terms.effect_map(predictive, factor)[self._find_term(term, factor)]
+
+    def _forest(
+        self, X: Any, y: Any, level: float, groups: Any
+    ) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """A meta-analysis's studies, and its pooled effect and prediction interval."""
+        if "noise_sd_column" not in self._layout["roles"]:
+            raise ValueError(
+                "A forest plot is of estimates with known standard errors. Fit "
+                "DirichletLinearRegressor with a noise_sd_column, or use GroupEffectsDisplay."
+            )
+        predictive, table = self._read(X, groups, noisy=True)
+        outcome, tails = self._outcome(X, y, table), tail_probabilities(level)
+        table = self._with_studies(table, outcome) if predictive.has_effects else table
+        assert table.noise_sd is not None
+        lower, upper = outcome + ndtri(tails)[:, None] * table.noise_sd
+        studies = {"estimate": outcome, "lower": lower, "upper": upper, "sd": table.noise_sd}
+        studies["fitted"] = predictive.mean(table)
+        index = pd.Index(table.labels, name="study") if self._layout["groups"] is not None else None
+        middle = replace(
+            table.take(np.zeros(1, np.intp)),
+            values=table.values.mean(axis=0, keepdims=True),
+            slopes=tuple(slopes.mean(axis=0, keepdims=True) for slopes in table.slopes),
+            offset=table.offset.mean(keepdims=True),
+            codes=np.full(1, -1),
+            other_codes=np.full((len(table.other_codes), 1), -1),
+        )
+        typical, row = at_mean_effects(predictive, middle)
+        draws = totals(typical, row, np.ones(1), np.zeros(1, np.intp), 1, LINK)[0]
+        rows = {"pooled": [draws.mean(), *np.quantile(draws, tails)]}
+        if terms.fitted_factors(predictive):
+            rows["prediction"] = [draws.mean(), *predictive.interval(middle, tails, False)[0]]
+        pooled = pd.DataFrame(rows.values(), list(rows), ["mean", "lower", "upper"])
+        return pd.DataFrame(studies, index=index), pooled
 
     def _with_studies(self, table: Table, outcome: np.ndarray) -> Table:
         """With no groups each training row is one, as each study of a meta-analysis is."""
@@ -188,68 +261,6 @@ class Questions(Exported):
             )
         return replace(table, codes=np.arange(table.n_rows), labels=np.arange(table.n_rows))
 
-    def average_effects(
-        self,
-        X: Any,
-        level: float = 0.9,
-        population: bool = False,
-        groups: Any = None,
-        sample_weight: Any = None,
-    ) -> pd.DataFrame:
-        """What each column does to the expected outcome, on average over the rows of X.
-
-        A column is followed through a formula's interactions and transforms, and through random
-        slopes. The scale is that of the outcome: a probability, a count, successes out of the row's
-        trials or, for ordered classes, the expected position in ``classes_``.
-
-        Parameters
-        ----------
-        X : DataFrame or array-like of shape (n_rows, n_columns)
-            On a large table the draws are thinned, to no fewer than 200.
-        level : float, default=0.9
-            The probability inside the central interval.
-        population : bool, default=False
-            Treat every row as from new groups, as `predict` does an unseen one. By default the rows
-            keep their groups' effects.
-        groups : array-like of shape (n_rows,), optional
-            Group labels, in place of ``group_column``.
-        sample_weight : array-like of shape (n_rows,), optional
-            How much each row counts in the average.
-
-        Returns
-        -------
-        DataFrame
-            ``mean``, ``sd``, ``lower`` and ``upper``. A numeric column has a row for its average
-            slope, even if it holds only 0 and 1. A category has one for each level against the
-            reference, and a boolean one for true against false.
-
-        Examples
-        --------
-        >>> from skdirichlet import DirichletLinearRegressor
-        >>> from skdirichlet.datasets import load_sleep_study
-        >>> table = load_sleep_study().frame
-        >>> model = DirichletLinearRegressor(
-        ...     formula="reaction ~ days + I(days**2) + (1 | subject)", random_state=0
-        ... )
-        >>> round(model.fit(table).average_effects(table).loc["days", "mean"])
-        10
-        """
-        tails = tail_probabilities(level)
-        check_choice(population, "population", [True, False])
-        predictive, table = self._read(X, groups)
-        if population:
-            unseen = (np.full_like(codes, -1) for codes in (table.codes, table.other_codes))
-            table = replace(table, codes=next(unseen), other_codes=next(unseen))
-        weights = read_counts_of_rows(self, X, sample_weight, table.n_rows)
-        changes = Changes(open_table(X), self._layout)
-        named = list(average_draws(predictive, table, weights, changes))
-        return pd.DataFrame(
-            [[draws.mean(), draws.std(), *np.quantile(draws, tails)] for _, draws in named],
-            index=[name for name, _ in named],
-            columns=pd.Index(["mean", "sd", "lower", "upper"], name=self._outcome_note()),
-            dtype=float,
-        )
-
     def residuals(
         self,
         X: Any,
@@ -261,8 +272,8 @@ class Questions(Exported):
         """Randomised quantile residuals (Dunn and Smyth 1996): standard normal if the model holds.
 
         The training table is held to one posterior draw of the effects, because their average has
-        been pulled toward those very rows. Any other table is held to the predictive law, which is
-        right for new rows, and makes the residuals of a part of the training table a little small.
+        been pulled toward those very rows. Any other table is held to the predictive distribution,
+        which is right for new rows, and makes the residuals of a part of the training table small.
 
         Parameters
         ----------

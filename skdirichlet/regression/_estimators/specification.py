@@ -11,9 +11,6 @@ import numpy as np
 
 from skdirichlet._core.base import check_choice, check_whole
 from skdirichlet._core.urn import resolve_concentration
-from skdirichlet._table import (
-    fingerprint,
-)
 from skdirichlet.priors import (
     Beta,
     Gamma,
@@ -23,8 +20,8 @@ from skdirichlet.priors import (
     InverseWishart,
     Normal,
 )
-from skdirichlet.regression._estimators.fitted import FittedRegression
 from skdirichlet.regression._estimators.inputs import effect_names, read_inputs
+from skdirichlet.regression._estimators.questions import Questions
 from skdirichlet.regression._inference.papers.schemes import Scheme, choices
 from skdirichlet.regression._model.build import Training, build_model, repeat_rows
 from skdirichlet.regression._model.effects import EFFECTS, Effects, Settings
@@ -50,7 +47,7 @@ def _sizes(codes: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
-class Specification(FittedRegression):
+class Specification(Questions):
     """A subclass names the family and reads the outcome."""
 
     formula: str | None = None
@@ -148,7 +145,7 @@ class Specification(FittedRegression):
         outcome, effects = self._read_outcome(y, table, fitting=True), self._distribution()
         table = self._completed(table)
         self._keep_layout(layout)
-        self._fingerprint = fingerprint(outcome, table, weights)
+        self._remember_rows(outcome, table, weights)
         self.coef_names_ = np.array(layout["names"], dtype=object)
         self._effect_names = effect_names(layout)
         if weights is None:

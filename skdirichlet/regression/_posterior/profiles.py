@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from skdirichlet._table import Table
+from skdirichlet.regression._posterior import terms
 from skdirichlet.regression._posterior.predictive import Predictive
-from skdirichlet.regression._posterior.totals import place_strangers, totals
+from skdirichlet.regression._posterior.totals import Scale, place_strangers, totals
 
 
 class Asked(NamedTuple):
@@ -22,39 +22,38 @@ class Asked(NamedTuple):
 
 def profile(
     predictive: Predictive,
-    other: int | None,
+    factor: int,
+    direction: np.ndarray,
     table: Table,
     y: np.ndarray,
     weights: np.ndarray,
+    scale: Scale,
     asked: Asked,
 ) -> dict[str, np.ndarray]:
     """The columns of `profile_groups` for the levels that the rows have, all seen, in order.
 
-    `other` is the position of a further factor, or None for the main one. The extra column
-    `noise` is the sd of what `observed` would be, were the group's effect the median.
+    Factor 0 is the main one. Its groups are ranked by their effects times `direction`. The extra
+    column `noise` is the sd of what `observed` would be, were the group's effect the median.
     """
-    family, scale = predictive.family, predictive.units.y_scale
-    codes = table.codes if other is None else table.other_codes[other]
-    levels, bins = np.unique(codes, return_inverse=True)
+    family, y_scale = predictive.family, predictive.units.y_scale
+    levels, bins = np.unique(terms.codes_of(table, factor), return_inverse=True)
     size, observed = np.bincount(bins, weights), np.bincount(bins, weights * y)
 
-    population = predictive.population
-    medians = population.medians(np.random.default_rng(0)) if other is None else None
-    fitted, rows, source, share = place_strangers(predictive, table)
-    if medians is not None:
-        effects = population.values[levels, 0] - medians[0]
-        usual = replace(fitted, population=replace(population, values=medians[None]))
-        usual_rows = replace(rows, codes=np.zeros_like(rows.codes))
-    elif other is not None:
-        effects, factors = predictive.factors[other].values[levels, 0], list(fitted.factors)
-        factors[other] = factors[other]._replace(values=np.zeros_like(factors[other].values))
-        usual, usual_rows = replace(fitted, factors=factors), rows
-    adding = weights[source] * share, bins[source], len(levels)
+    own = terms.effects(predictive, factor)[levels]
+    medians = np.zeros_like(own[0])
+    if factor == 0:
+        medians = predictive.population.medians(np.random.default_rng(0))
+    effects = np.einsum("a,gas->gs", direction.astype(own.dtype), own - medians)
+    fitted, rows, source, share = place_strangers(predictive, table, weights)
+    usual = terms.with_effects(fitted, factor, medians[None])
+    usual_rows = terms.with_codes(rows, factor, np.zeros_like(rows.codes))
+    adding = weights[source] * share, bins[source], len(levels), scale
     contrast, expected = totals(fitted, rows, *adding), totals(usual, usual_rows, *adding)
-    mean, variance = (np.bincount(adding[1], adding[0] * by) for by in _moments(usual, usual_rows))
+    moments = _moments(usual, usual_rows, scale)
+    mean, variance = (np.bincount(adding[1], adding[0] * by) for by in moments)
     if family.counts_events:  # keep its proportion to the mean, which is taken over all the draws
         variance *= expected.mean(axis=1) / np.maximum(mean, 1e-300)
-    noise = np.sqrt(variance) * scale
+    noise = np.sqrt(variance) * y_scale
 
     name, per = ("ratio", 1.0) if family.counts_events else ("difference", size)
     if family.counts_events:
@@ -65,7 +64,7 @@ def profile(
     columns = {"size": size, "observed": observed / per, "expected": expected.mean(axis=1) / per}
     columns |= _with_interval(name, contrast, asked.tails)
     columns |= _with_interval("rank", mean_ranks(effects), asked.tails)
-    margin = asked.margin / scale
+    margin = asked.margin / y_scale
     above, below = np.mean(effects > margin, axis=1), np.mean(effects < -margin, axis=1)
     flag = choose_flags(above, below, asked.fdr)
     return columns | {"above": above, "below": below, "flag": flag, "noise": noise / per}
@@ -96,12 +95,12 @@ def choose_flags(above: np.ndarray, below: np.ndarray, fdr: float) -> np.ndarray
     return np.where(flagged, np.where(above > below, "high", "low"), "").astype(object)
 
 
-def _moments(predictive: Predictive, table: Table) -> np.ndarray:
+def _moments(predictive: Predictive, table: Table, scale: Scale) -> np.ndarray:
     """The mean and variance of each row's outcome at the posterior means, in the model's units."""
     family, centre, out = predictive.family, predictive.averaged(), np.empty((2, table.n_rows))
     known = family.known(table, predictive.units)[:, None, None]
     for rows, eta in centre.etas(table):
-        for line, moment in zip(out, (family.mean, family.outcome_variance), strict=True):
+        for line, moment in zip(out, (scale.mean, scale.variance), strict=True):
             line[rows] = moment(eta, centre.parameters, known[rows]).mean(axis=(1, 2))
     return out
 

@@ -1,9 +1,9 @@
 """Randomised quantile residuals (Dunn and Smyth 1996).
 
-A fitted row has pulled its group's effect toward itself, so under the predictive law its residual
-would be too small: by a lot, in a small group. But a posterior draw is exchangeable with the truth,
-so at one draw the fitted rows' residuals are independent and standard normal. A new row has pulled
-nothing, and it is the predictive law that makes its residual standard normal.
+A fitted row has pulled its group's effect toward itself, so under the predictive distribution its
+residual would be too small: by a lot, in a small group. But a posterior draw is exchangeable with
+the truth, so at one draw the fitted rows' residuals are independent and standard normal. A new row
+has pulled nothing, and it is the predictive distribution that makes its residual standard normal.
 """
 
 from __future__ import annotations
@@ -14,14 +14,14 @@ from scipy import special
 from skdirichlet._table import Table
 from skdirichlet.regression._posterior.predictive import Predictive
 
-_CELLS = 5_000_000  # rows times the draws that stand for their predictive law
+_CELLS = 5_000_000  # rows times the draws that stand for their predictive distribution
 _FEWEST_DRAWS = 50  # a mixture of so many has a smooth distribution function
 
 
 def quantile_residuals(
     predictive: Predictive, table: Table, y: np.ndarray, were_fitted: bool, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's residual, and its expected outcome under the law that it was held to."""
+    """Each row's residual, and its expected outcome under the distribution that it was held to."""
     family, units, uniform = predictive.family, predictive.units, rng.random(table.n_rows)
     has_own_effects = predictive.factors or (predictive.has_effects and table.codes.min() >= 0)
     if were_fitted and has_own_effects:
@@ -34,7 +34,7 @@ def quantile_residuals(
         tails = family.tails(y[rows], eta, predictive.parameters, known[rows])
         below[rows], above[rows] = (tail.mean(axis=(1, 2)) for tail in tails)
         mean[rows] = family.mean(eta, predictive.parameters, known[rows]).mean(axis=(1, 2))
-        if family.counts_events or family.is_categorical:  # so y has a step to be placed in
+        if family.is_discrete:
             log_mass = family.log_density(y[rows], eta, predictive.parameters, known[rows])
             mass = np.exp(log_mass).mean(axis=(1, 2))
             below[rows] += uniform[rows] * mass

@@ -2,19 +2,45 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from skdirichlet._numerics.compile import lean_kernel
 from skdirichlet._table import Table
 from skdirichlet.regression._posterior.predictive import Predictive
 
-_N_STAND_INS = 256  # values a draw that stand for the law of new groups
-_N_LIKE_THE_FITTED = 64
+_N_STAND_INS = 256  # values a draw that stand for the distribution of new groups
+_N_LIKE_THE_FITTED = 64  # fewer, as they differ only in their slopes
 _FEWEST_PAIRS = 2048  # of a row and a stand-in, so that their pairing adds no noise to speak of
+
+
+class Scale(NamedTuple):
+    """What is averaged: its mean and variance, given what `Family.mean` is given."""
+
+    mean: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+    variance: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+    is_linear: bool  # the mean is eta
+
+
+LINK = Scale(lambda eta, *_: eta, lambda eta, *_: np.zeros_like(eta), True)
+
+
+def outcome_scale(family: Any, scores: np.ndarray | None = None) -> Scale:
+    """That of the outcome. Ordered classes count as their `scores`, or else as their ranks."""
+    if scores is None or (scores == np.arange(len(scores))).all():
+        return Scale(family.mean, family.outcome_variance, family.has_identity_link)
+
+    def mean(eta: np.ndarray, parameters: np.ndarray, known: np.ndarray) -> np.ndarray:
+        return np.tensordot(scores, family.chances(eta, parameters), 1)
+
+    def variance(eta: np.ndarray, parameters: np.ndarray, known: np.ndarray) -> np.ndarray:
+        squares = np.subtract.outer(scores, mean(eta, parameters, known)) ** 2
+        return np.sum(squares * family.chances(eta, parameters), axis=0)
+
+    return Scale(mean, variance, False)
 
 
 class Placed(NamedTuple):
@@ -26,11 +52,11 @@ class Placed(NamedTuple):
     share: np.ndarray  # of that row
 
 
-def place_strangers(predictive: Predictive, table: Table) -> Placed:
-    """Give new groups and levels stand-ins, which make up their law afresh at each draw.
+def place_strangers(predictive: Predictive, table: Table, weights: np.ndarray) -> Placed:
+    """Give new groups and levels stand-ins, which make up their distribution afresh at each draw.
 
-    A sum over the rows then integrates that law out within the draw, as `Predictive.mean` does
-    across the draws, for the cost of one value a row.
+    A sum over the rows then integrates that out within the draw, as `Predictive.mean` does across
+    the draws, for the cost of one value a row. A row with much of the weight gets more.
     """
     rng, population = np.random.default_rng(0), predictive.population
     new_group = (table.codes < 0) & predictive.has_effects
@@ -48,7 +74,8 @@ def place_strangers(predictive: Predictive, table: Table) -> Placed:
     n_seen = [len(factor.values) for factor in predictive.factors]
     n_extra = [len(factor.values) - seen for factor, seen in zip(factors, n_seen, strict=True)]
     most = max(len(main), *n_extra, 1)
-    copies = np.where(strangers, min(-(-_FEWEST_PAIRS // strangers.sum()), most), 1)
+    shares = weights * strangers / max(weights @ strangers, np.finfo(float).tiny)
+    copies = np.ceil(_FEWEST_PAIRS * shares).clip(1, most).astype(np.intp)
     source = np.arange(table.n_rows).repeat(copies)
     table, turn = table.take(source), np.cumsum(strangers[source])
     table.codes[new_group[source]] = len(population.values) + turn[new_group[source]] % len(main)
@@ -75,27 +102,26 @@ def _stand_ins(predictive: Predictive, rng: np.random.Generator) -> np.ndarray:
 
 
 def totals(
-    predictive: Predictive, table: Table, weights: np.ndarray, bins: np.ndarray, n_bins: int
+    predictive: Predictive,
+    table: Table,
+    weights: np.ndarray,
+    bins: np.ndarray,
+    n_bins: int,
+    scale: Scale,
 ) -> np.ndarray:
     """(bin, draw) weighted sums of expected outcomes, for rows that `place_strangers` gave."""
-    family, units = predictive.family, predictive.units
-    if family.has_identity_link:
+    units = predictive.units
+    if scale.is_linear:
         return _linear_totals(predictive, table, weights, bins, n_bins) * units.y_scale
-    out, known = np.zeros((n_bins, predictive.n_draws)), family.known(table, units)[:, None, None]
+    order, out = np.argsort(bins, kind="stable"), np.zeros((n_bins, predictive.n_draws))
+    table, weights, bins = table.take(order), weights[order], bins[order]
+    known = predictive.family.known(table, units)[:, None, None]
     for rows, eta in predictive.etas(table):
-        means = family.mean(eta, predictive.parameters, known[rows])
-        _add_rows(means, weights[rows], bins[rows], out)
-    return out
-
-
-@lean_kernel
-def _add_rows(means: np.ndarray, weights: np.ndarray, bins: np.ndarray, out: np.ndarray) -> None:
-    n_rows, n_strata, n_draws = means.shape
-    for i in range(n_rows):
-        weight, at = weights[i] / n_strata, bins[i]
-        for r in range(n_strata):
-            for s in range(n_draws):
-                out[at, s] += weight * means[i, r, s]
+        means = scale.mean(eta, predictive.parameters, known[rows])
+        means = np.einsum("i,irs->is", weights[rows] / eta.shape[1], means)
+        starts = np.flatnonzero(np.diff(bins[rows], prepend=-1))
+        out[bins[rows[starts]]] += np.add.reduceat(means, starts)
+    return out * units.y_scale
 
 
 def _linear_totals(
@@ -113,7 +139,7 @@ def _linear_totals(
     )
     out = (adding @ x) @ predictive.coef
     out += (adding @ ((table.offset + units.y_centre) / units.y_scale))[:, None]
-    for term in range(values.shape[1]):
+    for term in range(z.shape[1]):
         out += summed(weights * z[:, term], table.codes, len(values)) @ values[:, term]
     for factor, codes, z in zip(predictive.factors, table.other_codes, designs, strict=True):
         for term, column in enumerate(z.T):

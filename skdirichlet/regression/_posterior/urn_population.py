@@ -47,7 +47,8 @@ class UrnPopulation(Population):
 
     def atoms(self, draw: int | slice) -> np.ndarray:
         """The atom of each unit, laid out as `values[:, :, draw]`."""
-        return self.values[:, :, draw]
+        assert self.labels is not None  # `update_groups` adds later units, which leave G as it is
+        return self.values[: self.labels.shape[1], :, draw]
 
     def _unit_weights(self, draw: int) -> np.ndarray:
         """Each unit's share of its cluster's weight in the urn."""
@@ -58,9 +59,8 @@ class UrnPopulation(Population):
         return 1 - self.discount / np.bincount(labels)[labels]
 
     def unseen(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        n_units, _, n_draws = self.values.shape
-        u = self._strata(count)
-        atoms = self.atoms(slice(None))
+        u, atoms = self._strata(count), self.atoms(slice(None))
+        n_units, _, n_draws = atoms.shape
         order = np.argsort(atoms[:, 0].T, axis=1)
         places, occupied = np.empty(u.shape, np.intp), np.empty(n_draws)
         u *= n_units + self.concentration
