@@ -3,24 +3,30 @@
 from skdirichlet.cluster import NestedDPClusterer
 from skdirichlet.comparison import bayes_factor, compare_effects, compare_models
 from skdirichlet.regression import (
+    DirichletBetaRegressor,
     DirichletBinomialRegressor,
+    DirichletGammaRegressor,
     DirichletLinearRegressor,
     DirichletLogitClassifier,
     DirichletNegativeBinomialRegressor,
     DirichletOrdinalClassifier,
     DirichletPoissonRegressor,
     DirichletProbitRegressor,
+    DirichletSurvivalRegressor,
 )
 
 __version__ = "0.2.0"
 __all__ = [
+    "DirichletBetaRegressor",
     "DirichletBinomialRegressor",
+    "DirichletGammaRegressor",
     "DirichletLinearRegressor",
     "DirichletLogitClassifier",
     "DirichletNegativeBinomialRegressor",
     "DirichletOrdinalClassifier",
     "DirichletPoissonRegressor",
     "DirichletProbitRegressor",
+    "DirichletSurvivalRegressor",
     "NestedDPClusterer",
     "bayes_factor",
     "compare_effects",

@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 from sklearn import get_config
-from sklearn.base import clone, is_classifier
+from sklearn.base import clone
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
-from sklearn.utils import get_tags
 
 from skdirichlet._core.base import check_choice
 from skdirichlet._core.pipelines import layers, name_models
@@ -45,6 +44,8 @@ _MISMATCHES = {
         "says. Give both the same rows, outcome and sample_weight. A collapsed table can be "
         "compared with the long one if the two models share a feature or the groups."
     ),
+    "entry": "have different late entries, so they describe different data. Give both the same "
+    "entry_column.",
     "trials": (
         "were fitted to successes out of different numbers of trials. Give both the same "
         "trials_column."
@@ -302,7 +303,7 @@ def _check_comparable(a: Any, b: Any, both: str) -> None:
         match = match_fingerprints(*marks)
     if match in _MISMATCHES:
         raise ValueError(f"{both} {_MISMATCHES[match]}")
-    if _is_discrete(a) != _is_discrete(b):
+    if getattr(a, "_is_discrete", False) != getattr(b, "_is_discrete", False):
         raise ValueError(
             f"{both} treat the outcome differently: one gives it a probability and the other a "
             "density, and their ratio is no Bayes factor. Compare them by cross-validation."
@@ -313,10 +314,6 @@ def _check_comparable(a: Any, b: Any, both: str) -> None:
             "regular order that any such sample would share, and their features differ. The "
             "comparison holds only if the rows are the same."
         )
-
-
-def _is_discrete(estimator: Any) -> bool:
-    return bool(is_classifier(estimator) or get_tags(estimator).target_tags.positive_only)
 
 
 def _check_resolved(a: Any, b: Any, gap: float, se: float) -> bool:

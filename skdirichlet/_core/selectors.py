@@ -19,7 +19,7 @@ from skdirichlet._table import Layout, columns_beside_fixed, reserved_columns
 
 _SELECTORS = "sklearn.feature_selection."
 _BAGGING = "sklearn.ensemble._bagging"
-ROLES = ("offset_column", "exposure_column", "trials_column", "noise_sd_column")
+ROLES = ("offset_column", "exposure_column", "trials_column", "noise_sd_column", "entry_column")
 _NAMING = ("group_column", "other_groups", "random_slopes", "formula", *ROLES)
 
 

@@ -7,6 +7,7 @@ from skdirichlet._table.containers import (
     columns_beside_fixed,
     reserved_columns,
 )
+from skdirichlet._table.events import read_events
 from skdirichlet._table.fingerprints import fingerprint, match_fingerprints
 from skdirichlet._table.labels import factorize_labels
 from skdirichlet._table.limits import check_memory
@@ -17,6 +18,8 @@ from skdirichlet._table.outcomes import (
     read_continuous,
     read_counts,
     read_ordinal,
+    read_positive,
+    read_shares,
     read_successes,
 )
 from skdirichlet._table.reading import read_new, read_training
@@ -42,7 +45,10 @@ __all__ = [
     "read_binary",
     "read_continuous",
     "read_counts",
+    "read_events",
     "read_new",
+    "read_positive",
+    "read_shares",
     "read_ordinal",
     "read_successes",
     "read_training",

@@ -23,6 +23,8 @@ class Table:
         The offset plus the log of the exposure.
     trials, noise_sd : ndarray of shape (n_rows,) or None
         Each row's number of trials, and the known sd of its noise.
+    entry, exit : ndarray of shape (n_rows,) or None
+        When each row's time at risk begins, and when it ends, if that is in hand.
     other_codes : ndarray of shape (n_other, n_rows)
         As `codes`, for each further grouping factor.
     other_labels : list of ndarray of shape (n_rows,)
@@ -37,9 +39,11 @@ class Table:
     offset: np.ndarray
     trials: np.ndarray | None = None
     noise_sd: np.ndarray | None = None
+    entry: np.ndarray | None = None
     other_codes: np.ndarray = field(default_factory=lambda: np.empty((0, 0), dtype=np.intp))
     other_labels: list[np.ndarray] = field(default_factory=list)
     slopes: tuple[np.ndarray, ...] = ()
+    exit: np.ndarray | None = None
 
     @property
     def n_rows(self) -> int:
@@ -48,7 +52,7 @@ class Table:
 
     def take(self, rows: np.ndarray) -> "Table":
         """The table of these rows."""
-        names = "values", "codes", "labels", "offset", "trials", "noise_sd"
+        names = "values", "codes", "labels", "offset", "trials", "noise_sd", "entry", "exit"
         taken: dict[str, Any] = {n: c if (c := vars(self)[n]) is None else c[rows] for n in names}
         return Table(
             **taken,

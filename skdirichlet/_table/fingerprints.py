@@ -13,7 +13,7 @@ import numpy as np
 
 from skdirichlet._table.containers import Table
 
-Match = Literal["same", "size", "outcome", "rows", "weights", "trials", "unsure"]
+Match = Literal["same", "size", "outcome", "rows", "weights", "trials", "entry", "unsure"]
 
 
 def fingerprint(
@@ -48,8 +48,9 @@ def fingerprint(
     }
     if weights is not None:
         mark["weighted"] = True
-    if table.trials is not None:
-        mark["trials"] = int(_repeat(_mix(hashes + table.trials.view(np.uint64)), counts).sum())
+    for name, column in (("trials", table.trials), ("entry", table.entry)):
+        if column is not None and column.any():
+            mark[name] = int(_repeat(_mix(hashes + column.view(np.uint64)), counts).sum())
     return mark
 
 
@@ -70,12 +71,14 @@ def match_fingerprints(a: dict[str, Any], b: dict[str, Any]) -> Match:
     str
         "same"; "size" if the row counts differ; "outcome" if the outcome's values do;
         "rows" if the same values come in another order and nothing shows the rows to
-        be the same; "weights" for any of those three if either fit was weighted; "trials" if
-        those differ; "unsure" if the values' order is the same but proves nothing.
+        be the same; "weights" for any of those three if either fit was weighted; "trials" or
+        "entry" if those differ; "unsure" if the values' order is the same but proves nothing.
     """
     match = _match_rows(a, b)
     if match not in ("same", "unsure"):
         return "weights" if "weighted" in a or "weighted" in b else match
+    if a.get("entry") != b.get("entry"):
+        return "entry"
     return "trials" if "trials" in a and "trials" in b and a["trials"] != b["trials"] else match
 
 

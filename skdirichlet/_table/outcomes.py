@@ -1,4 +1,4 @@
-"""The outcome `y`: binary, ordered, successes, counts or continuous."""
+"""The outcome `y`: binary, ordered, successes, counts, amounts, shares or continuous."""
 
 from typing import Any
 
@@ -48,6 +48,35 @@ def read_counts(y: Any, n_rows: int) -> np.ndarray:
             "exposure_column; if a proportion of trials, use DirichletBinomialRegressor."
         )
     return counts
+
+
+def read_positive(y: Any, n_rows: int) -> np.ndarray:
+    """Return a float64 copy of an outcome such as a cost."""
+    values = read_continuous(y, n_rows)
+    if values.min() <= 0:
+        raise ValueError(
+            f"y must be above 0, but is not in {which_rows(values <= 0)}. If zeros are real, fit "
+            "two models: DirichletLogitClassifier for y > 0, and this one to the rows where it is. "
+            "The product of their predictions is the mean."
+        )
+    return values
+
+
+def read_shares(y: Any, n_rows: int) -> np.ndarray:
+    """Return a float64 copy of an outcome between 0 and 1."""
+    values = read_continuous(y, n_rows)
+    if (outside := (values < 0) | (values > 1)).any():
+        raise ValueError(
+            f"y must be a share between 0 and 1, but is not in {which_rows(outside)}. Divide "
+            "percentages by 100."
+        )
+    if (ends := (values == 0) | (values == 1)).any():
+        raise ValueError(
+            f"y is exactly 0 or 1 in {which_rows(ends)}, which a beta distribution never is. For "
+            "successes out of trials, use DirichletBinomialRegressor. If the ends come from "
+            "rounding, pass (y * (n - 1) + 0.5) / n for n rows (Smithson and Verkuilen 2006)."
+        )
+    return values
 
 
 def read_successes(y: Any, trials: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from skdirichlet._table.groups import (
     screen_position,
 )
 from skdirichlet._table.messages import listing, warn
-from skdirichlet._table.roles import locate_roles, read_roles
+from skdirichlet._table.roles import OF_OUTCOME, locate_roles, read_roles
 from skdirichlet._table.selection import COLLECTIONS, positions_of
 from skdirichlet._table.slopes import copy_slopes, slopes_among_fixed
 from skdirichlet._table.sources import Source, check_alignment, open_table, open_vector
@@ -34,8 +34,8 @@ def read_training(
 ) -> tuple[Table, Layout]:
     """Check and code the training table, and record how it was done.
 
-    `role_columns` are any of `offset_column`, `exposure_column`, `trials_column` and
-    `noise_sd_column`.
+    `role_columns` are any of `offset_column`, `exposure_column`, `trials_column`,
+    `noise_sd_column` and `entry_column`.
     """
     check_alignment(X=X, groups=groups)
     source = open_table(X)
@@ -112,7 +112,7 @@ def learn_roles(
     }
     layout["random"] = [slopes_among_fixed(layout, []) for _ in range(1 + len(factors))]
     other_labels = [f["levels"][own] for f, own in zip(factors, other_codes, strict=True)]
-    numbers = read_roles(source, roles, with_noise_sd=True)
+    numbers = read_roles(source, roles, for_outcome=True)
     return Table(np.empty((n_rows, 0)), codes, labels, *numbers, other_codes, other_labels), layout
 
 
@@ -122,25 +122,25 @@ def read_new(
     *,
     groups: Any = None,
     owner: str = "the model",
-    with_noise_sd: bool = False,
+    for_outcome: bool = False,
 ) -> Table:
     """Check and code a later table as the training table was.
 
-    `owner` is the estimator's class name, for messages. The column of known noise is read, and
-    needed, only `with_noise_sd`.
+    `owner` is the estimator's class name, for messages. A column of known noise or of entries is
+    read, and needed, only `for_outcome`.
     """
     check_alignment(X=X, groups=groups)
     source = open_table(X)
-    if not with_noise_sd:
-        source = _without_noise(source, layout)
+    if not for_outcome:
+        source = _without_outcome_role(source, layout)
     check_columns(source, layout, owner)
     values = code_features(source, layout["features"], training=False)
-    table = match_roles(source, layout, groups, owner, with_noise_sd)
+    table = match_roles(source, layout, groups, owner, for_outcome)
     return replace(table, values=values, slopes=copy_slopes(values, layout))
 
 
 def match_roles(
-    source: Source, layout: Layout, groups: Any, owner: str, with_noise_sd: bool
+    source: Source, layout: Layout, groups: Any, owner: str, for_outcome: bool
 ) -> Table:
     """Read all of a later table but its features."""
     n_rows = source.shape[0]
@@ -164,7 +164,7 @@ def match_roles(
     others = [match_groups(_parts(source, f["columns"]), f["levels"]) for f in layout["others"]]
     other_codes = np.array([own for own, _ in others], dtype=np.intp).reshape(-1, n_rows)
     other_labels = [own for _, own in others]
-    numbers = read_roles(source, layout["roles"], with_noise_sd)
+    numbers = read_roles(source, layout["roles"], for_outcome)
     return Table(np.empty((n_rows, 0)), codes, labels, *numbers, other_codes, other_labels)
 
 
@@ -204,9 +204,10 @@ def _main_factor(source: Source, positions: list[int], groups: Any) -> Parts:
     return parts
 
 
-def _without_noise(source: Source, layout: Layout) -> Source:
-    """Let a frame lack the column of known noise, by leaving a gap where it stood."""
-    gap, fitted = layout["roles"].get("noise_sd_column"), layout["column_labels"]
+def _without_outcome_role(source: Source, layout: Layout) -> Source:
+    """Let a frame lack a column `OF_OUTCOME`, by leaving a gap where it stood."""
+    roles, fitted = layout["roles"], layout["column_labels"]
+    gap = next((roles[role] for role in OF_OUTCOME if role in roles), None)
     if gap is None or fitted is None or source.labels is None or fitted[gap] in source.labels:
         return source
     if source.shape[1] >= len(fitted):

@@ -1,4 +1,4 @@
-"""The columns that are not features: factors, offsets, exposures, trials and known noise."""
+"""The columns that are not features: factors, offsets, exposures, trials, noise and entry."""
 
 from typing import Any
 
@@ -8,6 +8,8 @@ from skdirichlet._table.messages import which_rows
 from skdirichlet._table.numeric import SMALLEST_SPREAD, read_numbers
 from skdirichlet._table.selection import COLLECTIONS, locate, locate_factor
 from skdirichlet._table.sources import Source
+
+OF_OUTCOME = ("noise_sd_column", "entry_column")  # a point prediction does without them
 
 
 def locate_roles(
@@ -41,24 +43,26 @@ def locate_roles(
 
 
 def read_roles(
-    source: Source, roles: dict[str, int], with_noise_sd: bool
-) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
-    """Return the rows' offsets, trials and sds of known noise."""
+    source: Source, roles: dict[str, int], for_outcome: bool
+) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None, np.ndarray | None]:
+    """Return the rows' offsets and trials and, `for_outcome`, the `OF_OUTCOME`."""
 
     def read(role: str) -> tuple[np.ndarray, str]:
         title = source.title(roles[role])
         return np.array(read_numbers(source.column(roles[role]), title)), f"{title}, the {role},"
 
-    offset, trials, noise_sd = np.zeros(source.shape[0]), None, None
+    offset, trials, noise_sd, entry = np.zeros(source.shape[0]), None, None, None
     if "offset_column" in roles:
         offset += read("offset_column")[0]
     if "exposure_column" in roles:
         offset += np.log(_check_exposure(*read("exposure_column")))
     if "trials_column" in roles:
         trials = check_trials(*read("trials_column"))
-    if "noise_sd_column" in roles and with_noise_sd:
+    if "noise_sd_column" in roles and for_outcome:
         noise_sd = _check_noise_sd(*read("noise_sd_column"))
-    return offset, trials, noise_sd
+    if "entry_column" in roles and for_outcome:
+        entry = _check_entry(*read("entry_column"))
+    return offset, trials, noise_sd, entry
 
 
 def check_trials(trials: np.ndarray, title: str) -> np.ndarray:
@@ -94,3 +98,12 @@ def _check_noise_sd(noise_sd: np.ndarray, title: str) -> np.ndarray:
             "row's standard error, or drop the rows that have none."
         )
     return noise_sd
+
+
+def _check_entry(entry: np.ndarray, title: str) -> np.ndarray:
+    if entry.min() < 0:
+        raise ValueError(
+            f"{title} is negative in {which_rows(entry < 0)}. Measure the entries and the times "
+            "from one origin, before which no row is at risk."
+        )
+    return entry

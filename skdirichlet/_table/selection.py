@@ -109,6 +109,13 @@ def _value_columns(layout: Layout, column: Any, parameter: str) -> list[int]:
             f"not a feature. Take it out of {parameter}."
         )
     found = [j for j, position in enumerate(layout["sources"]) if position == source]
+    if layout["formula"] is not None:  # not its interactions
+        others = [each["columns"] for each in layout["predictors"] if each["position"] != source]
+        if not (found := [j for j in found if not any(j in columns for columns in others)]):
+            raise ValueError(
+                f"{parameter} names {listing([column])}, which is not a term of the formula's "
+                f"fixed part. Add it there, or take it out of {parameter}."
+            )
     if any(f["position"] == source and f["keeps_reference"] for f in layout["features"]):
         found = found[1:]  # each group's intercept stands for the reference
     if not found:

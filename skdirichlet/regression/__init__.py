@@ -12,14 +12,22 @@ from skdirichlet.regression._estimators.counts import (
 )
 from skdirichlet.regression._estimators.linear import DirichletLinearRegressor
 from skdirichlet.regression._estimators.ordinal import DirichletOrdinalClassifier
+from skdirichlet.regression._estimators.positive import (
+    DirichletBetaRegressor,
+    DirichletGammaRegressor,
+)
+from skdirichlet.regression._estimators.survival import DirichletSurvivalRegressor
 
 __all__ = [
+    "DirichletBetaRegressor",
     "DirichletBinomialRegressor",
+    "DirichletGammaRegressor",
     "DirichletLinearRegressor",
     "DirichletLogitClassifier",
     "DirichletNegativeBinomialRegressor",
     "DirichletOrdinalClassifier",
     "DirichletPoissonRegressor",
     "DirichletProbitRegressor",
+    "DirichletSurvivalRegressor",
 ]
 publish(__name__, [globals()[name] for name in __all__])

@@ -17,6 +17,7 @@ from skdirichlet.regression._model import build
 from skdirichlet.regression._model.factors import by_factor
 from skdirichlet.regression._model.units import Columns, Units
 from tests.helpers import geweke_z
+from tests.regression.more_families import Outcome
 from tests.regression.simulation import ORDINAL
 
 KEYS = "intercept", "coef", "covariance", "own", "values", "labels", "smoothness"
@@ -28,7 +29,9 @@ class Models:
     def __init__(self, design):
         self.design, estimator = design, design.estimator()
         some = np.arange(len(design.group)) % (4 if design.family in ORDINAL else 2)
-        training = estimator._read_training(design.table(), some, None, None)
+        if isinstance(design, Outcome) and "zero" not in design.family:
+            some = 0.7 + some / 5
+        training = estimator._read_training(design.table(), design.as_given(some), None, None)
         if design.family.startswith(
             "binomial"
         ):  # both outcomes of every row, so that sizes stay put
@@ -48,7 +51,7 @@ class Models:
         self.table, self.priors, self.family = (
             training.table,
             estimator.priors_,
-            estimator._family(),
+            estimator._family(training),
         )
 
     def given(self, y):
@@ -57,8 +60,9 @@ class Models:
             counts = np.column_stack([design.trials - y, y]).ravel()
             return replace(model, rows=model.rows._replace(weight=counts))
         seen = self.family.observe(self.table, y, np.ones(len(y)))
-        rows = model.rows._replace(y=self.family.standardise(seen.y, design.offset, self.units)[0])
-        family = replace(self.family, constant=seen.log_constant)
+        seen = seen._replace(y=self.family.standardise(seen.y, design.offset, self.units)[0])
+        family, codes = self.family.encode(self.table, seen, design.priors)
+        rows, family = model.rows._replace(y=codes), replace(family, constant=seen.log_constant)
         return replace(model, rows=rows, family=family.fitted_to(rows, self.priors, self.units))
 
 
@@ -76,6 +80,9 @@ def read_draw(model, trace, snapshot):
         "labels": None if draws.labels is None else draws.labels[0],
         "smoothness": 1 - 1 / (1 + np.exp(draws.log_odds[0, 0])),
     }
+    if hasattr(model.family, "patterns"):
+        zero = model.family.report({}, draw["own"], None)["zero_coef"]
+        draw["own"] = np.append(draw["own"][: -len(zero)], zero)
     if model.factors:
         draw["others"] = by_factor(model.factors, draws.others[0])[0].astype(float)
         draw["other_covariance"] = draws.other_covariances[0][0, 0]
@@ -108,7 +115,7 @@ class Chain:
             self.state.samplers = sampler.with_own_offsets()
             blocks = list(zip(self.state.samplers, self.state.states, strict=True))
         for block, state in blocks if not model.effects.is_of_rows else ():
-            rough = first.rough_eta(block.model.rows.y)
+            rough = model.family.rough_eta(block.model.rows.y)
             block.refit(state, expand(block.model, rough, first.start()))
             state.refresh(block.model)
         if model.effects.is_of_rows:
@@ -124,7 +131,12 @@ def statistics(design, draw, y):
     """Bounded or light-tailed functions of a draw, along the last axis."""
     intercept, coef, covariance, own, values, labels, smoothness = (draw[key] for key in KEYS)
     columns = [intercept, intercept**2, *coef.T, *coef.T**2, smoothness, smoothness**2]
-    columns += [*np.log(own).T, np.tanh(y).mean(axis=-1), np.tanh(y[..., 0]) * coef[..., 0]]
+    columns += [
+        *np.log(abs(own)).T,
+        *np.tanh(own).T,
+        np.tanh(y).mean(axis=-1),
+        np.tanh(y[..., 0]) * coef[..., 0],
+    ]
     if design.effects or design.has_urn:
         first, last = np.tanh(values[..., 0, 0]), np.tanh(values[..., -1, -1])
         columns += [first, first**2, last**2, first * last, first * np.tanh(y[..., 0])]
@@ -145,7 +157,7 @@ def statistics(design, draw, y):
 
 def largest_z(design, n_sweeps, edit=tuple):
     """Geweke's (2004) test: sweeps that alternate with fresh data must keep the prior."""
-    if design.family in ("poisson", "negative binomial"):
+    if design.family.endswith(("poisson", "negative binomial")):
         design = replace(design, shift=-1.5)  # large counts would pin the parameters
     rng = np.random.default_rng(0)
     prior = design.draw_prior(20_000, rng)

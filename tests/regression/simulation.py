@@ -148,7 +148,10 @@ class Design:
             columns["sd"] = self.noise_sd
         return pd.DataFrame(columns | ({"h": self.level} if self.other else {}))
 
-    def estimator(self, **params):
+    def as_given(self, y):
+        return pd.Categorical(y, [0.0, 1, 2, 3], ordered=True) if self.family in ORDINAL else y
+
+    def estimator(self, kind=None, **params):
         kinds = {
             "linear": skdirichlet.DirichletLinearRegressor,
             "known": skdirichlet.DirichletLinearRegressor,
@@ -159,13 +162,13 @@ class Design:
             "logit": skdirichlet.DirichletLogitClassifier,
             "cloglog": skdirichlet.DirichletLogitClassifier,
         }
-        kind, *rest = self.family.split()
+        first, *rest = self.family.split()
         link = {"link": self.family} if self.family in PROBABILITY else {}
         link |= {
             "ordinal": {"link": "".join(rest)},
             "binomial": {"link": "".join(rest), "trials_column": "trials"},
             "known": {"noise_sd_column": "sd"},
-        }.get(kind, {})
+        }.get(first, {})
         terms = {
             "group_column": "g",
             "other_groups": ["h"] if self.other else None,
@@ -177,7 +180,7 @@ class Design:
             bars = f"(1{' + x' * self.slopes} {'||' if self.independent else '|'} g)"
             bars += f" + (1{' + x' * self.other_slopes} | h)" if self.other else ""
             terms = {"formula": f"~ {int(self.intercept)} + x + w + offset(known) + {bars}"}
-        return kinds.get(kind, skdirichlet.DirichletProbitRegressor)(
+        return (kind or kinds.get(first, skdirichlet.DirichletProbitRegressor))(
             random_effects=self.effects,
             discount=self.discount,
             df=self.df,

@@ -32,14 +32,12 @@ from tests.regression.simulation import ORDINAL, PAIRINGS, PARTITION_SAMPLERS, S
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 CASES = CASES | FAMILY_CASES
-REGRESSIONS = [
-    name
-    for name, case in CASES.items()
-    if "y" in case and name.split("/")[0] not in ("zeros", "noise", "positive", "survival")
-]
+REGRESSIONS = [name for name, case in CASES.items() if "y" in case]
 
 
 def expected_outcome(model, X):
+    if hasattr(model, "predict_survival"):
+        return model.predict_survival(X, [1.0])[:, 0]
     return model.predict_proba(X)[:, -1] if hasattr(model, "classes_") else model.predict(X)
 
 
@@ -49,6 +47,8 @@ def prediction_error(model, X):
     Predictions average over at most 4,000 draws.
     """
     lower, upper = model.predict_interval(X).T
+    if hasattr(model, "predict_survival"):
+        lower, upper = model.predict_survival(X, [1.0], level=0.9)[:, 0].T
     sd = (upper - lower) / 3.29
     return sd, sd / np.sqrt(min(model.summary()["ess"].min(), 4000))
 
@@ -57,7 +57,8 @@ def check_case(name, **overrides):
     case = CASES[name]
     expect = case["expect"]
     model = estimator_for(case, random_state=0, **overrides)
-    model.fit(pd.DataFrame(case["X"]), case["y"], sample_weight=case.get("sample_weight"))
+    y = np.column_stack([case["y"], case["event"]]) if "event" in case else case["y"]
+    model.fit(pd.DataFrame(case["X"]), y, sample_weight=case.get("sample_weight"))
     error = np.hypot(model.marginal_likelihood_se_, expect["marginal_likelihood_error"])
     assert Z * error < 0.25
     assert model.marginal_likelihood_ == pytest.approx(expect["marginal_likelihood"], abs=Z * error)
@@ -75,12 +76,13 @@ def check_case(name, **overrides):
         draws = np.sqrt(model.posterior_["effect_variance"])
         assert_mean(draws, expect["effect_sd_mean"], 0.02 * draws.std(), "the effects' sd")
     if expect["prediction"]:
-        X = pd.DataFrame(case["X_new"])
+        X = pd.DataFrame(case["X_new"]).assign(exact=expect["prediction"])
+        if "zeros/" in name:  # a site of zeros may have any rate at all, so its mean is infinite
+            X = X[X["site"].isin(np.array(case["X"]["site"])[np.array(case["y"]) > 0])]
+        exact = X.pop("exact")
         sd, error = prediction_error(model, X)
         allowed = Z * error + (0.01 if hasattr(model, "classes_") else 0.02 * sd)
-        np.testing.assert_array_less(
-            abs(expected_outcome(model, X) - expect["prediction"]), allowed
-        )
+        np.testing.assert_array_less(abs(expected_outcome(model, X) - exact), allowed)
     return model
 
 
@@ -172,9 +174,8 @@ def test_a_fit_matches_brute_force_sampling_from_the_prior(design):
     prior = design.draw_prior(400_000 * effort, rng)
     log_weights = design.log_likelihood(y, prior["eta"], prior["own"]).sum(axis=1)
     weights = special.softmax(log_weights)
-    declared = pd.Categorical(y, [0.0, 1, 2, 3], ordered=True) if design.family in ORDINAL else y
     model = design.estimator(n_draws=2000 * effort, random_state=0)
-    model.fit(design.table(), declared, sample_weight=design.weights)
+    model.fit(design.table(), design.as_given(y), sample_weight=design.weights)
 
     def brute(values):
         mean = weights @ values

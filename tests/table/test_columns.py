@@ -123,11 +123,11 @@ KNOWN = pd.DataFrame({"n": [3, 5], "se": [0.1, 0.2], "x": [1.0, 2]})
 def test_trials_and_known_noise_are_not_features_and_prediction_needs_no_noise():
     table, layout = read(KNOWN, trials_column="n", noise_sd_column="se")
     assert (layout["names"], table.trials.tolist()) == (["x"], [3, 5])
-    assert_array_equal(read_new(KNOWN, layout, with_noise_sd=True).noise_sd, [0.1, 0.2])
+    assert_array_equal(read_new(KNOWN, layout, for_outcome=True).noise_sd, [0.1, 0.2])
     for later in (KNOWN.drop(columns="se"), KNOWN.assign(se=np.nan)):
         assert_array_equal(read_new(later, layout).values, table.values)
         with pytest.raises(ValueError, match="se"):
-            read_new(later, layout, with_noise_sd=True)
+            read_new(later, layout, for_outcome=True)
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from skdirichlet._table.events import signed_times
 from skdirichlet._table.labels import comparable, factorize_labels, match_labels
 from skdirichlet._table.messages import listing
 
@@ -92,6 +93,7 @@ OWN: dict[str, Any] = {name: getattr(np, name) for name in _FROM_NUMPY.split()} 
     "c": lambda *values: list(values),
     "relevel": _relevel,
     "dummy": _dummy,
+    "Surv": signed_times,
     "log": _log,
     "ceiling": np.ceil,
     "pmin": lambda a, b: np.minimum(a, b),

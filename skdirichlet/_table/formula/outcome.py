@@ -55,6 +55,29 @@ def take_trials(formula: Formula, roles: dict[str, Any]) -> tuple[Formula, dict[
     return plain, roles | {"trials_column": trials}, ""
 
 
+def take_entry(formula: Formula, roles: dict[str, Any]) -> tuple[Formula, dict[str, Any]]:
+    """Hold Surv() to the survival model. In Surv(start, stop, event), start is the entry_column."""
+    function, inner = as_call(formula.outcome)
+    if not formula.outcome or (function != "Surv" and "entry_column" not in roles):
+        return formula, roles
+    if "entry_column" not in roles:
+        raise ValueError("The formula's Surv() is for DirichletSurvivalRegressor.")
+    if function != "Surv" or len(parts := split(inner, ",")) > 3 or "type" in names_in(inner):
+        raise ValueError(
+            "The formula's left side must be Surv(time, event) or Surv(entry, time, event); got "
+            f"{formula.outcome}. Times may be censored on the right only."
+        )
+    if len(parts) < 3:
+        return formula, roles
+    if (entry := as_column(parts[0])) is None or roles["entry_column"] not in (None, entry):
+        raise ValueError(
+            f"The formula takes the entry from {parts[0]}, which must be a plain column of X, and "
+            "the same as any entry_column."
+        )
+    time = parts[1].removeprefix("time2").lstrip(" =") if "=" in parts[1] else parts[1]
+    return formula._replace(outcome=f"Surv({time}, {parts[2]})"), roles | {"entry_column": entry}
+
+
 def names_in(text: str) -> set[str]:
     """Collect the words of an expression that may be columns."""
     return {name for token, _ in tokens(text) if (name := as_column(token)) is not None}

@@ -31,6 +31,7 @@ from skdirichlet._table.formula.outcome import (
     check_no_leak,
     names_in,
     reconcile,
+    take_entry,
     take_trials,
     warn_if_untransformed,
 )
@@ -60,7 +61,7 @@ def read_formula(
 
     `roles` has the estimator's parameters that name a column, such as `trials_column`.
     """
-    formula, roles, total = take_trials(parse(text), roles)
+    formula, roles, total = take_trials(*take_entry(parse(text), roles))
     positions = {source.name(j): j for j in range(source.shape[1])}
     outcome = None
     if formula.outcome and (y is None or names_in(formula.outcome) & set(positions)):
@@ -146,11 +147,11 @@ def read_formula(
 
 
 def read_formula_new(
-    source: Source, layout: Layout, groups: Any, owner: str, with_noise_sd: bool
+    source: Source, layout: Layout, groups: Any, owner: str, for_outcome: bool
 ) -> Table:
     """Read a later table. It needs only the columns that the right side names, in any order."""
     source = as_in_fit(source, layout, owner)
-    table = match_roles(source, layout, groups, owner, with_noise_sd)
+    table = match_roles(source, layout, groups, owner, for_outcome)
     values, slopes, offset = code_formula(source, layout)
     if (trials := (layout["formula"] or {})["trials"]) is not None:
         table = replace(table, trials=_count_trials(trials, source))

@@ -47,7 +47,11 @@ from skdirichlet.regression._posterior.ties import warn_of_ties
 
 def _check_room(model: Model, n_chains: int, n_draws: int) -> None:
     check_memory(
-        8 * n_chains * n_draws * 4 * (model.n_coef + model.n_terms**2 + 30),
+        8
+        * n_chains
+        * n_draws
+        * 4
+        * (model.n_coef + model.n_terms**2 + len(model.family.start()) + 30),
         f"Keeping {n_chains:,} chains of {n_draws:,} draws",
         "Lower n_draws or n_chains.",
     )
@@ -66,6 +70,10 @@ class MixedModel(Specification):
 
     def _name_parameters(self) -> None:
         """Set the attributes for the family's own parameters, from `posterior_`."""
+        for name in ("dispersion", "shape", "pooling"):
+            if (prior := self.priors_.get(f"{name}_prior")) is not None:
+                value = prior if isinstance(prior, float) else self.posterior_[name].mean()
+                setattr(self, f"{name}_", float(value))
 
     def fit(self, X: Any, y: Any = None, groups: Any = None, sample_weight: Any = None) -> Self:
         """Draw from the posterior and estimate the marginal likelihood, or approximate both.

@@ -3,25 +3,52 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from sklearn import metrics
 
+from skdirichlet._core.diagnostics import keep_apart
 from skdirichlet._table import (
     Table,
+    positions_of,
     read_continuous,
     read_counts,
 )
-from skdirichlet.priors import Gamma
+from skdirichlet.priors import Gamma, Normal
 from skdirichlet.regression._estimators.docstrings import with_shared_sections
 from skdirichlet.regression._estimators.inputs import find_outcome
 from skdirichlet.regression._estimators.regressor import Regressor
+from skdirichlet.regression._model.build import Training
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class _Counts(Regressor):
     exposure_column: Any = None
+    zero_inflation: Any = False
+    zero_prior: Normal | None = None
+
+    _count: ClassVar[str]
+
+    @property
+    def _is_inflated(self) -> bool:
+        asked = self.zero_inflation
+        return bool(asked) if isinstance(asked, bool | np.bool_) else asked is not None
+
+    def _family_name(self) -> str:
+        return "zero-inflated " * self._is_inflated + self._count
+
+    def _family_settings(self, training: Training) -> dict[str, Any]:
+        if not self._is_inflated:
+            return {}
+        named = [] if isinstance(self.zero_inflation, bool | np.bool_) else self.zero_inflation
+        return {"columns": tuple(positions_of(training.layout, named, "zero_inflation"))}
+
+    def _entries(self) -> dict[str, list[str]]:
+        if (columns := self._predictive["family_settings"].get("columns")) is None:
+            return super()._entries()
+        names = keep_apart(self.coef_names_[list(columns)], ["intercept"])
+        return super()._entries() | {"zero_coef": ["intercept", *names]}
 
     def _read_outcome(self, y: Any, table: Table, fitting: bool) -> np.ndarray:
         return read_counts(y, table.n_rows)
@@ -47,6 +74,12 @@ class DirichletPoissonRegressor(_Counts):
     ----------
     exposure_column : str or int, optional
         A positive column, such as time at risk, whose log is added to the linear predictor.
+    zero_inflation : bool or list of str or int, default=False
+        Let a row be an extra zero, with a chance whose log odds are constant (``True``) or linear
+        in these columns (Lambert 1992). They stay features of the count. ``predict`` is the mean of
+        both parts together, and ``posterior_["zero_coef"]`` has the intercept and then the columns.
+    zero_prior : Normal, optional
+        On each of those, in raw units. ``None`` gives a weak prior scaled to the data.
     sampler : {"auto", "slice", "metropolis"}, default="auto"
         The last two are Kyung, Gill and Casella's. "auto" is the fastest.
     {parameters}
@@ -66,8 +99,7 @@ class DirichletPoissonRegressor(_Counts):
     True
     """
 
-    def _family_name(self) -> str:
-        return "poisson"
+    _count = "poisson"
 
 
 @with_shared_sections
@@ -82,6 +114,12 @@ class DirichletNegativeBinomialRegressor(_Counts):
     ----------
     exposure_column : str or int, optional
         A positive column, such as time at risk, whose log is added to the linear predictor.
+    zero_inflation : bool or list of str or int, default=False
+        Let a row be an extra zero, with a chance whose log odds are constant (``True``) or linear
+        in these columns (Lambert 1992). They stay features of the count. ``predict`` is the mean of
+        both parts together, and ``posterior_["zero_coef"]`` has the intercept and then the columns.
+    zero_prior : Normal, optional
+        On each of those, in raw units. ``None`` gives a weak prior scaled to the data.
     dispersion_prior : Gamma or float, optional
         A prior on the dispersion, or its fixed value. ``None`` is ``Gamma(0.5, 0.5)``.
     sampler : {"auto"}, default="auto"
@@ -108,11 +146,4 @@ class DirichletNegativeBinomialRegressor(_Counts):
 
     dispersion_prior: Gamma | float | None = None
 
-    def _family_name(self) -> str:
-        return "negative binomial"
-
-    def _name_parameters(self) -> None:
-        fixed = self.priors_["dispersion_prior"]
-        self.dispersion_ = (
-            fixed if isinstance(fixed, float) else float(self.posterior_["dispersion"].mean())
-        )
+    _count = "negative binomial"

@@ -48,6 +48,10 @@ class FittedRegression(BayesianEstimator):
         """The table, with whatever the family takes for granted."""
         return table
 
+    @property
+    def _is_discrete(self) -> bool:
+        return self._restore().family.is_discrete
+
     def _restore(self) -> Predictive:
         return Predictive.restore(self._predictive, POPULATIONS[self._predictive["law_name"]])
 
@@ -166,6 +170,10 @@ class FittedRegression(BayesianEstimator):
         effects = self._restore().group_effects(other + 1)
         return other, self._layout["others"][other]["levels"], self._other_sizes[other], effects
 
+    def _group_columns(self) -> dict[str, np.ndarray]:
+        """What the family adds to `group_summary`."""
+        return {}
+
     def group_summary(self, level: float = 0.9, factor: Any = None) -> pd.DataFrame:
         """Each group's effect, about the population's mean, on the scale of the linear predictor.
 
@@ -190,6 +198,8 @@ class FittedRegression(BayesianEstimator):
         columns |= {"lower": lower, "upper": upper, "size": sizes.repeat(n_terms)}
         if other is None and hasattr(self, "group_labels_"):
             columns["cluster"] = self.group_labels_.repeat(n_terms)
+        if other is None:
+            columns |= {name: own.repeat(n_terms) for name, own in self._group_columns().items()}
         index = pd.Index(labels, name="group")
         if n_terms > 1:
             index = pd.MultiIndex.from_product(
@@ -264,7 +274,7 @@ class FittedRegression(BayesianEstimator):
     def _read(self, X: Any, groups: Any, noisy: bool = False) -> tuple[Predictive, Table]:
         check_is_fitted(self)
         predictive = self._restore()
-        return predictive, self._completed(read_rows(self, X, groups, with_noise_sd=noisy))
+        return predictive, self._completed(read_rows(self, X, groups, for_outcome=noisy))
 
     def _outcome(self, X: Any, y: Any, table: Table) -> np.ndarray:
         if (y := find_outcome(self, X, y)) is None:

@@ -18,6 +18,7 @@ from skdirichlet._table import (
     factorize_labels,
     open_table,
     open_vector,
+    read_events,
     read_new,
     read_training,
     read_weights,
@@ -55,7 +56,7 @@ def read_inputs(estimator: Any, X: Any, y: Any, groups: Any, sample_weight: Any 
     """Read what `fit` was given."""
     check_selector(estimator)
     check_alignment(X=X, y=y, groups=groups, sample_weight=sample_weight)
-    source, weights = open_table(X), None
+    source, weights, y = open_table(X), None, _one_column(estimator, y)
     n_rows = source.shape[0]
     if sample_weight is not None:
         weights = read_weights(sample_weight, n_rows)
@@ -110,9 +111,9 @@ def effect_names(layout: Layout, factor: int = 0) -> list[str]:
     return ["intercept"] * random["has_intercept"] + slopes
 
 
-def read_rows(estimator: Any, X: Any, groups: Any = None, *, with_noise_sd: bool = False) -> Table:
+def read_rows(estimator: Any, X: Any, groups: Any = None, *, for_outcome: bool = False) -> Table:
     """Read a table for a fitted estimator."""
-    return _read_rows(estimator._layout, type(estimator).__name__, X, groups, with_noise_sd)
+    return _read_rows(estimator._layout, type(estimator).__name__, X, groups, for_outcome)
 
 
 def read_changeable(estimator: Any, X: Any, groups: Any, own_groups: bool) -> Changes:
@@ -128,17 +129,23 @@ def read_changeable(estimator: Any, X: Any, groups: Any, own_groups: bool) -> Ch
     return Changes(source, estimator._completed(table), layout)
 
 
-def _read_rows(layout: Layout, owner: str, X: Any, groups: Any, with_noise_sd: bool) -> Table:
+def _read_rows(layout: Layout, owner: str, X: Any, groups: Any, for_outcome: bool) -> Table:
     if layout["formula"] is None:
-        return read_new(X, layout, groups=groups, owner=owner, with_noise_sd=with_noise_sd)
+        return read_new(X, layout, groups=groups, owner=owner, for_outcome=for_outcome)
     check_alignment(X=X, groups=groups)
-    return read_formula_new(open_table(X), layout, groups, owner, with_noise_sd)
+    return read_formula_new(open_table(X), layout, groups, owner, for_outcome)
 
 
 def find_outcome(estimator: Any, X: Any, y: Any) -> Any:
     """`y` if it is given, else the formula's left side if X has it, else None. It is unchecked."""
     check_alignment(X=X, y=y)
-    return read_left_side(open_table(X), estimator._layout, y, type(estimator).__name__)
+    return read_left_side(
+        open_table(X), estimator._layout, _one_column(estimator, y), type(estimator).__name__
+    )
+
+
+def _one_column(estimator: Any, y: Any) -> Any:
+    return read_events(y) if y is not None and hasattr(estimator, "entry_column") else y
 
 
 def read_counts_of_rows(estimator: Any, X: Any, sample_weight: Any, n_rows: int) -> np.ndarray:

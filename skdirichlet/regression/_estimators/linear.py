@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
-from sklearn import metrics
 
+from skdirichlet._core.base import check_choice
 from skdirichlet._table import (
     Table,
     read_continuous,
 )
-from skdirichlet.priors import HalfNormal, HalfStudentT, InverseGamma
+from skdirichlet.priors import Gamma, HalfNormal, HalfStudentT, InverseGamma
 from skdirichlet.regression._estimators.docstrings import with_shared_sections
-from skdirichlet.regression._estimators.inputs import find_outcome
 from skdirichlet.regression._estimators.regressor import Regressor
+from skdirichlet.regression._model.build import Training
 
 
 @with_shared_sections
@@ -30,6 +32,14 @@ class DirichletLinearRegressor(Regressor):
     noise_sd_column : str or int, optional
         A column with the known standard deviation of each row's noise, such as the standard error
         of a published estimate. There is then no noise variance, and ``predict`` does not read it.
+    noise_df : float, optional
+        Student's t noise with so many degrees of freedom, such as 4, for outcomes with outliers.
+        ``noise_variance`` is then its squared scale. ``None`` is normal noise.
+    noise_by_group : bool, default=False
+        Give each group its own noise variance, ``InverseGamma(nu / 2, nu * noise_variance / 2)``.
+        `group_summary` gains ``noise_sd``, and ``posterior_["pooling"]`` is nu.
+    pooling_prior : Gamma or float, optional
+        A prior on nu, or its fixed value. ``None`` is ``Gamma(2, 0.1)``.
     sampler : {"auto", "gibbs"}, default="auto"
         "gibbs" is the conjugate sampler. "auto" is the fastest.
     {parameters}
@@ -51,20 +61,39 @@ class DirichletLinearRegressor(Regressor):
 
     noise_prior: HalfStudentT | HalfNormal | InverseGamma | None = None
     noise_sd_column: Any = None
+    noise_df: float | None = None
+    noise_by_group: bool = False
+    pooling_prior: Gamma | float | None = None
 
     def _family_name(self) -> str:
-        return "linear" if self.noise_sd_column is None else "known noise"
+        check_choice(self.noise_by_group, "noise_by_group", [True, False])
+        asked = {
+            "noise_sd_column": (self.noise_sd_column is not None, "known noise"),
+            "noise_df": (self.noise_df is not None, "student noise"),
+            "noise_by_group": (self.noise_by_group, "group noise"),
+        }
+        chosen = {parameter: name for parameter, (is_set, name) in asked.items() if is_set}
+        if len(chosen) > 1:
+            raise ValueError(
+                f"{' and '.join(chosen)} each describe the noise. Give one of them; "
+                "compare_models tells noise_df from noise_by_group."
+            )
+        return next(iter(chosen.values()), "linear")
+
+    def _family_settings(self, training: Training) -> dict[str, Any]:
+        if (df := self.noise_df) is None:
+            return {}
+        if isinstance(df, bool) or not (isinstance(df, Real) and 0 < df < math.inf):
+            raise ValueError(
+                f"`noise_df` must be a finite number above 0, or None for normal noise; got {df!r}."
+            )
+        return {"noise_df": float(df)}
+
+    def _group_columns(self) -> dict[str, np.ndarray]:
+        if not (predictive := self._restore()).family.has_latent:
+            return {}
+        sds = np.sqrt(predictive.parameters[2:]).mean(axis=1)
+        return {"noise_sd": sds * predictive.units.y_scale}
 
     def _read_outcome(self, y: Any, table: Table, fitting: bool) -> np.ndarray:
         return read_continuous(y, table.n_rows)
-
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None, groups: Any = None) -> float:
-        """R² of `predict`."""
-        mean = self.predict(X, groups)
-        return float(
-            metrics.r2_score(
-                read_continuous(find_outcome(self, X, y), len(mean)),
-                mean,
-                sample_weight=sample_weight,
-            )
-        )

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar
 
 import numpy as np
 from sklearn import metrics
@@ -25,8 +25,7 @@ from skdirichlet.priors import Normal
 from skdirichlet.regression._estimators.base import MixedModel
 from skdirichlet.regression._estimators.docstrings import with_shared_sections
 from skdirichlet.regression._estimators.inputs import find_outcome
-from skdirichlet.regression._model.families import Family
-from skdirichlet.regression._model.families.ordinal import Ordinal
+from skdirichlet.regression._model.build import Training
 
 
 @with_shared_sections
@@ -75,8 +74,8 @@ class DirichletOrdinalClassifier(ClassifierMixin, MixedModel):
         check_choice(self.link, "link", ("logit", "probit"))
         return f"ordinal {self.link}"
 
-    def _family(self) -> Family:
-        return replace(cast(Ordinal, super()._family()), n_classes=len(self.classes_))
+    def _family_settings(self, training: Training) -> dict[str, Any]:
+        return {"n_classes": len(self.classes_)}
 
     def _read_outcome(self, y: Any, table: Table, fitting: bool) -> np.ndarray:
         if not fitting:

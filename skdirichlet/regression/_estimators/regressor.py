@@ -4,9 +4,12 @@ from __future__ import annotations
 
 from typing import Any
 
+from sklearn import metrics
 from sklearn.base import RegressorMixin
 
+from skdirichlet._table import read_continuous
 from skdirichlet.regression._estimators.base import MixedModel
+from skdirichlet.regression._estimators.inputs import find_outcome
 
 
 class Regressor(RegressorMixin, MixedModel):
@@ -31,3 +34,14 @@ class Regressor(RegressorMixin, MixedModel):
             return self._mean(X, groups)
         predictive, table = self._read(X, groups, noisy=True)
         return self._mean(X, groups), predictive.sd(table)
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None, groups: Any = None) -> float:
+        """R² of `predict`."""
+        mean = self.predict(X, groups)
+        return float(
+            metrics.r2_score(
+                read_continuous(find_outcome(self, X, y), len(mean)),
+                mean,
+                sample_weight=sample_weight,
+            )
+        )

@@ -76,8 +76,12 @@ class Specification(Questions):
         """A key of `FAMILIES`."""
         raise NotImplementedError
 
-    def _family(self) -> Family:
-        return FAMILIES[self._family_name()](float(self.df))
+    def _family_settings(self, training: Training) -> dict[str, Any]:
+        """Fields of the family that the estimator's parameters decide."""
+        return {}
+
+    def _family(self, training: Training) -> Family:
+        return FAMILIES[self._family_name()](float(self.df), **self._family_settings(training))
 
     def _scheme(self) -> Scheme:
         return Scheme(self._family_name(), self.sampler, self.partition_sampler, self.truncation)
@@ -170,7 +174,7 @@ class Specification(Questions):
         return Training(table, layout, outcome, weights, has_intercept)
 
     def _build(self, training: Training) -> tuple[Model, Units]:
-        family, df = self._family(), float(self.df)
+        family, df = self._family(training), float(self.df)
         settings = Settings(df, float(self.discount), self.concentration, self.smoothness)
         given = {
             name: getattr(self, name) for name in (*PRIOR_KINDS, "other_prior", *family.prior_names)

@@ -9,6 +9,7 @@ import numpy as np
 from skdirichlet._numerics.stream import stream_of
 from skdirichlet.regression._evidence import mixture, stick_breaking
 from skdirichlet.regression._evidence.budget import Budget
+from skdirichlet.regression._evidence.group_noise import draw_noise
 from skdirichlet.regression._evidence.importance import IMPORTANCE_SAMPLERS, over_scales, uncapped
 from skdirichlet.regression._evidence.plan import Plan
 from skdirichlet.regression._likelihood.integrals import integrate
@@ -43,6 +44,14 @@ def allot(plan: Plan, draws: Draws, budget: Budget) -> tuple[Plan, int]:
 
 def log_likelihood(plan: Plan, theta: Theta, rng: np.random.Generator) -> float:
     """The log of an unbiased estimate of f(y | theta), without `Family.log_constant`."""
+    if not plan.model.family.has_latent:
+        return _given_noise(plan, theta, rng)
+    normal = as_normal(plan, theta) if plan.model.n_terms else (theta.precision, None)
+    theta, log_ratio = draw_noise(plan, theta, normal, rng)
+    return log_ratio + _given_noise(plan, theta, rng)
+
+
+def _given_noise(plan: Plan, theta: Theta, rng: np.random.Generator) -> float:
     effects = plan.model.effects
     if effects.is_of_rows:
         return uncapped(over_scales, plan, theta, rng)
@@ -58,7 +67,9 @@ def log_likelihood(plan: Plan, theta: Theta, rng: np.random.Generator) -> float:
     return uncapped(sampler, plan, theta, rng)
 
 
-def as_normal(plan: Plan, theta: Theta, spread: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+def as_normal(
+    plan: Plan, theta: Theta, spread: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray | None]:
     """A normal like the effects' distribution: its precision, and its mean's unless that is 0.
 
     `spread` is the covariance of the groups' effects, as the draws have it.
@@ -70,4 +81,5 @@ def as_normal(plan: Plan, theta: Theta, spread: np.ndarray) -> tuple[np.ndarray,
     of_mean = theta.precision * (1 + theta.concentration) / (1 - urn.discount)
     # With few groups their spread says little, so theta's counts as that of two more.
     whole = np.linalg.inv(theta.precision) * (1 + math.exp(theta.log_odds))
+    spread = whole if spread is None else spread
     return np.linalg.inv((urn.n_units * spread + 2 * whole) / (urn.n_units + 2)), of_mean

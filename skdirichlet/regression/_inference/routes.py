@@ -82,7 +82,7 @@ def choose_route(model: Model, scheme: Scheme = _DEFAULT) -> Route:
 
 
 def _special(model: Model) -> str:
-    if model.factors or is_exact(model):
+    if model.factors or is_exact(model) or model.family.has_latent:
         return ""
     n_rows, n_groups = len(model.rows.y), model.n_groups
     # The more groups, the worse the usual sweep mixes, and the more rows a grid is worth.
@@ -95,7 +95,7 @@ def _special(model: Model) -> str:
 
 
 def _suits_independence(model: Model) -> bool:
-    on_lattice = not model.factors and model.n_terms in N_NODES
+    on_lattice = not (model.factors or model.family.has_latent) and model.n_terms in N_NODES
     if model.effects.name != "normal" or not (is_exact(model) or on_lattice):
         return False
     # With so few rows a level, the effects and the family's own spread trade places along a curved

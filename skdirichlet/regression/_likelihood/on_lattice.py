@@ -175,6 +175,7 @@ class OnLattice:
         model, family, count = self.model, self.model.family, len(thetas.coef)
         q, n_groups = model.n_terms, model.n_groups
         likelihood = family.likelihood(family.start().copy())
+        likelihood = likelihood._replace(constants=likelihood.constants.copy())  # it is overwritten
         constants = np.tile(likelihood.constants, (count, 1))
         if family.n_free:
             constants = np.array([family.constants(each) for each in thetas.parameters])

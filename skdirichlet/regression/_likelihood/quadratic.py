@@ -20,7 +20,6 @@ from skdirichlet.regression._model.rows import Likelihood, Rows
 
 # Past this, rounding would show in the moves that only sums can make: see `LARGEST_TERM`.
 _HOPELESS_TERM = 1e13
-_STEP = 1e-4  # of the difference that gives a row's curvature
 
 
 class Quadratic(NamedTuple):
@@ -94,8 +93,8 @@ def expand(model: Model, eta: np.ndarray, parameters: np.ndarray) -> np.ndarray:
     rows, family = model.rows, model.family
     if family.is_gaussian:
         return np.array([rows.weight, rows.weight * rows.y, eta])
-    score, beyond = (family.terms(rows.y, at, parameters)[1] for at in (eta, eta + _STEP))
-    curvature = np.maximum((score - beyond) / _STEP, 1e-10)
+    score = family.terms(rows.y, eta, parameters)[1]
+    curvature = np.maximum(family.curvature(rows.y, eta, parameters, score), 1e-10)
     return np.array([rows.weight * curvature, rows.weight * (score + curvature * eta), eta])
 
 

@@ -66,6 +66,8 @@ def build_model(
     seen, for_factors = family.observe(table, y, weights), prior.given_by_factor(given, layout)
     units = _measure(training, seen, family, given["coef_prior"], for_factors)
     rows, seen = _arrange(table, seen, family, units)
+    family, codes = family.encode(table, seen._replace(y=rows.y), given)
+    rows = rows._replace(y=codes)
     effects = kind.build(rows, settings)
     n_groups = len(rows.starts) - 1 if table.codes[0] >= 0 else weights.sum()
     priors = prior.choose_priors(given, rows, family, units, layout, n_groups) | effects.priors()

@@ -23,15 +23,17 @@ def warn_if_overdispersed(
     At a draw, unlike at an estimate, the residuals have lost no degrees of freedom.
     """
     family = predictive.family
-    if not family.remedy_for_spread:
+    if not (family.remedy_for_spread or family.remedy_for_zeros):
         return
     thinned, known = predictive.thinned(_N_DRAWS), family.known(table, predictive.units)
-    if family.moments(np.zeros(len(y)), known) is None:
+    if family.moments(np.zeros((len(y), 1)), thinned.parameters[:, :1], known[:, None]) is None:
         return
     sums = np.zeros((2, 3))  # of squares and of zeros: observed, expected, and its variance
     for rows, eta in thinned.etas(table):
         outcome, weight = y[rows, None], weights[rows]
-        moments = family.moments(np.minimum(eta[:, 0], 100.0), known[rows, None])
+        moments = family.moments(
+            np.minimum(eta[:, 0], 100.0), thinned.parameters, known[rows, None]
+        )
         if moments is None:
             continue
         mean, variance, cumulant, zero = moments
@@ -49,14 +51,13 @@ def warn_if_overdispersed(
     ratio = observed / np.maximum(expected, 1e-300)
     clear = observed - expected > _CLEAR * np.sqrt(variance) + 2
     spread, zeros_flagged = clear & (ratio > [_TOO_SPREAD, _TOO_MANY_ZEROS])
-    if spread:
+    if spread and family.remedy_for_spread:
         warn(
             f"y is overdispersed: its squared residuals are {ratio[0]:.2g} times what the model "
             f"allows, so the intervals are too short. {family.remedy_for_spread}"
         )
-    if zeros_flagged:
+    if zeros_flagged and family.remedy_for_zeros:
         warn(
             f"y has far too many zeros: {observed[1]:,.0f}, where the model expects "
-            f"{expected[1]:,.0f}. {family.remedy_for_spread} If some rows could only ever be 0, "
-            "drop those, or model y > 0 with DirichletLogitClassifier."
+            f"{expected[1]:,.0f}. {family.remedy_for_zeros}"
         )

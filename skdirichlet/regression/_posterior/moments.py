@@ -52,6 +52,7 @@ class NormalPredictive:
 
     family_name: str
     df: float
+    family_settings: dict[str, Any]
     units: Units
     coef: np.ndarray
     root: np.ndarray  # of their covariance
@@ -73,7 +74,7 @@ class NormalPredictive:
 
     @property
     def family(self) -> Family:
-        return FAMILIES[self.family_name](self.df)
+        return FAMILIES[self.family_name](self.df, **self.family_settings)
 
     def _designs(self, table: Table, rows: slice) -> list[tuple[np.ndarray, np.ndarray]]:
         """Each factor's codes and (row, term) design."""
@@ -152,6 +153,13 @@ class NormalPredictive:
         family, out = self.family, np.zeros(table.n_rows)
         known = family.known(table, self.units)[:, None, None]
         self._average(table, lambda rows, eta: family.mean(eta, self.parameters, known[rows]), out)
+        return out * self.units.y_scale
+
+    def mean_eta(self, table: Table) -> np.ndarray:
+        """The posterior mean of each row's linear predictor, as a point prediction takes it."""
+        out = np.zeros(table.n_rows)
+        for rows, weight, mean, _ in self._normals(table):
+            out[rows] += weight * mean
         return out * self.units.y_scale
 
     def chances(self, table: Table) -> np.ndarray:

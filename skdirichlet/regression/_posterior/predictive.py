@@ -34,6 +34,7 @@ class Predictive:
     family_name: str
     law_name: str
     df: float
+    family_settings: dict[str, Any]
     units: Units
     population: Population
     kept: np.ndarray  # which draws of each chain these are
@@ -59,7 +60,7 @@ class Predictive:
 
     @property
     def family(self) -> Family:
-        return FAMILIES[self.family_name](self.df)
+        return FAMILIES[self.family_name](self.df, **self.family_settings)
 
     @property
     def n_draws(self) -> int:
@@ -132,6 +133,13 @@ class Predictive:
             out[rows] = (
                 family.mean(eta, fitted.parameters, known[rows]).reshape(len(rows), -1).mean(axis=1)
             )
+        return out * self.units.y_scale
+
+    def mean_eta(self, table: Table) -> np.ndarray:
+        """The posterior mean of each row's linear predictor, as a point prediction takes it."""
+        out = np.empty(table.n_rows)
+        for rows, eta in self.averaged().etas(table, as_point=True):
+            out[rows] = eta.mean(axis=(1, 2))
         return out * self.units.y_scale
 
     def sd(self, table: Table) -> np.ndarray:

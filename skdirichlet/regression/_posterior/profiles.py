@@ -36,6 +36,7 @@ def profile(
     column `noise` is the sd of what `observed` would be, were the group's effect the median.
     """
     family, y_scale = predictive.family, predictive.units.y_scale
+    table, y = family.comparable(table, y)
     levels, bins = np.unique(terms.codes_of(table, factor), return_inverse=True)
     size, observed = np.bincount(bins, weights), np.bincount(bins, weights * y)
 

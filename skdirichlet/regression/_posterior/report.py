@@ -48,6 +48,7 @@ def report(
         family_name=family_name,
         law_name=effects.name,
         df=effects.df,
+        family_settings=model.family.settings(),
         units=units,
         population=population,
         kept=draws.kept,

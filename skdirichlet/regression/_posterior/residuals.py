@@ -28,17 +28,16 @@ def quantile_residuals(
         predictive = predictive.at(rng.integers(predictive.n_draws, size=1))
     else:
         predictive = predictive.thinned(max(_CELLS // table.n_rows, _FEWEST_DRAWS))
+    table = family.comparable(table, y)[0]
     known, y = family.known(table, units)[:, None, None], y[:, None, None] / units.y_scale
     below, above, mean = np.empty((3, table.n_rows))
     for rows, eta in predictive.etas(table):
         tails = family.tails(y[rows], eta, predictive.parameters, known[rows])
         below[rows], above[rows] = (tail.mean(axis=(1, 2)) for tail in tails)
         mean[rows] = family.mean(eta, predictive.parameters, known[rows]).mean(axis=(1, 2))
-        if family.is_discrete:
-            log_mass = family.log_density(y[rows], eta, predictive.parameters, known[rows])
-            mass = np.exp(log_mass).mean(axis=(1, 2))
-            below[rows] += uniform[rows] * mass
-            above[rows] += (1 - uniform[rows]) * mass
+        mass = family.mass(y[rows], eta, predictive.parameters, known[rows]).mean(axis=(1, 2))
+        below[rows] += uniform[rows] * mass
+        above[rows] += (1 - uniform[rows]) * mass
     # The smaller tail keeps its digits, however far out the row is.
     size = -special.ndtri(np.minimum(below, above).clip(1e-300, 0.5))
     return np.where(below < above, -size, size), mean * units.y_scale

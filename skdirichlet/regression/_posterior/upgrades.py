@@ -49,4 +49,8 @@ def _from_second_format(stored: dict[str, Any]) -> dict[str, Any]:
         )
         for f in stored["factors"]
     ]
-    return stored | {"units": units.stored(), "factors": [each._asdict() for each in factors]}
+    return stored | {
+        "family_settings": {},
+        "units": units.stored(),
+        "factors": [each._asdict() for each in factors],
+    }

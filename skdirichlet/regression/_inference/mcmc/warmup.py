@@ -63,7 +63,7 @@ def blank_state(model: Model) -> State:
         tables=no_tables(n_groups),
         tuning=Tuning(
             scale_steps=0.2 * np.tril(model.covariance_prior.linked),
-            family_step=model.family.first_step,
+            family_step=model.family.step_sizes.first,
         ),
         new_cluster=model.urn.new_cluster_weights() if model.effects.urn else np.empty(0),
         parameters=parameters,
@@ -126,8 +126,10 @@ def adapt(model: Model, state: State, done: int, n_warmup: int, special: str) ->
         tuning.scale_steps[pair] = min(size, 2.0)
     tuning.scale_accepted.clear()
     if not math.isnan(tuning.family_acceptance):
-        size = tuning.family_step * math.exp(gain * (tuning.family_acceptance - model.family.aim))
-        tuning.family_step = min(size, model.family.longest_step)
+        size = tuning.family_step * math.exp(
+            gain * (tuning.family_acceptance - model.family.step_sizes.aim)
+        )
+        tuning.family_step = min(size, model.family.step_sizes.longest)
     attempts = _SPLIT_MERGES * state.n_clusters * (2 if is_exact(model) else 1)
     tuning.n_split_merge += round((attempts - tuning.n_split_merge) / min(done, 5))
     if done == n_warmup >= _TRUSTED_WARMUP:  # Gibbs steps move a log sd by 0.7 / sqrt(groups)

@@ -59,7 +59,7 @@ def _root_and_entropy(information: np.ndarray) -> tuple[np.ndarray, float]:
     return vectors / np.sqrt(values), float(len(values) * _ENTROPY - np.log(values).sum() / 2)
 
 
-def _integral(function: LogDensity, point: np.ndarray) -> float:
+def bound_on_integral(function: LogDensity, point: np.ndarray) -> float:
     """A bound on the log of the integral of exp(function), whose peak is near `point`."""
     for _ in range(20):
         _, gradient, hessian = derivatives(function, point)
@@ -80,7 +80,7 @@ def _of_normal_effects(
         roots, log_prior = prior.unpack(points)
         return log_prior + log_normal_scatter(roots, np.ones(1), count, scatter)
 
-    return _integral(function, free)
+    return bound_on_integral(function, free)
 
 
 def _of_family(model: Model, point: Point, own: slice, expected_loglik: LogDensity) -> float:
@@ -112,7 +112,7 @@ def _of_components(shape: Shape, free: np.ndarray, within: np.ndarray | None) ->
         return total
 
     sticks = log_stick_bound(mixing.effects.urn, found.counts) if mixing.effects.urn else 0.0
-    return _integral(function, free) + sticks
+    return bound_on_integral(function, free) + sticks
 
 
 def _of_one_component(shape: Shape, joint: Joint, free: np.ndarray) -> float:

@@ -11,8 +11,15 @@ from skdirichlet._core.parallel import one_blas_thread
 from skdirichlet.regression._inference.variational.bound import lower_bound
 from skdirichlet.regression._inference.variational.components import Mixing
 from skdirichlet.regression._inference.variational.design import Design
+from skdirichlet.regression._inference.variational.group_noise import Noise
 from skdirichlet.regression._inference.variational.joint import Joint
-from skdirichlet.regression._inference.variational.optimise import Hierarchy, evaluate, solve
+from skdirichlet.regression._inference.variational.optimise import (
+    MOST_ITERATIONS,
+    TOLERANCE,
+    Hierarchy,
+    evaluate,
+    solve,
+)
 from skdirichlet.regression._inference.variational.shape import Shape, fit_shape
 from skdirichlet.regression._inference.variational.sites import ExactSites, PropagatedSites
 from skdirichlet.regression._inference.variational.variances import (
@@ -21,6 +28,8 @@ from skdirichlet.regression._inference.variational.variances import (
     measure_response,
 )
 from skdirichlet.regression._model.factors import Factor
+from skdirichlet.regression._model.families.group_noise import GroupNoise
+from skdirichlet.regression._model.families.known_noise import KnownNoise
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.rows import Rows
 
@@ -40,6 +49,7 @@ class Approximation(NamedTuple):
     lower_bound: float
     n_iterations: int
     distance: float  # in posterior sds: how far one more iteration would go
+    noise: Noise | None = None  # if each group has a noise variance of its own
 
 
 def _without_rows(model: Model) -> Model:
@@ -50,14 +60,51 @@ def _without_rows(model: Model) -> Model:
 
 def approximate(model: Model) -> Approximation:
     with one_blas_thread, np.errstate(all="ignore"):  # a step that overflows is taken back
-        return _approximate(model)
+        return _with_group_noise(model) if model.family.has_latent else _approximate(model)
+
+
+def _with_group_noise(model: Model) -> Approximation:
+    """Fit rows of known precision and revise the precisions, by turns."""
+    family, rows = model.family, model.rows
+    assert isinstance(family, GroupNoise)
+    design = Design(rows.x, _factors(model))
+    weighted, free = (
+        replace(model, family=KnownNoise(constant=family.constant)),
+        family.to_free(family.start()),
+    )
+    precisions = 1 / family.start()[2:]
+    for turn in range(MOST_ITERATIONS):
+        weights = rows.weight * precisions[family.codes]
+        fit = _approximate(replace(weighted, rows=rows._replace(y=family.outcomes, weight=weights)))
+        mean, variance = np.hstack([fit.joint.etas(block)[:2] for block in design.blocks])
+        squares = np.bincount(
+            family.codes, rows.weight * ((family.outcomes - mean) ** 2 + variance)
+        )
+        revised = Noise.given(family, squares, free)
+        # A log precision has an sd of about the root of 2 over its rows.
+        distance = np.sqrt(
+            np.mean(np.log(revised.precisions() / precisions) ** 2 * family.sizes) / 2
+        )
+        if turn and (distance < TOLERANCE or turn == MOST_ITERATIONS - 1):
+            break
+        noise, free, precisions = revised, revised.free, revised.precisions()
+    return fit._replace(
+        model=replace(fit.model, family=replace(family, outcomes=None, codes=None)),
+        parameters=np.append(family.from_free(free)[:2], 1 / precisions),
+        lower_bound=fit.lower_bound + noise.bound(),
+        distance=max(fit.distance, float(distance)),
+        noise=noise,
+    )
+
+
+def _factors(model: Model) -> list[Factor]:
+    codes = np.arange(model.n_groups).repeat(model.sizes)
+    main = Factor(codes, model.n_groups, model.rows.z, model.covariance_prior)
+    return [main] * bool(model.n_terms) + list(model.factors)
 
 
 def _approximate(model: Model) -> Approximation:
-    family, factors = model.family, list(model.factors)
-    if model.n_terms:
-        codes = np.arange(model.n_groups).repeat(model.sizes)
-        factors.insert(0, Factor(codes, model.n_groups, model.rows.z, model.covariance_prior))
+    family, factors = model.family, _factors(model)
     design, priors = Design(model.rows.x, factors), [factor.prior for factor in factors]
     hierarchy = Hierarchy(design.structure, model.prior, priors)
     likelihood = (ExactSites if family.is_gaussian else PropagatedSites)(model, design)

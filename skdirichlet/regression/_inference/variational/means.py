@@ -95,6 +95,7 @@ def predictive_of(
     return NormalPredictive(
         family_name=family_name,
         df=fit.model.effects.df,
+        family_settings=fit.model.family.settings(),
         units=units,
         coef=joint.coef,
         root=joint.root,

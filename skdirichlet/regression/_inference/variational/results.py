@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from skdirichlet._table import warn
 from skdirichlet.regression._inference.variational.draws import draw
 from skdirichlet.regression._inference.variational.engine import Approximation
 from skdirichlet.regression._inference.variational.means import Means
+from skdirichlet.regression._likelihood.quadratic import is_exact
 from skdirichlet.regression._model.units import Units
 from skdirichlet.regression._posterior.report import absorbed_part, coefficients, report
 
@@ -42,6 +44,8 @@ def drawn_attributes(
     """What an estimator holds of (chain, draw) draws. `means` is from `mean_parameters`."""
     rng = np.random.default_rng(seed)
     draws = draw(fit, *shape, rng)
+    if fit.noise:
+        draws = replace(draws, parameters=fit.noise.draw(shape, rng))
     posterior, predictive = report(fit.model, units, family_name, draws, rng)
     for name in (
         {"coef", "intercept", "thresholds"} & set(means) if draws.n_clusters.size > 1 else ()
@@ -57,7 +61,9 @@ def drawn_attributes(
 def describe(fit: Approximation) -> dict[str, str]:
     """The entries of `inference_`."""
     method = "a joint normal distribution for the coefficients and effects"
-    if not fit.model.family.is_gaussian:
+    if fit.noise:
+        method += ", and a gamma distribution for each group's noise precision"
+    elif not is_exact(fit.model):
         method += ", by expectation propagation"
     if fit.joint.structure.is_split:
         method += ", with the factors independent given the coefficients"

@@ -2,8 +2,11 @@
 
 A family has a vector of its own parameters, which may be empty. Where they vary by
 draw they come as (parameter, draw), and the draws run along the last axis of eta. `known` is what
-the table says of each row's distribution apart from eta, such as its trials, and broadcasts against
-eta.
+the table says of each row's outcome apart from eta, such as its trials. It has one entry a row,
+which may be a record of several fields, and broadcasts against eta.
+
+Kernels pass one number a row. A family with more, such as a time with its entry and its event,
+keeps them in a table, and `encode` makes that number the row's place there.
 """
 
 from __future__ import annotations
@@ -23,6 +26,8 @@ from skdirichlet.regression._model.units import Units
 
 NO_PARAMETERS = np.empty(0)
 INTERCEPT_SD = 5.0  # of its default prior, in ordinary changes of eta
+_STEP = 1e-4  # of a difference in eta: well inside any bend, and well above rounding
+_LONGEST_STRIDE = 10.0  # on the free scale; a longer one is refused unseen, in either direction
 SD_DF = 3.0  # of a default half-t: the fewest that leave the sd a finite variance
 
 
@@ -43,6 +48,18 @@ class Moments(NamedTuple):
     variance: np.ndarray
     fourth_cumulant: np.ndarray
     zero: np.ndarray  # its chance
+
+
+class StepSizes(NamedTuple):
+    """For `Family.update`."""
+
+    aim: float  # the acceptance rate that the warm-up tunes it to
+    first: float
+    longest: float
+
+
+_RANDOM_WALK = StepSizes(0.44, 0.5, 5.0)  # the best rate in one dimension (Gelman and others 1996)
+_HAMILTONIAN = StepSizes(0.75, 1.0, math.pi / 2)  # a quarter turn is a fresh draw of a normal
 
 
 class Chain(Protocol):
@@ -88,21 +105,24 @@ class Family:
 
     df: float = 0.0
     constant: float = 0.0  # the part of the log-likelihood that depends on the data alone
+    # Of the free parameters' covariance given eta, roughly, if the family has a `gradient`.
+    root: np.ndarray | None = None
 
     # (y, eta, loglik, score, n, constants): fills each row's log-likelihood, less any term that is
     # free of eta, and its derivative in eta.
     row_terms: ClassVar[Callable[..., int]]
     spread: ClassVar[float] = 1.0  # an ordinary change in eta; default priors scale with it
+    stored_fields: ClassVar[tuple[str, ...]] = ()
     prior_names: ClassVar[tuple[str, ...]] = ()  # the estimator's parameters that it reads
     is_gaussian: ClassVar[bool] = False  # the log-likelihood is quadratic in eta
     has_identity_link: ClassVar[bool] = False  # the mean is eta, in the units of y
     is_discrete: ClassVar[bool] = True
     is_categorical: ClassVar[bool] = False  # so one row says little of its own eta
     counts_events: ClassVar[bool] = False  # so groups compare by a ratio of totals
-    aim: ClassVar[float] = 0.44  # the acceptance rate that the warm-up tunes `update` to
-    first_step: ClassVar[float] = 0.5
-    longest_step: ClassVar[float] = 5.0
     remedy_for_spread: ClassVar[str] = ""  # if its outcomes may be too spread: see `moments`
+    remedy_for_zeros: ClassVar[str] = ""  # likewise, if they may too often be 0
+    # Whether its parameters end with a latent variable for each group, which is no part of theta.
+    has_latent: ClassVar[bool] = False
     # What a point prediction takes for a new group's effect: its whole distribution, that
     # distribution's mean, or the fitted groups' effects, where the outcome's mean under the
     # distribution is infinite.
@@ -130,6 +150,12 @@ class Family:
         """A finite eta for each row, from its outcome alone."""
         raise NotImplementedError
 
+    def encode(
+        self, table: Table, seen: Observations, given: dict[str, Any]
+    ) -> tuple[Self, np.ndarray]:
+        """A copy that holds what else it needs of the rows, and `Rows.y`, from the scaled y."""
+        return self, seen.y
+
     def typical_eta(self, rows: Rows) -> float:
         """The centre of the intercept's default prior."""
         return 0.0
@@ -152,6 +178,10 @@ class Family:
         """A copy that holds its parameters' prior, and the sums that `log_constant` needs."""
         constant = np.sum(rows.weight * self.row_constant(rows.y))
         return replace(self, constant=self.constant + float(constant))
+
+    def settings(self) -> dict[str, Any]:
+        """The fields that predictions need, as plain data for a fit to store."""
+        return {name: getattr(self, name) for name in self.stored_fields}
 
     def warning(self, rows: Rows) -> str:
         """A warning if these outcomes leave the fit to the prior; else empty."""
@@ -178,6 +208,12 @@ class Family:
         """The log-likelihood of `row_terms` in NumPy, so with no compiling. y broadcasts to eta."""
         raise NotImplementedError
 
+    def curvature(
+        self, y: np.ndarray, eta: np.ndarray, parameters: np.ndarray, score: np.ndarray
+    ) -> np.ndarray:
+        """Minus the second derivative in eta, or something like it, to shape proposals with."""
+        return (score - self.terms(y, eta + _STEP, parameters)[1]) / _STEP
+
     def row_constant(self, y: np.ndarray) -> np.ndarray:
         """The part of each row's log-likelihood that depends on its outcome alone."""
         return np.zeros(y.shape)
@@ -199,7 +235,7 @@ class Family:
 
     @property
     def n_free(self) -> int:
-        """The number of parameters that are learned: all of them, or none."""
+        """How many parameters are learned, not counting latent variables."""
         return len(self.start())
 
     def to_free(self, parameters: np.ndarray) -> np.ndarray:
@@ -219,13 +255,35 @@ class Family:
         """The log prior density on that scale."""
         return np.zeros(free.shape[:-1])
 
-    def update(self, chain: Chain, rng: np.random.Generator) -> float:
-        """Update its parameters, given eta. Returns the acceptance chance.
+    @property
+    def step_sizes(self) -> StepSizes:
+        return _RANDOM_WALK if self.root is None else _HAMILTONIAN
 
-        Proposal: a normal random walk on the free scale. Ratio: that of the posterior.
+    def gradient(self, rows: Rows, eta: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        """Of the log posterior on the free scale, as the intercept follows `intercept_shift`."""
+        raise NotImplementedError
+
+    def update(self, chain: Chain, rng: np.random.Generator) -> float:
+        """Update its parameters, given eta less `intercept_shift`. Returns the acceptance chance.
+
+        Proposal: a normal random walk on the free scale or, given a `root`, a leapfrog step as in
+        `hamiltonian._transition`, with the mass that it gives.
+        Ratio: exp(the gain in log posterior, less any gain in kinetic energy).
         """
-        offer = self.to_free(chain.parameters) + chain.step_size * rng.standard_normal(self.n_free)
-        return metropolis(chain, chain.evaluate_trial(self.from_free(offer)), rng)
+        root, size, now = self.root, chain.step_size, chain.parameters
+        free, first = self.to_free(now), rng.standard_normal(self.n_free)
+        if root is None:
+            return metropolis(chain, chain.evaluate_trial(self.from_free(free + size * first)), rng)
+        eta, push = chain.eta(), math.tan(size / 2)
+        momentum = first + push * self.gradient(chain.rows, eta, now) @ root
+        stride = math.sin(size) * root @ momentum
+        if not np.abs(stride).max() < _LONGEST_STRIDE:
+            return 0.0
+        offer = self.from_free(free + stride)
+        shift = float(self.intercept_shift(offer) - self.intercept_shift(now))
+        last = momentum + push * self.gradient(chain.rows, eta + shift, offer) @ root
+        kinetic = (last @ last - first @ first) / 2
+        return metropolis(chain, chain.evaluate_trial(offer, shift) - kinetic, rng)
 
     def noise(self) -> tuple[CovariancePrior, float]:
         """If its one parameter is a normal noise's variance: its prior, and the row count."""
@@ -279,7 +337,17 @@ class Family:
         """The whole log-likelihood of each row. A family with parameters writes its own."""
         return self.row_loglik(y, eta, parameters) + self.row_constant(y)
 
-    def moments(self, eta: np.ndarray, known: np.ndarray) -> Moments | None:
+    def mass(
+        self, y: np.ndarray, eta: np.ndarray, parameters: np.ndarray, known: np.ndarray
+    ) -> np.ndarray:
+        """The chance that lies between the two `tails`."""
+        return np.exp(self.log_density(y, eta, parameters, known)) if self.is_discrete else 0 * eta
+
+    def comparable(self, table: Table, y: np.ndarray) -> tuple[Table, np.ndarray]:
+        """These rows, with an outcome that is on the scale of `mean`."""
+        return table, y
+
+    def moments(self, eta: np.ndarray, parameters: np.ndarray, known: np.ndarray) -> Moments | None:
         """What the mean implies for the spread, where the data could contradict that."""
         return None
 

@@ -26,6 +26,11 @@ class _Binomial(Binary):
         "other_groups, or as (1 | row) in a formula."
     )
 
+    remedy_for_zeros = (
+        f"{remedy_for_spread} If some rows could only ever be 0, drop those, or model y > 0 with "
+        "DirichletLogitClassifier."
+    )
+
     def known(self, table: Table, units: Units | None = None) -> np.ndarray:
         return np.ones(table.n_rows) if table.trials is None else table.trials
 
@@ -60,7 +65,7 @@ class _Binomial(Binary):
         success, failure = (self.row_loglik(outcome, eta, parameters) for outcome in (1.0, 0.0))
         return _log_ways(y, known) + y * success + (known - y) * failure
 
-    def moments(self, eta: np.ndarray, known: np.ndarray) -> Moments | None:
+    def moments(self, eta: np.ndarray, parameters: np.ndarray, known: np.ndarray) -> Moments | None:
         if known.max() == 1:  # the mean of a single trial fixes its variance
             return None
         chance = self.chance(eta).clip(0, 1)

@@ -29,17 +29,12 @@ def _row_terms(y: Any, eta: Any, loglik: Any, score: Any, n: int, constants: Any
     return 0
 
 
-class Gaussian(Family):
-    """y is normal about eta. The model standardises it first."""
+class Measured(Family):
+    """y is symmetric about eta. The model standardises it first."""
 
-    row_terms = _row_terms
-    is_gaussian = has_identity_link = True
+    has_identity_link = True
     is_discrete = False
     new_group = "mean"
-
-    def variance(self, parameters: np.ndarray, known: Any) -> Any:
-        """Of the noise."""
-        raise NotImplementedError
 
     def outcome_units(
         self, seen: Observations, offset: np.ndarray, has_intercept: bool
@@ -58,15 +53,26 @@ class Gaussian(Family):
         variance = residual_variance(np.vstack([rows.x, rows.y]), rows.weight, 0, fallback=1.0)
         return variance if variance > ROUNDING else IF_EXACT
 
+    def mean(self, eta: np.ndarray, parameters: np.ndarray, known: np.ndarray) -> np.ndarray:
+        return eta
+
+
+class Gaussian(Measured):
+    """y is normal about eta."""
+
+    row_terms = _row_terms
+    is_gaussian = True
+
+    def variance(self, parameters: np.ndarray, known: Any) -> Any:
+        """Of the noise."""
+        raise NotImplementedError
+
     def likelihood(self, parameters: np.ndarray) -> Likelihood:
         precision = 1.0 / float(self.variance(parameters, 1.0))
         return Likelihood(compiled(_row_terms).address, np.array([precision]), precision, True)
 
     def row_loglik(self, y: Any, eta: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         return (y - eta) ** 2 / (-2 * self.variance(parameters, 1.0))
-
-    def mean(self, eta: np.ndarray, parameters: np.ndarray, known: np.ndarray) -> np.ndarray:
-        return eta
 
     def outcome_variance(
         self, eta: np.ndarray, parameters: np.ndarray, known: np.ndarray
@@ -92,6 +98,17 @@ class Gaussian(Family):
     ) -> np.ndarray:
         variance = self.variance(parameters, known)
         return -0.5 * ((y - eta) ** 2 / variance + np.log(2 * math.pi * variance))
+
+
+def within_variance(rows: Rows, n_effects: float, fallback: float) -> float:
+    """Of y about its least-squares fit, with a mean for each group."""
+    table, firsts = np.vstack([rows.x, rows.y]), rows.starts[:-1]
+    totals = np.add.reduceat(rows.weight, firsts)
+    for line in table:
+        line -= np.repeat(
+            np.add.reduceat(rows.weight * line, firsts) / totals, np.diff(rows.starts)
+        )
+    return residual_variance(table, rows.weight, n_effects, fallback)
 
 
 def residual_variance(

@@ -1,10 +1,10 @@
-"""Normal outcomes whose noise variance is learned."""
+"""Measurements whose noise is learned, and the usual case of one normal noise for all."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -17,7 +17,9 @@ from skdirichlet.regression._model.families.gaussian import (
     LARGEST_TERM,
     ROUNDING,
     Gaussian,
+    Measured,
     residual_variance,
+    within_variance,
 )
 from skdirichlet.regression._model.rows import Rows
 from skdirichlet.regression._model.units import Units
@@ -26,17 +28,14 @@ _NOISE_VARIANCE = 0.1  # the inverse gamma's scale, as a share of the variance w
 _FEWEST_REPLICATES = 10  # rows beyond the effects and coefficients, for the data to bound the noise
 
 
-@dataclass(frozen=True)
-class Linear(Gaussian):
-    """Its one parameter is the noise variance."""
+@dataclass(frozen=True, eq=False)
+class LearnedNoise(Measured):
+    """Its first parameter is the noise variance, or squared scale."""
 
     prior: CovariancePrior = NO_TERMS  # in the model's units
     n_observed: float = 0.0
 
-    prior_names = ("noise_prior",)
-
-    def variance(self, parameters: np.ndarray, known: Any) -> Any:
-        return parameters[0]
+    prior_names: ClassVar[tuple[str, ...]] = ("noise_prior",)
 
     def choose_priors(
         self, given: dict[str, Any], rows: Rows, units: Units, n_effects: float
@@ -47,13 +46,8 @@ class Linear(Gaussian):
             if np.ndim(prior.scale):
                 raise ValueError(f"`noise_prior` takes one scale; got {prior!r}.")
             return {"noise_prior": prior}
-        table, firsts, count = np.vstack([rows.x, rows.y]), rows.starts[:-1], rows.weight.sum()
-        whole = residual_variance(table, rows.weight, 0, fallback=1.0)
-        totals = np.add.reduceat(rows.weight, firsts)
-        for line in table:
-            means = np.add.reduceat(rows.weight * line, firsts) / totals
-            line -= np.repeat(means, np.diff(rows.starts))
-        within = residual_variance(table, rows.weight, n_effects, fallback=whole)
+        whole = residual_variance(np.vstack([rows.x, rows.y]), rows.weight, 0, fallback=1.0)
+        within, count = within_variance(rows, n_effects, whole), rows.weight.sum()
         if within > ROUNDING and count - n_effects - len(rows.x) >= _FEWEST_REPLICATES:
             return {"noise_prior": HalfStudentT(SD_DF, math.sqrt(whole) * units.y_scale)}
         if within > ROUNDING:
@@ -89,6 +83,16 @@ class Linear(Gaussian):
     def log_prior(self, free: np.ndarray) -> Any:
         return self.prior.log_density_of_log(free[..., 0])
 
+    def report(
+        self, posterior: dict[str, np.ndarray], parameters: np.ndarray, units: Units
+    ) -> dict[str, np.ndarray]:
+        return posterior | {"noise_variance": parameters[..., 0] * units.y_scale**2}
+
+
+class Linear(LearnedNoise, Gaussian):
+    def variance(self, parameters: np.ndarray, known: Any) -> Any:
+        return parameters[0]
+
     def update(self, chain: Chain, rng: np.random.Generator) -> float:
         """Given the squared errors. The log-likelihood is proportional to the precision."""
         previous = float(chain.parameters[0])
@@ -100,8 +104,3 @@ class Linear(Gaussian):
 
     def noise(self) -> tuple[CovariancePrior, float]:
         return self.prior, self.n_observed
-
-    def report(
-        self, posterior: dict[str, np.ndarray], parameters: np.ndarray, units: Units
-    ) -> dict[str, np.ndarray]:
-        return posterior | {"noise_variance": parameters[..., 0] * units.y_scale**2}

@@ -2,38 +2,38 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any, Self
 
 import numpy as np
 from scipy import special
 
-from skdirichlet._core.urn import log_gamma_density
+from skdirichlet._numerics.compile import inlined
 from skdirichlet._numerics.vector_math import exp, log
 from skdirichlet.priors import Gamma
+from skdirichlet.regression._model.families.base import Moments
+from skdirichlet.regression._model.families.dispersed import Dispersed
 from skdirichlet.regression._model.families.logit import log_expit
 from skdirichlet.regression._model.families.poisson import Poisson, draw_counts
 from skdirichlet.regression._model.rows import Rows
 from skdirichlet.regression._model.units import Units
 
-# Its mean is 1, and it rises toward 0, so that Poisson counts cost it little evidence.
-DEFAULT_DISPERSION = Gamma(0.5, 0.5)
-_FIRST_DISPERSION = 0.2
+
+@inlined
+def count_terms(y: float, eta: float, dispersion: float) -> tuple[float, float]:
+    """y eta - (y + 1 / dispersion) log(1 + dispersion mean), and its slope in eta."""
+    capped = 400.0 if eta > 400.0 else eta
+    mean = exp(capped)
+    excess = dispersion * mean
+    series = excess * (1.0 - excess * (1 / 2 - excess * (1 / 3 - excess / 4)))
+    logged = series if excess < 1e-3 else log(1.0 + excess)
+    return y * capped - (y + 1.0 / dispersion) * logged, (y - mean) / (1.0 + excess)
 
 
 def _row_terms(y: Any, eta: Any, loglik: Any, score: Any, n: int, constants: Any) -> int:
-    """y eta - (y + 1 / dispersion) log(1 + dispersion mean), which tends to Poisson's."""
     dispersion = constants[0]
-    size = 1.0 / dispersion
     for i in range(n):
-        capped = 400.0 if eta[i] > 400.0 else eta[i]
-        mean = exp(capped)
-        excess = dispersion * mean
-        series = excess * (1.0 - excess * (1 / 2 - excess * (1 / 3 - excess / 4)))
-        loglik[i] = y[i] * capped - (y[i] + size) * (series if excess < 1e-3 else log(1.0 + excess))
-        score[i] = (y[i] - mean) / (1.0 + excess)
+        loglik[i], score[i] = count_terms(y[i], eta[i], dispersion)
     return 0
 
 
@@ -47,35 +47,18 @@ def _log_rising(y: np.ndarray, dispersion: Any) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class NegativeBinomial(Poisson):
-    """Its one parameter is the dispersion."""
-
-    prior: Gamma | float = DEFAULT_DISPERSION
+class NegativeBinomial(Dispersed, Poisson):
     distinct: Any = None  # the counts that occur
     tallies: Any = None  # and how often
 
     row_terms = _row_terms
-    prior_names = ("dispersion_prior",)
-
-    def choose_priors(
-        self, given: dict[str, Any], rows: Rows, units: Units, n_effects: float
-    ) -> dict[str, Any]:
-        prior = (
-            DEFAULT_DISPERSION if given["dispersion_prior"] is None else given["dispersion_prior"]
-        )
-        if isinstance(prior, Real) and not isinstance(prior, bool) and 0 < float(prior) < math.inf:
-            prior = float(prior)
-        elif not isinstance(prior, Gamma):
-            raise ValueError(
-                "`dispersion_prior` must be a number above 0, a skdirichlet.priors.Gamma or None; "
-                f"got {prior!r}. For no dispersion at all, use DirichletPoissonRegressor."
-            )
-        return {"dispersion_prior": prior}
+    remedy_for_spread = ""  # the dispersion is learned
+    remedy_for_zeros = "Set zero_inflation=True."
 
     def fitted_to(self, rows: Rows, priors: dict[str, Any], units: Units) -> Self:
         distinct, codes = np.unique(rows.y, return_inverse=True)
         fitted, tallies = super().fitted_to(rows, priors, units), np.bincount(codes, rows.weight)
-        return replace(fitted, prior=priors["dispersion_prior"], distinct=distinct, tallies=tallies)
+        return replace(fitted, distinct=distinct, tallies=tallies)
 
     def row_loglik(self, y: Any, eta: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         dispersion = parameters[0]
@@ -85,24 +68,13 @@ class NegativeBinomial(Poisson):
         terms = _log_rising(self.distinct, parameters[0])
         return self.constant + float(np.einsum("i,i", self.tallies, terms))
 
-    def start(self) -> np.ndarray:
-        if isinstance(self.prior, Gamma):
-            return np.array([min(_FIRST_DISPERSION, self.prior.shape / self.prior.rate)])
-        return np.array([self.prior])
-
-    @property
-    def n_free(self) -> int:
-        return int(isinstance(self.prior, Gamma))
-
-    def log_prior(self, logs: np.ndarray) -> Any:
-        if not isinstance(self.prior, Gamma):
-            return super().log_prior(logs)
-        return log_gamma_density(logs[..., 0], self.prior)
-
-    def report(
-        self, posterior: dict[str, np.ndarray], parameters: np.ndarray, units: Units
-    ) -> dict[str, np.ndarray]:
-        return posterior | {"dispersion": parameters[..., 0].copy()}
+    def gradient(self, rows: Rows, eta: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        assert isinstance(self.prior, Gamma)
+        size, excess = 1 / parameters[0], parameters[0] * np.exp(np.minimum(eta, 400.0))
+        by_row = size * np.log1p(excess) - (rows.y + size) * excess / (1 + excess)
+        rising = self.distinct - size * (special.psi(self.distinct + size) - special.psi(size))
+        total = np.einsum("i,i", rows.weight, by_row) + np.einsum("i,i", self.tallies, rising)
+        return np.array([total + self.prior.shape - self.prior.rate * parameters[0]])
 
     def outcome_variance(
         self, eta: np.ndarray, parameters: np.ndarray, known: np.ndarray
@@ -132,5 +104,10 @@ class NegativeBinomial(Poisson):
     ) -> np.ndarray:
         return super().log_density(y, eta, parameters, known) + _log_rising(y, parameters[0])
 
-    def moments(self, eta: np.ndarray, known: np.ndarray) -> None:
-        """The dispersion is learned, so there is nothing to check."""
+    def moments(self, eta: np.ndarray, parameters: np.ndarray, known: np.ndarray) -> Moments:
+        mean, dispersion = np.exp(eta), parameters[0]
+        variance, zero = (
+            mean * (1 + dispersion * mean),
+            (1 + dispersion * mean) ** (-1 / dispersion),
+        )
+        return Moments(mean, variance, variance * (1 + 6 * dispersion * variance), zero)

@@ -18,16 +18,13 @@ import numpy as np
 from skdirichlet.priors import Normal
 from skdirichlet.regression._model.families.base import (
     INTERCEPT_SD,
-    Chain,
     Family,
     check_prior,
-    metropolis,
     run_rows,
 )
 from skdirichlet.regression._model.rows import Likelihood, Rows, compiled
 from skdirichlet.regression._model.units import Units
 
-_LONGEST_STRIDE = 10.0  # in a log gap; a longer one is refused unseen, in either direction
 FAR = 1e4  # stands for the infinite cuts at both ends
 
 
@@ -47,7 +44,6 @@ class Ordinal(Family):
     tallies: Any = None  # by class
     rough_cuts: Any = None  # from the classes' shares alone, with the outermost ones too
     middle: int = 0  # the cut that the data hold best
-    root: Any = None  # of the log gaps' covariance at the rough cuts
 
     # Like `row_terms`, but fills in the log-likelihood's derivatives in the row's two cuts.
     cut_terms: ClassVar[Callable[..., int]]
@@ -56,9 +52,6 @@ class Ordinal(Family):
     quantile_of_link: ClassVar[np.ufunc]
     prior_names = ("threshold_prior",)
     is_categorical = True
-    aim = 0.75
-    first_step = 1.0
-    longest_step = math.pi / 2
 
     def rough_eta(self, y: np.ndarray) -> np.ndarray:
         classes = y.astype(np.intp)
@@ -128,38 +121,15 @@ class Ordinal(Family):
         """The data hold the middle threshold, and not the mean of them all."""
         return cuts_of(parameters.T)[self.middle].T
 
-    def update(self, chain: Chain, rng: np.random.Generator) -> float:
-        """One Hamiltonian step in the log gaps. Latent variables would crawl (Cowles 1996).
-
-        Target: their distribution, given the middle threshold and the rest.
-        Proposal: a leapfrog step as in `hamiltonian._transition`, with the mass that `root` gives.
-        Ratio: exp(the gain in log posterior, less the gain in kinetic energy).
-        """
-        middle, root, rows, gaps = self.middle, self.root, chain.rows, chain.parameters
-        moved = _moved_by_gaps(len(gaps) + 1, middle)
-        eta, classes, size = chain.eta(), rows.y.astype(np.intp), chain.step_size
-        address = compiled(type(self).cut_terms).address
-
-        def kick(gaps: np.ndarray, shift: float) -> np.ndarray:
-            edges = self.constants(gaps).copy()
-            edges[1:-1] -= shift
-            lower, upper = run_rows(Likelihood(address, edges, 1.0, False), rows.y, eta)
-            slope = np.bincount(classes, rows.weight * upper, self.n_classes)[:-1]
-            slope += np.bincount(classes, rows.weight * lower, self.n_classes)[1:]
-            slope -= (edges[1:-1] + shift) / self.threshold_sd**2
-            return math.tan(size / 2) * ((slope @ moved) * gaps + 1) @ root
-
-        first = rng.standard_normal(len(gaps))
-        momentum = first + kick(gaps, 0.0)
-        stride = math.sin(size) * root @ momentum
-        if not np.abs(stride).max() < _LONGEST_STRIDE:
-            return 0.0
-        offer = gaps * np.exp(stride)
-        shift = float(self.constants(offer)[middle + 1] - self.constants(gaps)[middle + 1])
-        last = momentum + kick(offer, shift)
-        return metropolis(
-            chain, chain.evaluate_trial(offer, shift) + (first @ first - last @ last) / 2, rng
-        )
+    def gradient(self, rows: Rows, eta: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        """With the middle threshold held. Latent variables would crawl instead (Cowles 1996)."""
+        edges, classes = self.constants(parameters), rows.y.astype(np.intp)
+        by_cut = Likelihood(compiled(type(self).cut_terms).address, edges, 1.0, False)
+        lower, upper = run_rows(by_cut, rows.y, eta)
+        slope = np.bincount(classes, rows.weight * upper, self.n_classes)[:-1]
+        slope += np.bincount(classes, rows.weight * lower, self.n_classes)[1:]
+        slope -= edges[1:-1] / self.threshold_sd**2
+        return (slope @ _moved_by_gaps(len(slope), self.middle)) * parameters + 1
 
     def rescaled(self, parameters: np.ndarray, factor: float) -> np.ndarray:
         return parameters * factor

@@ -32,6 +32,9 @@ class Poisson(Family):
     counts_events = True
     new_group = "fitted"
     remedy_for_spread = "Use DirichletNegativeBinomialRegressor."
+    remedy_for_zeros = (
+        "Set zero_inflation=True, or use DirichletNegativeBinomialRegressor, or both."
+    )
 
     def rough_eta(self, y: np.ndarray) -> np.ndarray:
         return np.log(y + 0.5)
@@ -73,6 +76,6 @@ class Poisson(Family):
     ) -> np.ndarray:
         return draw_counts(self.mean(eta, parameters, known), rng)
 
-    def moments(self, eta: np.ndarray, known: np.ndarray) -> Moments | None:
+    def moments(self, eta: np.ndarray, parameters: np.ndarray, known: np.ndarray) -> Moments | None:
         mean = np.exp(eta)
         return Moments(mean, mean, mean, np.exp(-mean))
