@@ -5,15 +5,21 @@ from __future__ import annotations
 import pickle
 import threading
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import numpy as np
 from joblib import Parallel, delayed
 from joblib.parallel import get_active_backend
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 Result = TypeVar("Result")
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    """Finding them takes milliseconds. NumPy's and SciPy's are loaded with this package."""
+    return ThreadpoolController()
 
 
 class _OneBlasThread:
@@ -29,7 +35,7 @@ class _OneBlasThread:
     def __enter__(self) -> None:
         with self._lock:
             if self._holders == 0:
-                self._limit = threadpool_limits(1, "blas")
+                self._limit = _libraries().limit(limits=1, user_api="blas")
             self._holders += 1
 
     def __exit__(self, *error: object) -> None:

@@ -87,7 +87,7 @@ class DirichletBinomialRegressor(Regressor):
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None, groups: Any = None) -> float:
         """D², the share of the binomial deviance that `predict` explains."""
-        predictive, table = self._read(X, groups)
+        predictive, table = self._read_for_means(X, groups)
         successes = read_continuous(find_outcome(self, X, y), table.n_rows)
         trials, weights = predictive.family.known(table, predictive.units), np.ones(table.n_rows)
         if sample_weight is not None:

@@ -143,7 +143,7 @@ class DirichletOrdinalClassifier(ClassifierMixin, MixedModel):
         return float(metrics.accuracy_score(outcome, likeliest, sample_weight=sample_weight))
 
     def _chances(self, X: Any, groups: Any) -> np.ndarray:
-        predictive, table = self._read(X, groups)
+        predictive, table = self._read_for_means(X, groups)
         return predictive.chances(table)
 
     def __sklearn_tags__(self) -> Any:
