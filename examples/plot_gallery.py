@@ -1,4 +1,4 @@
-"""Draw all eight displays on bundled data.
+"""Draw all the displays on bundled data.
 
 Usage: python examples/plot_gallery.py [OUTPUT.png]
 """
@@ -25,13 +25,20 @@ sleep = DirichletLinearRegressor(group_column="subject", **run).fit(
 )
 X, y = load_epilepsy(return_X_y=True)
 seizures = {
-    law: DirichletPoissonRegressor(group_column="patient", random_effects=law, **run).fit(X, y)
-    for law in ("dirichlet", "normal")
+    each: DirichletPoissonRegressor(group_column="patient", random_effects=each, **run).fit(X, y)
+    for each in ("dirichlet", "normal")
 }
 pupils = load_schools().frame[["school", "score"]].query("school < 2700")
 schools = NestedDPClusterer(group_column="school", **run).fit(pupils)
+# Each school's gap between the sexes, as a study with its standard error.
+scores = load_schools().frame.query("school < 2700").groupby(["school", "female"])["score"]
+gaps = scores.mean().unstack().diff(axis=1).iloc[:, 1].to_frame("gap")
+gaps = gaps.assign(se=(scores.sem().unstack() ** 2).sum(axis=1) ** 0.5).dropna().head(14)
+pooled = DirichletLinearRegressor(
+    formula="gap ~ 1", noise_sd_column="se", random_effects="normal", **run
+).fit(gaps)
 
-figure, axes = plt.subplots(4, 2, figsize=(11.5, 16), layout="constrained")
+figure, axes = plt.subplots(5, 2, figsize=(11.5, 20), layout="constrained")
 displays = [
     ("reaction times", plots.EffectDistributionDisplay.from_estimator(sleep, ax=axes[0, 0])),
     ("reaction times", plots.GroupEffectsDisplay.from_estimator(sleep, ax=axes[0, 1])),
@@ -44,6 +51,13 @@ displays = [
         plots.FunnelDisplay.from_estimator(seizures["normal"], X, y, margin=0.4, ax=axes[3, 0]),
     ),
     ("seizures", plots.ResidualDisplay.from_estimator(seizures["normal"], X, y, ax=axes[3, 1])),
+    (
+        "seizures",
+        plots.MarginalMeansDisplay.from_estimator(
+            seizures["normal"], X, ["period", "treated"], ax=axes[4, 0]
+        ),
+    ),
+    ("girls less boys", plots.ForestDisplay.from_estimator(pooled, gaps, ax=axes[4, 1])),
 ]
 for data, display in displays:
     display.ax_.set_title(f"{type(display).__name__}: {data}")

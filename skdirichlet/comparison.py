@@ -1,4 +1,4 @@
-"""Weighing fitted models against each other by their marginal likelihoods."""
+"""Comparing fitted models by their marginal likelihoods."""
 
 from copy import copy
 from itertools import combinations
@@ -19,7 +19,7 @@ from skdirichlet._table import match_fingerprints, warn
 
 __all__ = ["bayes_factor", "compare_effects", "compare_models"]
 
-_LAWS = (None, "normal", "student", "mixture", "dirichlet")
+_DISTRIBUTIONS = (None, "normal", "student", "mixture", "dirichlet")
 
 # Jeffreys's scale on natural logs, cut as in Basu and Chib (2003).
 _CUTS = (1.15, 3.45, 4.6)
@@ -101,27 +101,27 @@ def compare_models(models: Any, pairwise: bool = False) -> pd.DataFrame:
     named = name_models(models)
     if len(named) < 2:
         raise ValueError(f"compare_models needs two or more models, but got {len(named)}.")
-    evidence, se = _weigh(named)
-    order = np.argsort(-evidence, kind="stable")
-    names, evidence, se = [list(named)[i] for i in order], evidence[order], se[order]
+    logs, se = _log_marginals(named)
+    order = np.argsort(-logs, kind="stable")
+    names, logs, se = [list(named)[i] for i in order], logs[order], se[order]
     index = pd.Index(names, name="model", tupleize_cols=False)
     if pairwise:
-        factors = evidence[:, None] - evidence
+        factors = logs[:, None] - logs
         for i, j in combinations(range(len(names)), 2):
             _check_resolved(names[i], names[j], factors[i, j], np.hypot(se[i], se[j]))
         return pd.DataFrame(factors, index=index, columns=index.rename("over"))
 
-    gaps = evidence[0] - evidence
+    gaps = logs[0] - logs
     strength = ["best"]
     for name, gap, error in zip(names[1:], gaps[1:], np.hypot(se[0], se[1:]), strict=True):
         called = _check_resolved(names[0], name, gap, error)
         strength.append(_WORDS[np.searchsorted(_CUTS, gap)] if called else "too close to call")
     return pd.DataFrame(
         {
-            "marginal_likelihood": evidence,
+            "marginal_likelihood": logs,
             "se": se,
-            "log_bayes_factor": evidence - evidence[0],
-            "probability": softmax(evidence),
+            "log_bayes_factor": logs - logs[0],
+            "probability": softmax(logs),
             "strength": strength,
         },
         index=index,
@@ -141,7 +141,7 @@ def compare_effects(
     Parameters
     ----------
     estimator : regression, or pipeline or fitted search that ends in one
-        It is cloned for each law, and left as it is.
+        It is cloned for each distribution, and left as it is.
     X, y, groups, sample_weight
         As for its ``fit``.
     laws : list, optional
@@ -151,7 +151,7 @@ def compare_effects(
     Returns
     -------
     DataFrame
-        The table of `compare_models`, with a row for each law (``"None"`` for no effects), and
+        The table of `compare_models`, with a row for each of those (``"None"`` for no effects), and
         the further columns ``<name>_mean`` and ``<name>_sd`` for each coefficient.
 
     Examples
@@ -163,9 +163,12 @@ def compare_effects(
     >>> compare_effects(model, X, y, laws=[None, "normal"])["days_mean"].round().to_dict()
     {'normal': 10.0, 'None': 10.0}
     """
-    laws = list(_LAWS) if laws is None else laws
+    laws = list(_DISTRIBUTIONS) if laws is None else laws
     if not isinstance(laws, (list, tuple)) or len(laws) < 2 or len(set(map(str, laws))) < len(laws):
-        raise ValueError(f"`laws` must list two or more different laws from {_LAWS}; got {laws!r}.")
+        raise ValueError(
+            f"`laws` must list two or more different values of random_effects, from "
+            f"{_DISTRIBUTIONS}; got {laws!r}."
+        )
     estimator = _chosen(estimator)
     final, prefix = _last_step(estimator)
     if not hasattr(final, "random_effects"):
@@ -176,18 +179,18 @@ def compare_effects(
     is_routed = get_config()["enable_metadata_routing"]
     given = {"groups": groups, "sample_weight": sample_weight}
     passed = {("" if is_routed else prefix) + k: v for k, v in given.items() if v is not None}
-    models = {str(law): clone(estimator) for law in laws}
-    for law in laws:  # refuse a bad one before any is fitted
-        final = _last_step(models[str(law)])[0]
+    models = {str(each): clone(estimator) for each in laws}
+    for each in laws:  # refuse a bad one before any is fitted
+        final = _last_step(models[str(each)])[0]
         if getattr(final, "inference", "mcmc") != "mcmc":  # which alone gives marginal likelihoods
             final.set_params(inference="mcmc")
         if is_routed and sample_weight is not None:
             final.set_fit_request(sample_weight=True)
-        final._switch_law(law)
+        final._switch_law(each)
     for model in models.values():
         model.fit(X, y, **passed)
     table = compare_models(models).rename_axis("random_effects")
-    fits = [_last_step(models[law])[0] for law in table.index]
+    fits = [_last_step(models[name])[0] for name in table.index]
     draws = np.array([fit.posterior_["coef"] for fit in fits])
     columns = {
         f"{name}_{label}": summary(draws[..., j], axis=(1, 2))
@@ -221,7 +224,7 @@ def _last_step(model: Any) -> tuple[Any, str]:
 
 
 def bayes_factor(a: Any, b: Any) -> BayesFactor:
-    """Weigh the evidence for one model over another.
+    """The Bayes factor for one model over another.
 
     Parameters
     ----------
@@ -251,13 +254,13 @@ def bayes_factor(a: Any, b: Any) -> BayesFactor:
     >>> result.log_bayes_factor > 4.6
     True
     """
-    evidence, se = _weigh({"a": a, "b": b})
-    result = BayesFactor(float(evidence[0] - evidence[1]), float(np.hypot(*se)))
+    logs, se = _log_marginals({"a": a, "b": b})
+    result = BayesFactor(float(logs[0] - logs[1]), float(np.hypot(*se)))
     _check_resolved("a", "b", *result)
     return result
 
 
-def _weigh(models: dict[Any, Any]) -> tuple[np.ndarray, np.ndarray]:
+def _log_marginals(models: dict[Any, Any]) -> tuple[np.ndarray, np.ndarray]:
     """Return the models' log marginal likelihoods and their errors, if they can be compared."""
     estimators = {name: _open(name, model) for name, model in models.items()}
     for (name_a, a), (name_b, b) in combinations(estimators.items(), 2):

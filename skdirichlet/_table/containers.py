@@ -26,9 +26,9 @@ class Table:
     entry, exit : ndarray of shape (n_rows,) or None
         When each row's time at risk begins, and when it ends, if that is in hand.
     other_codes : ndarray of shape (n_other, n_rows)
-        As `codes`, for each further grouping factor.
+        As `codes`, for each additional grouping factor.
     other_labels : list of ndarray of shape (n_rows,)
-        As `labels`, for each further grouping factor.
+        As `labels`, for each additional grouping factor.
     slopes : tuple of ndarray of shape (n_rows, n_slopes)
         For each grouping factor, the main one first, the columns whose slopes vary by it.
     """
@@ -87,7 +87,7 @@ class Predictor(TypedDict):
 
 
 class Factor(TypedDict):
-    """A further grouping factor."""
+    """An additional grouping factor."""
 
     name: str  # "a:b" for a combination of columns
     levels: np.ndarray  # the labels seen, sorted

@@ -130,7 +130,9 @@ class ForestDisplay(Display):
         if len(pooled) > 1:
             ax.hlines(heights[1], *pooled.loc["prediction"][1:], color=COLOURS[1], lw=3)
         ax.axvline(shown(0.0), color=GREY, lw=0.8, ls=":", zorder=0)
-        ax.set_ylim(heights[-1] + 0.8 * gap, -0.8 * gap)
+        ax.set_ylim(
+            heights[-1] + 0.8 * gap, -0.8 * gap - 0.1 * (count + 8)
+        )  # with room for the legend
 
         named = count * (count <= MAX_LABELS)
         places = [*rows[:named], *heights]
@@ -150,5 +152,5 @@ class ForestDisplay(Display):
                 ax.tick_params(axis="x", which="minor", labelbottom=False)
         label = "Ratio" if self.exponentiate else "Effect"
         ax.set_xlabel(f"{label}, with {percent(self.level)} interval")
-        add_legend(ax, entries, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
+        add_legend(ax, entries, ncols=2, loc="upper center")
         open_frame(ax)

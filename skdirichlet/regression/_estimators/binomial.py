@@ -24,7 +24,7 @@ from skdirichlet.regression._estimators.regressor import Regressor
 @with_shared_sections
 @dataclass(kw_only=True, repr=False, eq=False)
 class DirichletBinomialRegressor(Regressor):
-    """Regression for successes out of trials, with group effects whose law is learned.
+    """Regression for successes out of trials, with a learned distribution of group effects.
 
     ``y`` holds the successes, and ``predict`` gives their expected number.
 

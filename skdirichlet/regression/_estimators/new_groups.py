@@ -77,6 +77,12 @@ class NewGroups(Answers):
                 "so those groups cannot be left out. They are scored as new groups, by a fit that "
                 "has seen them. Pass all of a group's training rows, or split by group."
             )
+        if left_out.any() and hasattr(self, "lower_bound_") and predictive.law_name == "dirichlet":
+            warn(
+                "A variational fit of Dirichlet effects is too sure of their clusters for a group "
+                "to be left out of them, and pareto_k does not show that. A score can be off by 2. "
+                'Fit with inference="mcmc", or with random_effects="mixture".'
+            )
         if (doubtful := shape > MAX_PARETO_K).any():
             warn(
                 f"pareto_k is above {MAX_PARETO_K} for {doubtful.sum():,} group(s): "

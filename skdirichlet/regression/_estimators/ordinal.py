@@ -31,7 +31,7 @@ from skdirichlet.regression._model.build import Training
 @with_shared_sections
 @dataclass(kw_only=True, repr=False, eq=False)
 class DirichletOrdinalClassifier(ClassifierMixin, MixedModel):
-    """Regression for ordered classes, with group effects whose law is learned from the data.
+    """Regression for ordered classes, with group effects whose distribution is learned.
 
     P(y <= class k) = F(threshold k - eta), so a positive coefficient favours later classes. The
     thresholds take the place of the intercept, and ``fit_intercept`` is ignored.
@@ -111,7 +111,7 @@ class DirichletOrdinalClassifier(ClassifierMixin, MixedModel):
         Parameters
         ----------
         X : DataFrame or array-like of shape (n_rows, n_columns)
-            A seen group uses its own effect; an unseen or missing one, the population's law.
+            A seen group uses its own effect; an unseen or missing one, their distribution.
         groups : array-like of shape (n_rows,), optional
             Group labels, in place of ``group_column``.
 
