@@ -8,7 +8,7 @@ from skdirichlet.priors import Gamma, InverseGamma, Normal
 from tests.regression.simulation import Design
 
 BREAKS, FOLLOW_UP = [0.4, 0.9], 1.6
-DISPERSION, ZEROS = {"dispersion_prior": Gamma(3, 8)}, {"zero_prior": Normal(-0.5, 0.8)}
+DISPERSION, ZEROS = {"dispersion_prior": Gamma(8, 16)}, {"zero_prior": Normal(-0.5, 0.8)}
 NOISE = {"noise_prior": InverseGamma(5, 4)}
 # The estimator, and its parameters. The priors come in the order of the family's own parameters.
 FAMILIES = {
@@ -106,7 +106,7 @@ class Outcome(Design):
                 is_past = self._baseline(middle := (low + high) / 2, own)[1] > target
                 low, high = np.where(is_past, low, middle), np.where(is_past, middle, high)
             return np.where(high < FOLLOW_UP, high, -high)
-        y = 1.0 * self.distribution_of_y(eta, own).rvs(random_state=rng)
+        y = 1.0 * self.distribution_of_y(eta, own).rvs(eta.shape, rng)
         if "zero" in self.family:
             return y * (rng.random(eta.shape) > self._extra_zero(own))
         return y.clip(1e-300, 1 - 1e-16) if self.family == "beta" else y

@@ -20,7 +20,7 @@ def outcomes(design):
 @pytest.mark.parametrize(
     ("effects", "n_sweeps"),
     [
-        ("normal", 1500),
+        ("normal", 2500),
         *(pytest.param(e, 10_000, marks=pytest.mark.slow) for e in ("mixture", "dirichlet")),
     ],
 )
