@@ -125,12 +125,12 @@ class MixedModel(Specification):
         self.lower_bound_, self.inference_ = fit.lower_bound, results.describe(fit)
         if model.effects.has_effects:
             self.group_effects_ = results.mean_effects(units, means)
-        if model.effects.urn:
-            self.group_labels_ = means.labels
+        if fit.labels is not None:
+            self.group_labels_ = fit.labels
         warn_if_prior_decides(
             model, list(self.coef_names_), fit.joint.coef, means.coef_sds, self.coef_prior is None
         )
-        results.warn_if_rough(fit)
+        results.warn_if_rough(fit, model)
         warn_if_overdispersed(predictive, training.table, training.y, training.weights)
 
     def _fit_by_mcmc(self, training: Training, run: Run) -> None:

@@ -31,6 +31,7 @@ class FactorMoments(NamedTuple):
     means: np.ndarray  # (level, term)
     loadings: np.ndarray  # (level, term, coefficient), on the coefficients' standard normal noise
     own: np.ndarray  # (level, term, term): the covariance given the coefficients
+    third: np.ndarray  # (level,): the third cumulant of the first term
     weights: np.ndarray  # (component,)
     centres: np.ndarray  # (component, term)
     covariances: np.ndarray  # (component, term, term)
@@ -115,6 +116,13 @@ class NormalPredictive:
             variance += 2 * met * np.einsum("ia,iab,ib->i", z, covariances[at], w)
         return mean, np.maximum(variance, 0) + np.einsum("ij,ij->i", loadings, loadings)
 
+    def _third(self, table: Table) -> np.ndarray:
+        """The third cumulant of each row's eta. A few binary or zero outcomes skew an effect."""
+        if not (self.factors and self.factors[0].third.any()):
+            return np.zeros(table.n_rows)
+        codes, z = self._designs(table, slice(None))[0]
+        return (codes >= 0) * self.factors[0].third[codes] * z[:, 0] ** 3
+
     def _normals(self, table: Table) -> Iterator[tuple[np.ndarray, float, np.ndarray, np.ndarray]]:
         """Some rows' positions, and the weight, mean and variance of a component of their etas."""
         new_group = self.family.new_group
@@ -125,7 +133,11 @@ class NormalPredictive:
             if new_group == "law" and self.factors and len((main := self.factors[0]).weights) > 1:
                 codes, z = self._designs(table, block)[0]
                 new, whole = np.flatnonzero(codes < 0), np.flatnonzero(codes >= 0)
-                for weight, centre, covariance in zip(*main[3:], strict=True) if len(new) else ():
+                for weight, centre, covariance in (
+                    zip(main.weights, main.centres, main.covariances, strict=True)
+                    if len(new)
+                    else ()
+                ):
                     added = np.einsum("ia,ab,ib->i", z[new], covariance, z[new])
                     shifted = mean[new] + np.einsum("ia,a->i", z[new], centre)
                     yield start + new, weight, shifted, variance[new] + added
@@ -138,12 +150,20 @@ class NormalPredictive:
         out: np.ndarray,
     ) -> np.ndarray:
         """Add to (..., row) zeros the mean of a function of positions and (row, node, 1) etas."""
+        third = self._third(table)
         for rows, weight, mean, variance in self._normals(table):
             sd = np.sqrt(variance)
+            # Cornish and Fisher's correction, within a reach where it leaves exp(eta) a mean.
+            bend = np.clip(third[rows] / (6 * variance + 1e-300), -sd / 3, np.minimum(sd / 3, 0.2))
+            slope = np.sqrt(variance - 2 * bend * bend)
             rules = np.searchsorted([least for least, _ in _RULES], sd, "right").clip(1) - 1
             for rule in np.flatnonzero(np.bincount(rules)):
                 (nodes, weights), some = normal_nodes(_RULES[rule][1]), rules == rule
-                eta = mean[some, None] + sd[some, None] * nodes
+                eta = (
+                    mean[some, None]
+                    + slope[some, None] * nodes
+                    + bend[some, None] * (nodes * nodes - 1)
+                )
                 values = function(rows[some], eta[..., None])[..., 0]
                 out[..., rows[some]] += weight * np.einsum("...k,k->...", values, weights)
         return out

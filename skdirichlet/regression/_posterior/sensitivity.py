@@ -41,7 +41,7 @@ def warn_if_prior_decides(
 
 def _collinear(x: np.ndarray, names: list[str]) -> str:
     """The features that take part in an exact linear dependence."""
-    values, vectors = np.linalg.eigh(np.einsum("ji,ki->jk", x, x) / x.shape[1])
+    values, vectors = np.linalg.eigh(x @ x.T / x.shape[1])
     involved = np.sum(vectors[:, values < 1e-10] ** 2, axis=1) > 1e-6
     return _listed(names, involved[len(x) - len(names) :])
 

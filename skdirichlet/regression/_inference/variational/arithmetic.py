@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-_STEP = 1e-4  # balances rounding against truncation in a second difference
+_STEP = 1e-3  # long enough that rounding, and so the rows' order, hardly shows in a Hessian
 _MEMORY = 6  # past iterates that an acceleration combines
 
 
@@ -54,6 +54,15 @@ def invert(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             inverse[a] = inverse[:, a] = line
         inverse[a, a] = -1 / pivot
     return -inverse, log_determinant
+
+
+def square_roots(stack: np.ndarray) -> np.ndarray:
+    """Of (row, column, ...) covariances, which may be singular."""
+    if len(stack) == 1:
+        return np.sqrt(stack.clip(0))
+    values, vectors = np.linalg.eigh(np.moveaxis(stack, (0, 1), (-2, -1)))
+    roots = (vectors * np.sqrt(values.clip(0))[..., None, :]) @ vectors.mT
+    return np.moveaxis(roots, (-2, -1), (0, 1))
 
 
 def times(left: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -29,12 +29,11 @@ from skdirichlet.regression._inference.variational.design import Design
 from skdirichlet.regression._inference.variational.joint import PINNED, Joint
 from skdirichlet.regression._inference.variational.optimise import Hierarchy, Point, newton_step
 from skdirichlet.regression._inference.variational.partitions import log_stick_bound
+from skdirichlet.regression._inference.variational.propagation import PropagatedSites, expected_rows
 from skdirichlet.regression._inference.variational.shape import Shape
 from skdirichlet.regression._inference.variational.sites import (
     ExactSites,
-    PropagatedSites,
     apart_from_eta,
-    expected_rows,
 )
 from skdirichlet.regression._model.covariance import CovariancePrior
 from skdirichlet.regression._model.model import Model

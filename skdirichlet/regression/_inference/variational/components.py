@@ -28,9 +28,10 @@ from skdirichlet.regression._inference.variational.arithmetic import (
     times,
 )
 from skdirichlet.regression._inference.variational.groups import Groups, Reduced, reduce_quadratics
-from skdirichlet.regression._inference.variational.joint import EffectPrior
+from skdirichlet.regression._inference.variational.joint import EffectPrior, Shared
 from skdirichlet.regression._inference.variational.optimise import newton_step
 from skdirichlet.regression._inference.variational.partitions import log_stick_bound
+from skdirichlet.regression._inference.variational.tables import normalise
 from skdirichlet.regression._model.covariance import CovariancePrior
 from skdirichlet.regression._model.effects import Effects
 
@@ -40,16 +41,6 @@ _PATIENCE = 5  # pairs of steps, at the present gain, in which a rival must be c
 _FEWEST_MEMBERS = 0.5  # expected; a component with fewer is dropped
 # Nodes for a student effect's weight, and their reach: its density is then right to four digits.
 _SCALES = 12, 16.0, 7.0
-
-
-def normalise(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Chances along the first axis, in the place of `logs`; and the logs of their totals."""
-    top = logs.max(axis=0)
-    logs -= top
-    chances = np.exp(logs, out=logs)
-    totals = chances.sum(axis=0)
-    chances /= totals
-    return chances, top + np.log(totals)
 
 
 class Components(NamedTuple):
@@ -153,7 +144,7 @@ def _step(
     offsets, to_gradient, to_hessian = stencil(n_free)
     roots, within, between, heights = mixing.unpack(free + offsets)
     root = mixing.within_root(roots[0] * math.sqrt(within[0]))
-    information, linear, height, _ = reduced = groups.reduce(root, centres)
+    information, linear, height, *_ = reduced = groups.reduce(root, centres)
     scores = linear - apply(information, centres[..., None])
     log_weights = mixing.log_weights(np.exp(state[-count:]))
     logs = np.einsum("akg,ak->kg", linear + scores, centres / 2) + height
@@ -175,6 +166,14 @@ def _step(
     products = (flat * (weights * scales)).swapaxes(0, 1) @ flat.transpose(1, 2, 0)
     products = products.reshape(count, q, q, q, q)
     slope += np.einsum("kabcd,bck->ad", products, spreads)
+    own = times(root, root.swapaxes(0, 1))
+    if groups.noise is not None:
+        plain = reduced if groups.grid is None else reduce_quadratics(*groups[:2], root)
+        gain = plain.gain
+        slope += _by_component(times(gain.swapaxes(0, 1), times(groups.noise, gain)), weights).sum(
+            axis=2
+        )
+        bound += np.vdot(by_group(plain.covariance, chances), groups.noise) / 2
     changes = (within[:, None, None] * roots @ roots.mT).reshape(len(roots), -1)
     changes -= changes[0].copy()
     heights = heights - heights[0] + changes @ slope.ravel() / 2
@@ -182,7 +181,6 @@ def _step(
     curvature = moves @ fisher @ moves.T / 2 + clip_eigenvalues(-to_hessian @ heights, 0.0)
     step = newton_step(to_gradient @ heights, curvature)[0]
     following = np.concatenate([free + step, placed[0].ravel(), np.log(counts + 1e-9)])
-    own = times(root, root.swapaxes(0, 1))
     return (
         Components(free, centres, spreads, counts, chances, reduced, own),
         float(bound),
@@ -232,9 +230,8 @@ def ascend(
 
 def effect_moments(found: Components) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each group's posterior mean and covariance in each component, and that mean's slope in c."""
-    (information, linear, _, covariance), centres = found.reduced, found.centres[..., None]
-    gain = np.eye(len(centres))[..., None, None] - times(found.within, information)
-    mean = apply(found.within, linear) + apply(gain, centres)
+    *_, mean, gain, covariance = found.reduced
+    mean = mean + apply(gain, found.centres[..., None])
     return (
         mean,
         covariance + times(gain, times(found.spreads[..., None], gain.swapaxes(0, 1))),
@@ -242,17 +239,18 @@ def effect_moments(found: Components) -> tuple[np.ndarray, np.ndarray, np.ndarra
     )
 
 
-def normal_stand_in(groups: Groups, found: Components, start: np.ndarray) -> EffectPrior:
-    """Normal priors that give each group the score that it has, and all of them their information.
+def normal_stand_in(
+    mixing: Mixing, groups: Groups, found: Components, start: np.ndarray
+) -> EffectPrior:
+    """Normal priors that give each group its mean and its score, and all of them their information.
 
     The priors share one covariance, which is searched for from `start`. Matched group by group, it
     would be negative for those that lie between two components.
     """
-    (each, linear, _, _), chances = found.reduced, found.chances
+    (each, linear, *_), chances = found.reduced, found.chances
     apart = linear - apply(each, found.centres[..., None])
     scores = by_group(apart, chances)
     apart -= scores[:, None]
-    each = each - times(each, times(found.spreads[..., None], each))
     target = by_group(each - apart[:, None] * apart, chances).sum(axis=2)  # Louis (1982)
     root, relative = np.linalg.cholesky(start), np.eye(len(start))
     wanted = np.linalg.inv(clip_eigenvalues(root.T @ target @ root, 1e-9))
@@ -267,8 +265,30 @@ def normal_stand_in(groups: Groups, found: Components, start: np.ndarray) -> Eff
         if np.abs(np.linalg.solve(relative, relative - before)).max() < 0.02:
             break
     covariance, means = root @ relative @ root.T, by_group(effect_moments(found)[0], chances)
-    if groups.grid is not None:  # where the quadratic has that score, within reason
-        wide, reach = groups.grid.groups, math.sqrt(start[0, 0])
-        matched = (groups.linear[0, 0] - scores[0]) / groups.information[0, 0, 0].clip(1e-12)
-        means[0, wide] += (matched - means[0])[wide].clip(-reach, reach)
-    return EffectPrior(np.linalg.inv(covariance), means - covariance @ scores)
+    if groups.grid is not None:
+        weights = groups.on_grid(found.within, found.centres, chances)
+        means[0, groups.grid.groups] = groups.grid.nodes[:, 0] @ weights
+    shared = (
+        _shared_centres(mixing, found, scores) if mixing.effects.urn and len(chances) > 1 else None
+    )
+    return EffectPrior(np.linalg.inv(covariance), means - covariance @ scores, shared)
+
+
+def _shared_centres(mixing: Mixing, found: Components, scores: np.ndarray) -> Shared:
+    """The centres' moves, which a feature that goes with the components trades with.
+
+    A move of them all is left to the intercept. At the present scores they are at rest.
+    """
+    (root,), _, (between,), _ = mixing.unpack(found.free[None])
+    chances = found.chances.T - found.counts / found.counts.sum()
+    moves = np.einsum("ab,gk->agbk", np.eye(len(root)), chances).reshape(*scores.shape, -1)
+    precision = np.kron(np.linalg.inv(between * root @ root.T), np.eye(len(found.counts)))
+    return Shared(moves, precision, -(scores @ chances).ravel())
+
+
+def centre_moves(found: Components, shared: np.ndarray) -> np.ndarray:
+    """(term, component, ...) from the shared unknowns, along the first axis."""
+    if not len(shared):
+        return np.zeros((*found.centres.shape, *shared.shape[1:]))
+    moves = shared.reshape(*found.centres.shape, *shared.shape[1:])
+    return moves - np.einsum("ak...,k->a...", moves, found.counts / found.counts.sum())[:, None]

@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from skdirichlet._core.parallel import one_blas_thread
-from skdirichlet.regression._inference.variational.arithmetic import apply, invert
+from skdirichlet.regression._inference.variational.arithmetic import apply, invert, square_roots
 from skdirichlet.regression._inference.variational.components import (
+    centre_moves,
     effect_moments,
     log_normal_scatter,
     scatter_of,
 )
 from skdirichlet.regression._inference.variational.engine import Approximation
+from skdirichlet.regression._inference.variational.groups import Groups, linear_slopes
 from skdirichlet.regression._inference.variational.joint import PINNED, Joint
 from skdirichlet.regression._inference.variational.shape import Shape
+from skdirichlet.regression._inference.variational.ties import new_cluster_weights, tie
 from skdirichlet.regression._posterior.draws import Draws
 from skdirichlet.regression._posterior.report import snapshots_per_chain
 
@@ -25,12 +27,20 @@ from skdirichlet.regression._posterior.report import snapshots_per_chain
 # of similar variances share one: at most this many in all, or as many as this many nanoseconds buy.
 _MOST_CELLS, _FEWEST_CELLS, _BUDGET = 64, 8, 1e9
 _MOST_STORED, _FEWEST_KEPT = 2_000_000, 400  # effects over all the draws that keep them; such draws
-_BATCH = 2**20  # effects at a time
+_BATCH, _WIDTH = 2**20, 4  # numbers at a time; and about how many an effect's allocation needs
 
 
 def _latin_hypercube(count: int, size: int, rng: np.random.Generator) -> np.ndarray:
     strata = rng.permuted(np.arange(count)[:, None].repeat(size, axis=1), axis=0)
     return (strata + rng.random((count, size))) / count
+
+
+def _normal(count: int, size: int, rng: np.random.Generator) -> np.ndarray:
+    return special.ndtri(_latin_hypercube(count, size, rng))
+
+
+def _batches(draws: np.ndarray, size: int) -> list[np.ndarray]:
+    return np.array_split(draws, min(1 + len(draws) * size // _BATCH, max(len(draws), 1)))
 
 
 def _cells(uniform: np.ndarray, count: int) -> list[np.ndarray]:
@@ -42,45 +52,27 @@ def _cells(uniform: np.ndarray, count: int) -> list[np.ndarray]:
     return cells
 
 
-def _roots(stack: np.ndarray) -> np.ndarray:
-    """Of (row, column, ...) covariances, which may be singular."""
-    values, vectors = np.linalg.eigh(np.moveaxis(stack, (0, 1), (-2, -1)))
-    roots = (vectors * np.sqrt(values.clip(0))[..., None, :]) @ vectors.mT
-    return np.moveaxis(roots, (-2, -1), (0, 1))
-
-
 class _Members:
-    """Draws the main factor's centres, labels and effects, to go with draws of all the rest."""
+    """Draws the main factor's labels and effects, to go with draws of all the rest."""
 
     def __init__(self, shape: Shape, joint: Joint) -> None:
         self.found = found = shape.components
         self.means, _, self.gain = effect_moments(found)
         precision = invert(joint.inverse[joint.structure.blocks[0]])[0]
-        self.whiten, self.roots = _roots(precision), _roots(found.reduced.covariance)
-        # How each group's linear term, and so each centre, moves with the coefficients.
-        slopes = joint.structure.of_factor(joint.loadings, 0) @ np.linalg.inv(joint.root)
-        self.slopes = np.einsum("abg,bgj->agj", precision, slopes)
-        pulls = np.einsum("bakg,bgj->akj", self.gain * found.chances, self.slopes, optimize=True)
-        self.centre_slopes = np.einsum("abk,bkj->akj", found.spreads, pulls)
-
-    def centres(self, coef_gaps: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """(term, component, draw), less their means."""
-        noise = rng.standard_normal((*self.found.centres.shape, len(coef_gaps)))
-        return self.centre_slopes @ coef_gaps.T + apply(
-            _roots(self.found.spreads)[..., None], noise
-        )
+        self.whiten, self.roots = square_roots(precision), square_roots(found.reduced.covariance)
+        self.centre_slopes = centre_moves(found, joint.shared_root)
 
     def effects(
         self,
-        coef_gaps: np.ndarray,
-        centre_gaps: np.ndarray,
+        noise: np.ndarray,
+        moves: np.ndarray,
         own: np.ndarray,
         rng: np.random.Generator,
     ) -> tuple[np.ndarray, np.ndarray]:
         """(term, group, draw) effects, and their labels.
 
-        `own` is the part of a normal draw of them that the coefficients leave. Reshaped, it keeps
-        its dependence on the other factors.
+        `noise` is e, and `moves` what it adds to the linear terms. `own` is the part of a normal
+        draw that the coefficients leave.
         """
         uniform = rng.random(own.shape[1:])
         labels: np.ndarray = np.zeros(uniform.shape, np.intp)
@@ -92,30 +84,25 @@ class _Members:
             return array[..., 0, :, None] if array.shape[-2] == 1 else array[..., labels, groups]
 
         effects = chosen(self.means) + apply(chosen(self.roots), apply(self.whiten[..., None], own))
-        effects += apply(chosen(self.found.reduced.covariance), self.slopes @ coef_gaps.T)
-        effects += apply(chosen(self.gain), centre_gaps[:, labels, np.arange(labels.shape[1])])
+        effects += apply(chosen(self.found.reduced.covariance), moves)
+        effects += apply(
+            chosen(self.gain), (self.centre_slopes @ noise.T)[:, labels, np.arange(labels.shape[1])]
+        )
         return effects, labels
-
-
-class _Spread(NamedTuple):
-    """Draws of the main factor's hyperparameters."""
-
-    covariance: np.ndarray  # of the base measure
-    log_odds: np.ndarray
 
 
 def _draw_spread(
     shape: Shape, free: np.ndarray, change: np.ndarray, rng: np.random.Generator
-) -> _Spread:
-    """From the normal fit's (draw, term, term) relative `change` in the covariance's root.
+) -> tuple[np.ndarray, np.ndarray]:
+    """D and the smoothness's log odds, from the relative `change` in the normal fit's root.
 
     A few centres say far less of their base measure than the groups do of the deviations. So its
     scale is drawn given them, on a grid. Their mean is the intercept's, and says nothing.
     """
     (mixing, found), count = shape, len(change)
     effects, points = mixing.effects, np.tile(free, (count, 1))
-    if effects.shapes or effects.ties_groups:
-        direction = np.eye(len(free))[-1] if effects.shapes else mixing.stretch
+    if effects.shapes:
+        direction = np.eye(len(free))[-1]
         steps = np.linspace(-20.0, 20.0, 801)
         roots, _, between, logs = mixing.unpack(free + steps[:, None] * direction)
         if (n_free := len(found.counts) - 1) > 0:
@@ -125,12 +112,10 @@ def _draw_spread(
             )
         mass = special.softmax(logs)
         points += np.interp(rng.random(count), mass.cumsum() - mass / 2, steps)[:, None] * direction
-    roots, within, between, _ = mixing.unpack(points)
-    roots = change @ roots
-    if not effects.urn:
-        return _Spread(roots @ roots.mT, np.full(count, -np.inf))
-    log_odds = points[:, -1] if effects.shapes else np.full(count, effects.fixed_log_odds)
-    return _Spread(between[:, None, None] * roots @ roots.mT, log_odds)
+    roots = change @ mixing.unpack(points)[0]
+    return roots @ roots.mT, points[:, -1] if effects.shapes else np.full(
+        count, effects.fixed_log_odds
+    )
 
 
 def _kept(approximation: Approximation, n_chains: int, n_draws: int) -> np.ndarray:
@@ -144,102 +129,131 @@ def draw(fit: Approximation, n_chains: int, n_draws: int, rng: np.random.Generat
         return _draw(fit, n_chains, n_draws, rng)
 
 
-def _draw(fit: Approximation, n_chains: int, n_draws: int, rng: np.random.Generator) -> Draws:
-    model, mode, shape, response = fit.model, fit.joint, fit.shape, fit.response
-    (count, p), structure = (n_chains * n_draws, model.n_coef), mode.structure
-    q, n_groups, kept = model.n_terms, model.n_groups, _kept(fit, n_chains, n_draws)
-    places: np.ndarray = np.full((n_chains, n_draws), -1)  # of each draw among the snapshots
-    places[:, kept] = np.arange(n_chains * len(kept)).reshape(n_chains, -1)
-    places = places.ravel()
+def _draw_normal_part(
+    fit: Approximation, places: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """By draw: the variances, the family's free parameters, e and the coefficients; the effects.
 
-    uniform = _latin_hypercube(count, len(fit.normal.mode), rng)
+    Those are (effect, snapshot), where `places` gives each draw's snapshot, or -1.
+    """
+    mode, response, count, p = fit.joint, fit.response, len(places), len(fit.joint.coef)
+    size, uniform = len(mode.effects), _latin_hypercube(count, len(fit.normal.mode), rng)
     changes = fit.normal.changes(response, uniform)
-    free = fit.conditional.mode + changes
-    linear = np.hstack(
-        [changes, special.ndtri(_latin_hypercube(count, len(response.parameters), rng))]
-    )
-    by_coef, by_effect, by_parameter = np.split(response.slopes, [p, p + structure.size])
-    own = np.hstack(
-        [free[:, fit.normal.hierarchy.spans[-1]], response.parameters + linear @ by_parameter.T]
-    )
-    roots = [root for root, _ in fit.conditional.unpack(free)]
-    noise, coef = special.ndtri(_latin_hypercube(count, p, rng)), linear @ by_coef.T
-
-    members = _Members(shape, mode) if shape and not shape.is_normal else None
-    pinned = mode.pinned(model.prior) if members and model.factors else None
-    n_centres = len(shape.components.counts) if shape else 1
-    centres = np.zeros((q, n_centres, count))
-    effects = np.empty((places.max() + 1, structure.size), np.float32)
-    labels = np.zeros((len(effects), n_groups * bool(shape)), np.int16)
-    n_cells = int(np.clip(_BUDGET / structure.pattern.cost, _FEWEST_CELLS, _MOST_CELLS))
+    free, noise = fit.conditional.mode + changes, _normal(count, mode.root.shape[1], rng)
+    linear = np.hstack([changes, _normal(count, len(response.parameters), rng)])
+    by_coef, by_effect, by_parameter = np.split(response.slopes, [p, p + size])
+    own = response.parameters + linear @ by_parameter.T
+    own = np.hstack([free[:, fit.normal.hierarchy.spans[-1]], own])
+    coef, effects = linear @ by_coef.T, np.empty((size, places.max() + 1), np.float32)
+    n_cells = int(np.clip(_BUDGET / mode.structure.pattern.cost, _FEWEST_CELLS, _MOST_CELLS))
     for cell in _cells(uniform, n_cells):
         joint = fit.conditional.joint(free[cell[len(cell) // 2]])
         coef[cell] += joint.coef + noise[cell] @ joint.root.T
-        if members:
-            centres[..., cell] = members.centres(coef[cell] - mode.coef, rng)
-        cell = cell[places[cell] >= 0]
-        for some in np.array_split(cell, 1 + len(cell) * structure.size // _BATCH):
-            apart = joint.factorisation.colour(rng.standard_normal((structure.size, len(some))))
-            drawn = apart + joint.loadings @ noise[some].T + by_effect @ linear[some].T
-            drawn += joint.effects[:, None]
-            if members:
-                main, chosen = members.effects(
-                    coef[some] - mode.coef, centres[..., some], structure.of_factor(apart, 0), rng
-                )
-                if pinned:  # the other factors make up for the change
-                    pull = np.zeros(drawn.shape)
-                    structure.of_factor(pull, 0)[:] = PINNED * (
-                        main - structure.of_factor(drawn, 0)
-                    )
-                    drawn += pinned.solve_effects(pull)
-                structure.of_factor(drawn, 0)[:] = main
-                labels[places[some]] = chosen.T
-            effects[places[some]] = drawn.T
-
+        for some in _batches(cell[places[cell] >= 0], size):
+            drawn = joint.factorisation.colour(rng.standard_normal((size, len(some))))
+            drawn += joint.loadings @ noise[some].T + by_effect @ linear[some].T
+            effects[:, places[some]] = drawn + joint.effects[:, None]
     # The draws take the approximation's own means, so that they agree with the predictions.
-    if count > 1:
+    if effects.shape[1] > 1:
         coef += mode.coef - coef.mean(axis=0)
-    first = q * n_groups
-    if len(effects) > 1:
-        start = first if members else 0
-        effects[:, start:] += mode.effects[start:] - effects[:, start:].mean(axis=0, dtype=float)
+        effects += (mode.effects - effects.mean(axis=1, dtype=float))[:, None]
+    return free, own, noise, coef, effects
+
+
+def _reshape_main(
+    fit: Approximation,
+    effects: np.ndarray,
+    noise: np.ndarray,
+    root: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Give the main factor's normal draws their components or ties. Returns the labels.
+
+    `root` is that of D. The other factors make up for the change.
+    """
+    model, mode, structure = fit.model, fit.joint, fit.joint.structure
+    members = _Members(fit.shape, mode) if fit.shape and not fit.shape.is_normal else None
+    labels = np.zeros((len(noise), model.n_groups), np.int16)
+    if not (members or model.effects.ties_groups):
+        return labels
+    pinned = mode.pinned(model.prior) if model.factors else None
+    groups, slopes = Groups.of(mode), linear_slopes(mode)
+    weights = new_cluster_weights(model.urn) if model.effects.ties_groups else None
+    for some in _batches(np.arange(len(noise)), _WIDTH * structure.size):
+        drawn, moves = effects[:, some].astype(float), slopes @ noise[some].T
+        main = normal = structure.of_factor(drawn, 0)
+        if members:
+            apart = drawn - mode.effects[:, None] - mode.loadings @ noise[some].T
+            main, chosen = members.effects(noise[some], moves, structure.of_factor(apart, 0), rng)
+        if weights is not None:
+            linear, information = groups.linear[:, 0, :, None] + moves, groups.information[:, :, 0]
+            main, chosen = tie(information, linear, main, root, weights, model.urn.discount, rng)
+        if pinned:
+            pull = np.zeros(drawn.shape)
+            structure.of_factor(pull, 0)[:] = PINNED * (main - normal)
+            drawn += pinned.solve_effects(pull)
+        normal[:] = main
+        effects[:, some], labels[some] = drawn, chosen.T
+    return labels
+
+
+def _draw(fit: Approximation, n_chains: int, n_draws: int, rng: np.random.Generator) -> Draws:
+    model, shape, count, kept = (
+        fit.model,
+        fit.shape,
+        n_chains * n_draws,
+        _kept(fit, n_chains, n_draws),
+    )
+    (q, n_groups), snapshots = (
+        (model.n_terms, model.n_groups),
+        (n_draws * np.arange(n_chains)[:, None] + kept).ravel(),
+    )
+    places = np.full(count, -1)
+    places[snapshots] = np.arange(len(snapshots))
+    free, own, noise, coef, effects = _draw_normal_part(fit, places, rng)
+    roots = [root for root, _ in fit.conditional.unpack(free)]
     covariances = [root @ root.mT for root in roots]
-    spread = _Spread(covariances.pop(0) if q else np.empty((count, 0, 0)), np.full(count, -np.inf))
-    if shape:
-        at_mode = fit.conditional.mode[fit.normal.hierarchy.spans[0]]
-        change = roots[0] @ np.linalg.inv(model.covariance_prior.unpack(at_mode)[0])
-        own_free = np.append(at_mode, 0.0) if shape.is_normal else shape.components.free
-        spread = _draw_spread(shape, own_free, change, rng)
+    base, log_odds = covariances.pop(0) if q else np.empty((count, 0, 0)), np.full(count, -np.inf)
     n_clusters, concentration = np.full(count, n_groups), np.full(count, np.nan)
-    weights = np.zeros((n_centres, count))
-    if shape and (urn := model.effects.urn):
-        centres += shape.components.centres[..., None] * bool(members)
-        n_clusters[:] = n_centres
-        n_clusters[places >= 0] = [np.count_nonzero(np.bincount(each)) for each in labels]
-        concentration = urn.draw_concentration(n_clusters, rng)
-        shapes = np.maximum(shape.components.counts, 1.0) - urn.discount
-        weights = rng.standard_gamma(shapes[:, None], weights.shape)
-        if model.effects.ties_groups:  # exactly, whatever the rounding
-            atoms = centres[..., places >= 0].transpose(2, 0, 1)
-            effects[:, :first] = np.take_along_axis(atoms, labels[:, None], 2).reshape(-1, first)
+    centres, weights, labels = np.zeros((q, 1, count)), np.zeros((1, count)), None
+    if shape:
+        found, at_mode = shape.components, fit.conditional.mode[fit.normal.hierarchy.spans[0]]
+        change = roots[0] @ np.linalg.inv(model.covariance_prior.unpack(at_mode)[0])
+        entries = np.append(at_mode, 0.0) if shape.is_normal else found.free
+        whole, log_odds = _draw_spread(shape, entries, change, rng)
+        root = np.linalg.cholesky(whole[np.argsort(whole[:, 0, 0])[count // 2]])
+        labels = _reshape_main(fit, effects, noise[snapshots], root, rng)
+        log_odds[:] = -np.inf if model.effects.ties_groups else log_odds
+        base = whole * special.expit(-log_odds)[:, None, None]
+        if urn := model.effects.urn:
+            if not shape.is_normal:
+                centres = found.centres[..., None] + centre_moves(
+                    found, fit.joint.shared_root @ noise.T
+                )
+            occupied = [np.count_nonzero(np.bincount(each)) for each in labels]
+            n_clusters = np.resize(occupied, count)  # the other draws take these in turn
+            n_clusters[snapshots] = occupied
+            concentration = urn.draw_concentration(n_clusters, rng)
+            sizes = np.maximum(found.counts, 1.0) - urn.discount
+            weights = rng.standard_gamma(sizes[:, None], (len(sizes), count))
 
     def by_chain(array: np.ndarray) -> np.ndarray:
         return array.reshape(n_chains, n_draws, *array.shape[1:])
 
     return Draws(
         coef=by_chain(coef),
-        covariance=by_chain(spread.covariance),
+        covariance=by_chain(base),
         parameters=by_chain(model.family.parameters_at(own)),
         n_clusters=by_chain(n_clusters),
         concentration=by_chain(concentration),
         other_covariances=[by_chain(each) for each in covariances],
-        log_odds=by_chain(spread.log_odds),
+        log_odds=by_chain(log_odds),
         acceptance=np.ones((n_chains, n_draws)),
         occupied_weight=by_chain(weights.sum(axis=0)),
         occupied_sum=by_chain(np.einsum("aks,ks->sa", centres, weights)),
         kept=kept,
-        values=effects[:, :first].reshape(len(effects), q, n_groups),
+        values=effects[: q * n_groups].T.reshape(len(snapshots), q, n_groups),
         labels=labels if model.effects.urn else None,
-        centres=centres[..., places >= 0].swapaxes(0, 1).astype(np.float32),
-        others=effects[:, first:],
+        centres=centres[..., snapshots].swapaxes(0, 1).astype(np.float32),
+        others=effects[q * n_groups :].T,
     )

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from skdirichlet._core.parallel import one_blas_thread
+from skdirichlet._core.partitions import largest_first
 from skdirichlet.regression._inference.variational.bound import lower_bound
 from skdirichlet.regression._inference.variational.components import Mixing
 from skdirichlet.regression._inference.variational.design import Design
@@ -20,13 +22,16 @@ from skdirichlet.regression._inference.variational.optimise import (
     evaluate,
     solve,
 )
-from skdirichlet.regression._inference.variational.shape import Shape, fit_shape
-from skdirichlet.regression._inference.variational.sites import ExactSites, PropagatedSites
+from skdirichlet.regression._inference.variational.propagation import PropagatedSites, nodes_for
+from skdirichlet.regression._inference.variational.shape import Shape, fit_shape, tied_shape
+from skdirichlet.regression._inference.variational.sites import ExactSites
+from skdirichlet.regression._inference.variational.tables import normal_posteriors
 from skdirichlet.regression._inference.variational.variances import (
     Conditional,
     Response,
     measure_response,
 )
+from skdirichlet.regression._model.effects import Mixture
 from skdirichlet.regression._model.factors import Factor
 from skdirichlet.regression._model.families.group_noise import GroupNoise
 from skdirichlet.regression._model.families.known_noise import KnownNoise
@@ -34,6 +39,10 @@ from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.rows import Rows
 
 _FIRST_SD = 0.4  # of each term, in ordinary changes of eta
+_ROUGHLY = 3.0  # posterior sds: near enough to judge how much each group says
+# Row by row, expectation propagation understates the variance of groups whose effects have a
+# posterior sd above this, in ordinary changes of eta. From so many groups, that exceeds its noise.
+_WEAK_SD, FEWEST_WEAK = 0.5, 100
 
 
 class Approximation(NamedTuple):
@@ -42,7 +51,9 @@ class Approximation(NamedTuple):
     model: Model
     joint: Joint  # at the mode of the hyperparameters
     parameters: np.ndarray  # the family's, there
+    third: np.ndarray | float  # cumulants of the main groups' effects
     shape: Shape | None  # unless the effects are normal
+    labels: np.ndarray | None  # each main group's likeliest component
     conditional: Conditional
     normal: Conditional  # under normal effects, which gives the variances their uncertainty
     response: Response
@@ -58,9 +69,24 @@ def _without_rows(model: Model) -> Model:
     return replace(model, rows=rows, factors=tuple(factors))
 
 
+def _nodes_by_group(model: Model, joint: Joint) -> int:
+    """For quadrature over each main group's effect; 0 if there is no need, or it has slopes."""
+    if model.n_terms != 1 or model.n_groups < FEWEST_WEAK:
+        return 0
+    sd = float(joint.inverse[: model.n_groups].mean()) ** 0.5
+    return nodes_for(1.5 * sd) if sd > _WEAK_SD * model.family.spread else 0
+
+
 def approximate(model: Model) -> Approximation:
     with one_blas_thread, np.errstate(all="ignore"):  # a step that overflows is taken back
-        return _with_group_noise(model) if model.family.has_latent else _approximate(model)
+        try:
+            return _with_group_noise(model) if model.family.has_latent else _approximate(model)
+        except (FloatingPointError, np.linalg.LinAlgError):
+            raise ValueError(
+                "The variational fit cannot be made in floating point. Check y and any offset for "
+                "wild values, and that the features and groups do not give y. "
+                'Or use inference="mcmc".'
+            ) from None
 
 
 def _with_group_noise(model: Model) -> Approximation:
@@ -111,23 +137,43 @@ def _approximate(model: Model) -> Approximation:
     own = family.to_free(family.start())[: family.n_free]
     first = [each.pack((_FIRST_SD * family.spread) ** 2 * np.eye(each.size)) for each in priors]
     start = evaluate(hierarchy, likelihood, likelihood.start(own), np.concatenate([*first, own]))
-    solution, shape = solve(hierarchy, likelihood, start), None
+    solution, shape = solve(hierarchy, likelihood, start, tolerance=_ROUGHLY), None
     del start
+    point, count = solution.point, solution.n_iterations
+    if isinstance(likelihood, PropagatedSites) and (n_nodes := _nodes_by_group(model, point.joint)):
+        likelihood.by_groups = partial(normal_posteriors, model, design, n_nodes)
+        point = evaluate(hierarchy, likelihood, point.sites, point.free)
+    solution = solve(hierarchy, likelihood, point, ratio=solution.ratio)
+    solution = solution._replace(n_iterations=count + solution.n_iterations - 1)
+    if isinstance(likelihood, ExactSites):
+        likelihood.check_rounding(solution.point.free[hierarchy.spans[-1]])
     response = measure_response(hierarchy, likelihood, solution.point)
     normal = Conditional.of(hierarchy, likelihood, solution.point)
-    if model.effects.name not in ("none", "normal"):
-        mixing = Mixing(model.effects, model.covariance_prior)
+    with_normal, effects = solution.point, model.effects
+    if effects.ties_groups:  # see `ties`
+        effects = Mixture(urn=model.urn)
+    if effects.name not in ("none", "normal"):
+        mixing = Mixing(effects, model.covariance_prior)
         shape, hierarchy, solution = fit_shape(mixing, hierarchy, likelihood, solution)
+    bounded = shape
+    if model.effects.ties_groups:
+        bounded = tied_shape(
+            Mixing(model.effects, model.covariance_prior), likelihood, with_normal, solution.point
+        )
     point, own = solution.point, solution.point.free[hierarchy.spans[-1]]
     return Approximation(
         _without_rows(model),
         point.joint,
         family.parameters_at(own),
+        point.revision.third,
         shape,
+        largest_first(bounded.components.chances.argmax(axis=0))
+        if bounded and effects.urn
+        else None,
         Conditional.of(hierarchy, likelihood, point),
         normal,
         response._replace(parameters=own[: len(response.parameters)]),
-        lower_bound(model, design, likelihood, hierarchy, point, shape),
+        lower_bound(model, design, likelihood, hierarchy, point, bounded),
         solution.n_iterations,
         solution.distance,
     )

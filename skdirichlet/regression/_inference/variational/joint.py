@@ -16,8 +16,16 @@ from skdirichlet.regression._inference.variational.design import Block, Quadrati
 from skdirichlet.regression._inference.variational.elimination import Factorisation
 from skdirichlet.regression._model.model import Prior
 
-PINNED = 1e14  # a precision that holds an effect at its prior mean
+PINNED = 1e24  # a precision that holds an effect at its prior mean
 _MOST_STEPS, _TOLERANCE = 500, 1e-16  # of conjugate gradients, in the squared residual's fall
+
+
+class Shared(NamedTuple):
+    """Further unknowns u, which move the levels' prior means by `moves` u."""
+
+    moves: np.ndarray  # (term, level, unknown)
+    precision: np.ndarray  # of their prior
+    linear: np.ndarray  # and its linear term
 
 
 class EffectPrior(NamedTuple):
@@ -25,13 +33,15 @@ class EffectPrior(NamedTuple):
 
     precision: np.ndarray  # (term, term)
     means: np.ndarray | None = None  # (term, level); None for 0
+    shared: Shared | None = None  # for the first factor alone
 
 
 class Joint:
     """A quadratic log-likelihood times normal priors.
 
     With e standard normal, coef = `coef` + `root` e, and the effects are `effects` + `loadings` e
-    plus a normal vector whose precision `factorisation` holds.
+    plus a normal vector whose precision `factorisation` holds. Any shared unknowns are treated as
+    coefficients, and are `shared` + `shared_root` e.
     """
 
     def __init__(
@@ -43,7 +53,7 @@ class Joint:
     ) -> None:
         self.structure, self.quadratic, self.effect_priors = structure, quadratic, effect_priors
         values, cross = quadratic.values.copy(), quadratic.cross.copy()
-        for at, (precision, means) in enumerate(effect_priors):
+        for at, (precision, means, _) in enumerate(effect_priors):
             values[structure.blocks[at]] += precision[..., None]
             if means is not None:
                 structure.of_factor(cross, at)[..., -1] += precision @ means
@@ -51,14 +61,23 @@ class Joint:
         if structure.is_split:
             self._matrix, values = structure.matrix(values), values[: structure.pattern.n_values]
         self.factorisation = Factorisation(structure.pattern, values)
-        solved = self.solve_effects(cross)
-        reduced = quadratic.gram - cross[:, :-1].T @ solved
-        lower = np.linalg.cholesky(reduced[:, :-1] + prior.coef_precision)
-        self.root = np.linalg.inv(lower).T
-        linear = reduced[:, -1] + prior.coef_precision @ prior.coef_mean
-        self.coef = self.root @ (linear @ self.root)
-        self.effects = solved[:, -1] - solved[:, :-1] @ self.coef
-        self.loadings = solved[:, :-1] @ -self.root
+        gram = quadratic.gram + np.column_stack(
+            [prior.coef_precision, prior.coef_precision @ prior.coef_mean]
+        )
+        if effect_priors and effect_priors[0].shared:
+            cross, gram = _with_shared(cross, gram, effect_priors[0])
+        solved, count = self.solve_effects(cross), len(quadratic.gram)
+        gram -= cross[:, :-1].T @ solved
+        lower = np.linalg.cholesky(gram[:, :-1])
+        root = np.linalg.inv(lower).T
+        mean = root @ (gram[:, -1] @ root)
+        self.coef, self.root, self.shared, self.shared_root = (
+            mean[:count],
+            root[:count],
+            mean[count:],
+            root[count:],
+        )
+        self.effects, self.loadings = solved[:, -1] - solved[:, :-1] @ mean, solved[:, :-1] @ -root
         self.log_determinant = self.factorisation.log_determinant + 2 * float(
             np.log(lower.diagonal()).sum()
         )
@@ -99,10 +118,12 @@ class Joint:
 
     def gaps(self, factor: int) -> np.ndarray:
         """(term, level): a factor's effects less their prior means."""
-        effects, means = (
+        effects, (_, means, shared) = (
             self.structure.of_factor(self.effects, factor),
-            self.effect_priors[factor][1],
+            self.effect_priors[factor],
         )
+        if shared:
+            effects = effects - shared.moves @ self.shared
         return effects if means is None else effects - means
 
     @cached_property
@@ -112,14 +133,40 @@ class Joint:
         by_coef = np.column_stack([self.root, self.coef])
         return by_coef, np.column_stack([self.loadings, self.effects]), doubled
 
+    def own_variances(self, block: Block) -> np.ndarray:
+        """Of each row's eta, given the coefficients."""
+        return block.pairs @ self._by_row[2]
+
     def etas(self, block: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The mean and variance of each row's eta, with no offset, and its loadings on e."""
-        by_coef, by_effect, doubled = self._by_row
+        by_coef, by_effect, _ = self._by_row
         both = block.z @ by_effect
         both += block.x @ by_coef
         loadings = both[:, :-1]
-        variance = np.einsum("ij,ij->i", loadings, loadings) + block.pairs @ doubled
+        variance = np.einsum("ij,ij->i", loadings, loadings) + self.own_variances(block)
         return both[:, -1].copy(), variance, loadings
+
+
+def _with_shared(
+    cross: np.ndarray, gram: np.ndarray, main: EffectPrior
+) -> tuple[np.ndarray, np.ndarray]:
+    """Both with columns for the shared unknowns, before the last."""
+    assert main.shared is not None
+    assert main.means is not None
+    (moves, precision, linear), count = main.shared, len(gram)
+    flat, pulls = (
+        moves.reshape(-1, len(linear)),
+        np.tensordot(main.precision, moves, 1).reshape(-1, len(linear)),
+    )
+    cross = np.column_stack([cross[:, :-1], np.zeros((len(cross), len(linear))), cross[:, -1]])
+    cross[: len(pulls), count:-1] = -pulls
+    whole = np.zeros((count + len(linear), cross.shape[1]))
+    whole[:count, :count], whole[:count, -1] = gram[:, :-1], gram[:, -1]
+    whole[count:, count:-1], whole[count:, -1] = (
+        flat.T @ pulls + precision,
+        linear - main.means.ravel() @ pulls,
+    )
+    return cross, whole
 
 
 def _conjugate_gradients(

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdirichlet._core.partitions import largest_first
 from skdirichlet.regression._inference.variational.components import by_group, effect_moments
 from skdirichlet.regression._inference.variational.engine import Approximation
 from skdirichlet.regression._inference.variational.partitions import concentration_mean
@@ -20,7 +19,6 @@ class Means(NamedTuple):
     effects: np.ndarray  # (term, group), of the main factor
     mean_effect: np.ndarray  # the mean of G
     concentration: float
-    labels: np.ndarray  # each group's likeliest component
     parameters: np.ndarray  # the family's
     coef_sds: np.ndarray
 
@@ -38,13 +36,13 @@ def _mean_parameters(fit: Approximation) -> np.ndarray:
 def means_of(fit: Approximation) -> Means:
     model, shape, urn = fit.model, fit.shape, fit.model.effects.urn
     effects = fit.joint.effects[: model.n_terms * model.n_groups].reshape(-1, model.n_groups)
-    labels, sds = np.zeros(model.n_groups, np.intp), np.linalg.norm(fit.joint.root, axis=1)
-    means = Means(effects, np.zeros(len(effects)), np.nan, labels, _mean_parameters(fit), sds)
+    sds = np.linalg.norm(fit.joint.root, axis=1)
+    means = Means(effects, np.zeros(len(effects)), np.nan, _mean_parameters(fit), sds)
     if shape is None:
         return means
     found = shape.components
-    if urn:
-        means = means._replace(concentration=concentration_mean(urn, len(found.counts)))
+    if urn and fit.labels is not None:
+        means = means._replace(concentration=concentration_mean(urn, fit.labels.max() + 1))
     if shape.is_normal:
         return means
     if urn:
@@ -52,7 +50,6 @@ def means_of(fit: Approximation) -> Means:
             mean_effect=found.centres
             @ (found.counts - urn.discount)
             / (urn.n_units + means.concentration),
-            labels=largest_first(found.chances.argmax(axis=0)),
         )
     return means._replace(effects=by_group(effect_moments(found)[0], found.chances))
 
@@ -75,12 +72,13 @@ def predictive_of(
     fit: Approximation, units: Units, family_name: str, means: Means
 ) -> NormalPredictive:
     joint, structure, factors = fit.joint, fit.joint.structure, []
-    for at, (precision, _) in enumerate(joint.effect_priors):
+    for at, (precision, _, _) in enumerate(joint.effect_priors):
         factors.append(
             FactorMoments(
                 means=structure.of_factor(joint.effects, at).T,
                 loadings=structure.of_factor(joint.loadings, at).swapaxes(0, 1),
                 own=np.moveaxis(joint.inverse[structure.blocks[at]], -1, 0),
+                third=np.zeros(structure.blocks[at].shape[2]) + (0.0 if at else fit.third),
                 weights=np.ones(1),
                 centres=np.zeros((1, len(precision))),
                 covariances=np.linalg.inv(precision)[None],
@@ -88,8 +86,15 @@ def predictive_of(
         )
     if fit.shape and not fit.shape.is_normal:
         factors[0] = factors[0]._replace(**_population(fit, means.concentration))
+        if len(factors) == 1:  # each group's own variance, and not the one that they share
+            found = fit.shape.components
+            apart = effect_moments(found)[0] - means.effects[:, None]
+            own = by_group(found.reduced.covariance + apart[:, None] * apart, found.chances)
+            factors[0] = factors[0]._replace(own=np.moveaxis(own, -1, 0))
+    # In the layout that a pickle gives them back in, since a sum's rounding depends on that.
+    factors = [FactorMoments(*map(np.ascontiguousarray, factor)) for factor in factors]
     crossings = [
-        (pair, cells, np.moveaxis(joint.inverse[entries], -1, 0))
+        (pair, cells, np.moveaxis(joint.inverse[entries], -1, 0).copy())
         for pair, cells, entries in structure.crossings
     ]
     return NormalPredictive(
@@ -98,7 +103,7 @@ def predictive_of(
         family_settings=fit.model.family.settings(),
         units=units,
         coef=joint.coef,
-        root=joint.root,
+        root=np.ascontiguousarray(joint.root),
         parameters=fit.parameters[:, None],
         factors=factors,
         crossings=crossings,

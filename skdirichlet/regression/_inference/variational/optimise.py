@@ -15,17 +15,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdirichlet.regression._inference.variational.arithmetic import (
-    clip_eigenvalues,
-    stencil,
-)
+from skdirichlet.regression._inference.variational.arithmetic import clip_eigenvalues, stencil
 from skdirichlet.regression._inference.variational.design import Quadratic, Structure
 from skdirichlet.regression._inference.variational.joint import EffectPrior, Joint
 from skdirichlet.regression._inference.variational.sites import Revision, Scores, Sites
 from skdirichlet.regression._model.covariance import CovariancePrior
 from skdirichlet.regression._model.model import Prior
 
-TOLERANCE = 0.02  # posterior sds by which one more iteration may still move anything
+TOLERANCE = 0.04  # posterior sds by which one more iteration may still move anything
 MOST_ITERATIONS = 200
 _LONGEST_STEP = 1.0  # on a free scale, where the curvature changes about e-fold over a unit
 _LEAST_CURVATURE = 0.05  # there: that of a prior which spans orders of magnitude
@@ -58,6 +55,13 @@ class Hierarchy:
         if self.main is not None:
             priors[0] = self.main
         return Joint(self.structure, quadratic, self.prior, priors)
+
+    def at(self, likelihood: Sites, sites: np.ndarray, free: np.ndarray) -> Joint:
+        *spans, own = self.spans
+        roots = [
+            each.unpack(free[span])[0] for each, span in zip(self.covariances, spans, strict=True)
+        ]
+        return self.joint(likelihood.quadratic(sites, free[own]), roots)
 
 
 class Point(NamedTuple):
@@ -109,17 +113,23 @@ def evaluate(
     sites: np.ndarray,
     free: np.ndarray,
     damping: float = 1.0,
+    first: Joint | None = None,
 ) -> Point:
+    """Revise the sites once. `first` is the distribution to revise them under, if not their own."""
     *spans, own = hierarchy.spans
     around = [
         covariance_slopes(prior, free[span])
         for prior, span in zip(hierarchy.covariances, spans, strict=True)
     ]
     roots = [each[0] for each in around]
-    joint = first = hierarchy.joint(likelihood.quadratic(sites, free[own]), roots)
+    if (is_own := first is None or not len(sites)) or first is None:
+        first = hierarchy.joint(likelihood.quadratic(sites, free[own]), roots)
+    joint = first
     revision = likelihood.revise(first, sites, free[own])
     scores = revision.scores
-    if len(sites):  # the gradient is much nearer its settled value under the revised sites
+    if len(sites) and (
+        revision.change > TOLERANCE / 2 or not is_own
+    ):  # the gradient is much nearer its settled value under the revised sites
         sites = sites + damping * (revision.sites - sites) if damping < 1 else revision.sites
         joint = hierarchy.joint(likelihood.quadratic(sites, free[own]), roots)
         moved = (joint.coef - first.coef) @ scores.by_coef
@@ -156,9 +166,12 @@ class Solution(NamedTuple):
     point: Point
     n_iterations: int
     distance: float  # in posterior sds: how far one more iteration would go
+    ratio: np.ndarray | None = None  # see `_learn`
 
 
 def _root(information: np.ndarray) -> np.ndarray:
+    if len(information) == 1:
+        return np.sqrt(np.maximum(np.abs(information), _LEAST_CURVATURE))
     values, vectors = np.linalg.eigh(information)
     return (vectors * np.sqrt(np.maximum(np.abs(values), _LEAST_CURVATURE))) @ vectors.T
 
@@ -180,7 +193,7 @@ def _learn(ratio: np.ndarray, before: Point, after: Point, moving: slice) -> np.
     return clip_eigenvalues(ratio, *_RATIOS)
 
 
-def _predict_sites(visited: list[Point], step: np.ndarray, own: slice) -> np.ndarray:
+def predict_sites(visited: list[Point], step: np.ndarray, own: slice) -> np.ndarray:
     """How the sites will move with a step from the last point: as they did along earlier steps."""
     *earlier, last = visited
     change, rest = np.zeros(len(last.sites)), step
@@ -204,6 +217,7 @@ def solve(
     point: Point,
     n_held: int = 0,
     tolerance: float = TOLERANCE,
+    ratio: np.ndarray | None = None,
 ) -> Solution:
     """Iterate from `point`, with the first `n_held` hyperparameters held.
 
@@ -211,7 +225,8 @@ def solve(
     as they would move the fit by a fair share of the last step.
     """
     own, moving = hierarchy.spans[-1], slice(n_held, None)
-    ratio, damping, stride = np.eye(len(point.free) - n_held), 1.0, 2.0
+    ratio = np.eye(len(point.free) - n_held) if ratio is None else ratio
+    damping, stride = 1.0, 2.0
     visited: list[Point] = []
     for iteration in range(1, MOST_ITERATIONS + 1):
         change, step = point.revision.change, np.zeros(len(point.free))
@@ -228,11 +243,11 @@ def solve(
             break
         sites = point.sites
         if len(sites) and step.any():
-            sites = sites + _predict_sites(visited, step, own)
+            sites = sites + predict_sites(visited, step, own)
         point = _evaluate_toward(hierarchy, likelihood, point, sites, point.free + step, damping)
         if not step.any() and point.revision.change > 0.7 * change:  # the sites swing
             damping = max(0.7 * damping, 0.2)
-    return Solution(point, iteration, distance)
+    return Solution(point, iteration, distance, ratio)
 
 
 def _evaluate_toward(

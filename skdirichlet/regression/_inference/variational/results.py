@@ -10,12 +10,16 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skdirichlet._table import warn
 from skdirichlet.regression._inference.variational.draws import draw
-from skdirichlet.regression._inference.variational.engine import Approximation
+from skdirichlet.regression._inference.variational.engine import FEWEST_WEAK, Approximation
 from skdirichlet.regression._inference.variational.means import Means
 from skdirichlet.regression._likelihood.quadratic import is_exact
+from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.units import Units
 from skdirichlet.regression._posterior.report import absorbed_part, coefficients, report
 
+_VERY_WEAK = 0.75  # an effect's posterior sd, in ordinary changes of eta
+_STRONG = 8.0  # the effects' variance over their posterior one, from which ties pin a coefficient
+_MOST_CENTRES = 4  # components times terms
 _UNSETTLED = 0.25  # posterior sds: a further step this long would show in the results
 
 
@@ -70,6 +74,8 @@ def describe(fit: Approximation) -> dict[str, str]:
     if fit.shape and fit.model.effects.urn:
         count = len(fit.shape.components.counts)
         method += f"; {count} component{'s' * (count > 1)}, chosen by the bound"
+    if fit.model.effects.ties_groups:
+        method += ", for a mixture that stands in for the average over ties"
     return {
         "inference": "variational",
         "sampler": f"none: {method}; {fit.n_iterations} iterations",
@@ -78,7 +84,42 @@ def describe(fit: Approximation) -> dict[str, str]:
     }
 
 
-def warn_if_rough(fit: Approximation) -> None:
+def _why_rough(fit: Approximation, model: Model) -> str:
+    """Where fits of public tables strayed from MCMC's; else empty."""
+    joint, spread = fit.joint, model.family.spread
+    variances = [joint.inverse[places[0, 0]] for places in joint.structure.blocks]
+    # A main factor with one term has quadrature of its own.
+    for each in variances[model.n_terms == 1 :] if not model.family.is_gaussian else ():
+        if len(each) >= FEWEST_WEAK and each.mean() > (_VERY_WEAK * spread) ** 2:
+            return (
+                "many levels of a factor say little of their large effects, so it is likely to "
+                "understate their variance and the coefficients"
+            )
+    if not (fit.shape and model.effects.urn):
+        return ""
+    is_strong = np.sum(joint.effects[: model.n_groups] ** 2) > _STRONG * variances[0].sum()
+    if model.effects.ties_groups and is_strong and _has_between_feature(model):
+        return (
+            "it averages over the ties of Dirichlet effects, which here decide the coefficients of "
+            'features that are constant within groups (random_effects="mixture" has no ties)'
+        )
+    if fit.shape.components.centres.size > _MOST_CENTRES:
+        return "the effects need many components, and it takes their number as known"
+    return ""
+
+
+def _has_between_feature(model: Model) -> bool:
+    x = model.rows.x
+    within = np.repeat(x[:, model.rows.starts[:-1]], model.sizes, axis=1) == x
+    return bool((within.all(axis=1) & (np.ptp(x, axis=1) > 0)).any()) and model.sizes.max() > 1
+
+
+def warn_if_rough(fit: Approximation, model: Model) -> None:
+    if reason := _why_rough(fit, model):
+        warn(
+            f"The variational fit may be rough: {reason}. Its predictions suffer little, but "
+            'draw conclusions from inference="mcmc".'
+        )
     if not fit.distance < _UNSETTLED:
         warn(
             f"The variational fit has not converged: after {fit.n_iterations} iterations it still "

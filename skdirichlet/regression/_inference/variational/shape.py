@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,19 +13,24 @@ from skdirichlet.regression._inference.variational.components import (
     Components,
     Mixing,
     ascend,
+    centre_moves,
     normal_stand_in,
     place_centres,
 )
-from skdirichlet.regression._inference.variational.groups import Groups, choose_grid, tabulate
-from skdirichlet.regression._inference.variational.joint import EffectPrior
+from skdirichlet.regression._inference.variational.groups import Groups, choose_grid
+from skdirichlet.regression._inference.variational.joint import Joint
 from skdirichlet.regression._inference.variational.optimise import (
     Hierarchy,
+    Point,
     Solution,
     evaluate,
-    solve,
+    newton_step,
+    predict_sites,
 )
 from skdirichlet.regression._inference.variational.partitions import k_means
-from skdirichlet.regression._inference.variational.sites import PropagatedSites, Sites
+from skdirichlet.regression._inference.variational.propagation import PropagatedSites
+from skdirichlet.regression._inference.variational.sites import ExactSites
+from skdirichlet.regression._inference.variational.tables import Grid, Posteriors, Tables
 
 COUNTS = (1, 2, 3, 5, 8, 12, 20, 32, 50)  # of components, tried in turn until two fail to help
 _MOST_ROUNDS = 30
@@ -47,12 +53,16 @@ def _from_clusters(
     mixing: Mixing,
     groups: Groups,
     free: np.ndarray,
-    effects: np.ndarray,
+    joint: Joint,
     count: int,
     to_beat: float,
 ) -> tuple[Components, float]:
     """Climb from k-means clusters of the normal fit's effects, whose covariance `free` gives."""
-    labels = k_means(np.linalg.solve(mixing.covariance.unpack(free)[0], effects), count)
+    effects, precision = joint.gaps(0), joint.effect_priors[0].precision
+    if count == 1 and mixing.effects.shapes:  # it is nearly the normal fit
+        spreads = np.linalg.inv(effects.shape[1] * precision)[..., None]
+        return ascend(mixing, groups, np.append(free, 0.5), 0 * effects[:, :1], spreads, np.ones(1))
+    labels = k_means(np.linalg.cholesky(precision).T @ effects, count)
     chances = np.equal.outer(np.arange(labels.max() + 1), labels).astype(float)
     if mixing.effects.shapes:  # about the share of a normal variance that k-means leaves
         share = min(1.5 / len(chances) ** 2, 0.7)
@@ -64,16 +74,16 @@ def _from_clusters(
     return ascend(mixing, groups, free, *placed, chances.sum(axis=1), to_beat)
 
 
-def _search(mixing: Mixing, groups: Groups, free: np.ndarray, effects: np.ndarray) -> Components:
-    """The best components, from the (term, group) effects of the normal fit."""
-    q, n_groups = effects.shape
+def _search(mixing: Mixing, groups: Groups, free: np.ndarray, joint: Joint) -> Components:
+    """The best components, from the normal fit."""
+    q, n_groups = joint.gaps(0).shape
     if not mixing.effects.urn:
         count = len(mixing.scales)
         nothing = np.zeros((q, count)), np.zeros((q, q, count)), np.ones(count)
         return ascend(mixing, groups, free, *nothing)[0]
     best, n_failed = -math.inf, 0
     for count in COUNTS:
-        found, score = _from_clusters(mixing, groups, free, effects, count, best)
+        found, score = _from_clusters(mixing, groups, free, joint, count, best)
         if count == 1 or (score > best and len(found.counts) > 1):
             chosen, best, n_failed = found, score, 0
         else:
@@ -83,46 +93,75 @@ def _search(mixing: Mixing, groups: Groups, free: np.ndarray, effects: np.ndarra
     return chosen
 
 
+def _look_at_groups(
+    likelihood: ExactSites | PropagatedSites,
+    joint: Joint,
+    sites: np.ndarray,
+    own: np.ndarray,
+    grid: Grid | None,
+) -> tuple[Groups, Tables | None]:
+    groups = Groups.of(joint)
+    if grid is None or isinstance(likelihood, ExactSites):
+        return groups, None
+    parameters = likelihood.family.parameters_at(own)
+    tables = Tables(likelihood.model, likelihood.design, grid, joint, sites, parameters)
+    return groups.with_tables(tables), tables
+
+
+def tied_shape(
+    mixing: Mixing, likelihood: ExactSites | PropagatedSites, normal: Point, point: Point
+) -> Shape:
+    """The best Dirichlet effects with the rest of the fit held at `point`, for the bound."""
+    own, groups = point.free[len(point.free) - likelihood.family.n_free :], Groups.of(point.joint)
+    grid = choose_grid(normal.joint, groups, likelihood.family.spread)
+    groups = _look_at_groups(likelihood, point.joint, point.sites, own, grid)[0]
+    return Shape(
+        mixing, _search(mixing, groups, normal.free[: mixing.covariance.n_free], normal.joint)
+    )
+
+
+def _give(posteriors: Posteriors, *_: Any) -> Posteriors:
+    return posteriors
+
+
 def fit_shape(
-    mixing: Mixing, hierarchy: Hierarchy, likelihood: Sites, normal: Solution
+    mixing: Mixing, hierarchy: Hierarchy, likelihood: ExactSites | PropagatedSites, normal: Solution
 ) -> tuple[Shape, Hierarchy, Solution]:
-    """Alternate between the components and all the rest, for which normal priors stand in for them.
+    """Alternate between the components and the rest, for which normal priors stand in for them.
 
     A mixture that is best with one component is the normal fit, which is then kept.
     """
-    point, n_held = normal.point, mixing.covariance.n_free
-    groups, free = Groups.of(point.joint), point.free[:n_held]
-    grid = choose_grid(point.joint, groups) if len(point.sites) else None
-
-    def with_tables(groups: Groups) -> Groups:
-        if grid is None or not isinstance(likelihood, PropagatedSites):
-            return groups
-        return tabulate(groups, grid, likelihood, point)
-
-    found = _search(mixing, groups := with_tables(groups), free, point.joint.gaps(0))
+    point, (main, *_, own) = normal.point, hierarchy.spans
+    joint, sites, free, rest = point.joint, point.sites, point.free, slice(main.stop, None)
+    grid = choose_grid(joint, Groups.of(joint), likelihood.family.spread) if len(sites) else None
+    groups, tables = _look_at_groups(likelihood, joint, sites, free[own], grid)
+    found = _search(mixing, groups, free[main], joint)
     if (shape := Shape(mixing, found)).is_normal:
         return shape, hierarchy, normal
-    total, start = normal.n_iterations, np.linalg.inv(point.joint.effect_priors[0].precision)
-    damping, moved = 1.0, np.zeros(len(point.joint.coef))
-    for _ in range(_MOST_ROUNDS):
-        shape, before, main = Shape(mixing, found), point, normal_stand_in(groups, found, start)
-        if damping < 1 and (last := hierarchy.main):
-            pairs: Any = zip(last, main, strict=True)
-            main = EffectPrior(*(a + damping * (b - a) for a, b in pairs))
-        hierarchy = replace(hierarchy, main=main)
-        point = evaluate(hierarchy, likelihood, point.sites, point.free)
-        point, count, distance = solve(hierarchy, likelihood, point, n_held, 2 * _TOLERANCE)
-        earlier, moved = (
-            moved,
-            np.linalg.solve(point.joint.root, point.joint.coef - before.joint.coef),
-        )
-        shifted = (point.free - before.free) ** 2 * np.abs(point.information.diagonal())
-        distance = math.sqrt(np.append(moved**2, shifted).max())
-        total += count
-        if distance < _TOLERANCE:
+    start = np.linalg.inv(joint.effect_priors[0].precision)
+    for count in range(1, _MOST_ROUNDS + 1):
+        if isinstance(likelihood, PropagatedSites):
+            likelihood.by_groups = None
+            if tables:
+                weights = groups.on_grid(found.within, found.centres, found.chances)
+                likelihood.by_groups = partial(_give, Posteriors(tables, weights))
+        hierarchy = replace(hierarchy, main=normal_stand_in(mixing, groups, found, start))
+        before, point = point, evaluate(hierarchy, likelihood, sites, free, first=joint)
+        step, whitened = newton_step(point.gradient[rest], point.information[rest, rest])
+        moved = (point.joint.coef - before.joint.coef) / np.linalg.norm(point.joint.root, axis=1)
+        distance = float(np.abs(np.append(moved, whitened)).max(initial=0))
+        is_last = (distance < _TOLERANCE and count > 1) or count == _MOST_ROUNDS
+        joint, sites = point.joint, point.sites
+        if len(step) and not is_last:
+            free = np.append(free[main], free[rest] + step)
+            if len(sites):
+                sites = sites + predict_sites([point], free - point.free, own)
+            joint = hierarchy.at(likelihood, sites, free)
+        groups, tables = _look_at_groups(likelihood, joint, sites, free[own], grid)
+        centres = found.centres + centre_moves(found, joint.shared)
+        found = ascend(
+            mixing, groups.with_noise(joint), found.free, centres, found.spreads, found.counts
+        )[0]
+        if is_last:
             break
-        if moved @ earlier < -(earlier @ earlier) / 2:  # the coefficients swing
-            damping /= 2
-        groups = with_tables(Groups.of(point.joint))
-        found = ascend(mixing, groups, *found[:4])[0]
-    return shape, hierarchy, Solution(point, total, distance)
+    return Shape(mixing, found), hierarchy, Solution(point, normal.n_iterations + count, distance)

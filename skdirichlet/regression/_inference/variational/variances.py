@@ -17,10 +17,13 @@ import numpy as np
 from skdirichlet.regression._inference.variational.arithmetic import clip_eigenvalues
 from skdirichlet.regression._inference.variational.joint import Joint
 from skdirichlet.regression._inference.variational.optimise import Hierarchy, Point, evaluate, solve
+from skdirichlet.regression._inference.variational.propagation import PropagatedSites
 from skdirichlet.regression._inference.variational.sites import ExactSites, HeldSites, Sites
 
 _PROBES = np.array([-9.0, -5.0, -2.5, -1.2, 1.2, 2.5, 5.0])  # sds; the left tail is the long one
 _FLATTEST = 0.1  # curvature on a free scale; and the least share of it that moving sites may leave
+_TOLERANCE = 0.04  # posterior sds, of a move of one
+_SHORT_REACH = 0.25  # the etas' sd, in ordinary changes, under which the sites hardly move
 _FURTHEST = 12.0  # from the mode, on a free scale
 
 
@@ -34,11 +37,13 @@ class Response(NamedTuple):
     parameters: np.ndarray  # their mode, on the free scale
 
 
-def _means(point: Point, own: slice) -> np.ndarray:
-    return np.concatenate([point.joint.coef, point.joint.effects, point.free[own]])
+def _means(point: Point, parameters: np.ndarray) -> np.ndarray:
+    return np.concatenate([point.joint.coef, point.joint.effects, parameters])
 
 
-def measure_response(hierarchy: Hierarchy, likelihood: Sites, point: Point) -> Response:
+def measure_response(
+    hierarchy: Hierarchy, likelihood: ExactSites | PropagatedSites, point: Point
+) -> Response:
     """Move each entry by about its sd, and let the sites settle there."""
     own, count = hierarchy.spans[-1], len(point.joint.coef) + len(point.joint.effects)
     if isinstance(likelihood, ExactSites):
@@ -46,12 +51,17 @@ def measure_response(hierarchy: Hierarchy, likelihood: Sites, point: Point) -> R
         return Response(np.zeros((size, size)), np.zeros((count, size)), np.empty(0))
     size, curvature, slopes = own.start, [], []
     for at, information in enumerate(point.information.diagonal()[:size]):
+        if point.revision.reach < _SHORT_REACH * likelihood.family.spread:
+            curvature.append(np.zeros(size))
+            slopes.append(np.zeros(count + len(point.free) - size))
+            continue
         free, step = point.free.copy(), 1 / math.sqrt(max(information, 4.0))
         free[at] += step
-        held = evaluate(hierarchy, likelihood, point.sites, free)
-        settled = solve(hierarchy, likelihood, held, size, tolerance=0.05).point
-        curvature.append((settled.gradient - held.gradient)[:size] / step)
-        slopes.append((_means(settled, own) - _means(held, own)) / step)
+        held = evaluate(hierarchy, HeldSites(point.joint.quadratic), np.empty(0), free[:size])
+        settled = evaluate(hierarchy, likelihood, point.sites, free)
+        settled = solve(hierarchy, likelihood, settled, size, _TOLERANCE).point
+        curvature.append((settled.gradient[:size] - held.gradient) / step)
+        slopes.append((_means(settled, settled.free[own]) - _means(held, point.free[own])) / step)
     root = _root(point.information[own, own])
     by_parameter = [point.coef_slopes[:, own], point.effect_slopes[:, own], np.eye(len(root))]
     return Response(
@@ -88,8 +98,7 @@ class Conditional:
         return [prior.unpack(free[..., span]) for prior, span in pairs]
 
     def joint(self, free: np.ndarray) -> Joint:
-        quadratic = self.likelihood.quadratic(np.empty(0), free[self.hierarchy.spans[-1]])
-        return self.hierarchy.joint(quadratic, [root for root, _ in self.unpack(free)])
+        return self.hierarchy.at(self.likelihood, np.empty(0), free)
 
     def log_posterior(self, free: np.ndarray) -> float:
         """Up to a constant, for normal effects."""

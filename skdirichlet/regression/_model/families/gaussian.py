@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from skdirichlet._core.parallel import one_blas_thread
 from skdirichlet.regression._model.families.base import Family, Observations
 from skdirichlet.regression._model.rows import Likelihood, Rows, compiled
 from skdirichlet.regression._model.units import Units, centre_and_scale
@@ -115,7 +116,8 @@ def residual_variance(
     table: np.ndarray, weight: np.ndarray, spent: float, fallback: float
 ) -> float:
     """Of the last line of `table` on the others, which have had `spent` means taken out."""
-    gram = np.array([np.einsum("ki,i->k", table, weight * line) for line in table])
+    with one_blas_thread:
+        gram = (table * weight) @ table.T
     coef, _, rank, _ = np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1], rcond=1e-10)
     freedom = weight.sum() - spent - rank
     if freedom < 3:
