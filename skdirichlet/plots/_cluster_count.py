@@ -103,7 +103,7 @@ def _urn_of(model: Any) -> Urn:
     n_units = len(model.groups_) if of_groups else model._fingerprint["n_rows"]
     if not hasattr(model, "random_effects"):
         level = "group" if of_groups else "observation"
-        return Urn(model.priors_[f"{level}_concentration"], n_units)
+        return Urn(model.priors_[f"{level}_concentration"], n_units, model.discount)
     sampled = model.concentration_method == "sample"
     concentration = model.priors_["concentration"] if sampled else model.concentration_
     return Urn(concentration, n_units, model.discount)

@@ -11,7 +11,7 @@ from skdirichlet._core.pipelines import final_estimator, final_input
 from skdirichlet._table import warn
 from skdirichlet._table.labels import match_labels
 from skdirichlet._table.messages import listing, which_rows
-from skdirichlet.cluster._posterior.marginals import marginal_densities
+from skdirichlet.cluster._posterior.marginals import deviations_in_level, marginal_densities
 from skdirichlet.plots._display import (
     COLOURS,
     GREY,
@@ -23,8 +23,10 @@ from skdirichlet.plots._display import (
     shorten,
 )
 
-_MAX_SHOWN = 20
-_N_POINTS = 401
+_MAX_SHOWN = 20  # more would be too flat to read
+_MAX_DOTS = 60  # more counts than that are drawn as a curve
+_N_POINTS = 401  # about one for each two pixels
+_N_EXPOSURES = 5  # quantiles, which is enough for a picture
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -43,6 +45,10 @@ class GroupDensityDisplay(Display):
         The cluster of each, which sets its colour.
     step : float
         The step that the samples were rounded to, or 0. Bins are a whole number of steps wide.
+    is_discrete : bool
+        Whether the densities are the chances of counts or categories.
+    categories : ndarray or None
+        The names of the grid's points, for a categorical outcome.
     xlabel, ylabel : str
     ax_, figure_ : matplotlib Axes and Figure
 
@@ -64,6 +70,8 @@ class GroupDensityDisplay(Display):
     step: float = 0.0
     xlabel: str = "Outcome"
     ylabel: str = "Cluster"
+    is_discrete: bool = False
+    categories: np.ndarray | None = None
 
     @classmethod
     def from_estimator(
@@ -85,7 +93,7 @@ class GroupDensityDisplay(Display):
             Fitted, and ending in a `NestedDPClusterer`. Fitted without groups, it has one density.
         X : DataFrame or array-like of shape (n_rows, n_columns)
             Rows of fitted groups, usually those given to ``fit``. With covariates, each outcome is
-            adjusted to their mean in `X`.
+            adjusted to their mean in `X`. A cluster's rows are adjusted to its mean intercept.
         groups : array-like of shape (n_rows,), default=None
             Group labels, in place of ``group_column``.
         by : {"cluster", "group"}, default="cluster"
@@ -115,6 +123,7 @@ class GroupDensityDisplay(Display):
 
         table, outcomes, covariates = model._read(final_input(estimator, X), groups)
         values, at, codes = outcomes[:, column], covariates.mean(axis=0), model._codes(table)
+        adjusted = "the covariates" if len(at) else ""
         if len(at):
             values = values - (covariates - at) @ np.atleast_2d(model.coef_)[column]
         labels, clusters, unit_of = _units(model, by)
@@ -123,15 +132,28 @@ class GroupDensityDisplay(Display):
         sizes = np.bincount(units, minlength=len(labels))
         shown = _choose(labels, clusters, sizes, show, by)
 
+        if model.random_intercept and by == "cluster":
+            values = values - deviations_in_level(model._predictive, codes, units)
+            adjusted += " and " * bool(adjusted) + "each group's intercept"
         samples = [values[units == unit] for unit in shown]
         shares = np.array([np.bincount(codes[units == u], minlength=len(unit_of)) for u in shown])
         step = float(np.atleast_1d(model.resolution_)[column])
         low, high = min(map(np.min, samples)), max(map(np.max, samples))
         margin = max(0.08 * (high - low), step) or 1.0
         grid = np.linspace(low - margin, high + margin, _N_POINTS)
-        densities = marginal_densities(
-            model._predictive, shares / sizes[shown, None], column, at, grid
-        )
+        shares, categories = shares / sizes[shown, None], getattr(model, "categories_", None)
+        if model.outcome == "continuous":
+            densities = marginal_densities(model._predictive, shares, column, at, grid)
+        else:
+            top = high if categories is None else len(categories) - 1
+            grid, step = np.unique(np.linspace(0, top, _N_POINTS).round()), 1.0
+            seen = outcomes[model._codes(table) >= 0]
+            densities = np.array(
+                [
+                    _mean_over_exposures(model, own, seen[units == unit, 1:], grid)
+                    for own, unit in zip(shares, shown, strict=True)
+                ]
+            )
 
         ylabel = by.capitalize() if hasattr(model, "groups_") else ""
         if show is None and len(shown) < np.count_nonzero(sizes):
@@ -140,8 +162,10 @@ class GroupDensityDisplay(Display):
             densities=pd.DataFrame(densities, index=labels[shown], columns=grid),
             samples=samples,
             clusters=clusters[shown],
-            step=0.0 if len(at) else step,
-            xlabel=shorten([outcome])[0] + ", adjusted for the covariates" * bool(len(at)),
+            step=0.0 if adjusted else step,
+            is_discrete=model.outcome != "continuous",
+            categories=categories,
+            xlabel=shorten([outcome])[0] + f", adjusted for {adjusted}" * bool(adjusted),
             ylabel=ylabel,
         ).plot(ax)
 
@@ -153,6 +177,8 @@ class GroupDensityDisplay(Display):
         grid, n_shown = self.densities.columns.to_numpy(float), len(self.samples)
         # Where a row's own label is not its cluster, the colour is not left to say it alone.
         name_clusters = self.ylabel != "" and list(self.densities.index) != list(self.clusters)
+        is_dotted = self.is_discrete and len(grid) <= _MAX_DOTS
+        margin = 0.5 * self.is_discrete
         rows = zip(self.densities.to_numpy(), self.samples, self.clusters, strict=True)
         for floor, (density, sample, cluster) in zip(reversed(range(n_shown)), rows, strict=True):
             colour = COLOURS[cluster] if cluster < len(COLOURS) else GREY
@@ -161,23 +187,44 @@ class GroupDensityDisplay(Display):
             ax.stairs(
                 floor + scale * heights, edges, baseline=floor, fill=True, color=colour, alpha=0.3
             )
-            ax.plot(grid, floor + scale * density, color=colour, lw=1.6)
+            dots = {"marker": "o", "ms": 4, "lw": 0} if is_dotted else {"lw": 1.6}
+            ax.plot(grid, floor + scale * density, color=colour, **dots)
             note = f"cluster {cluster}, " * name_clusters + f"{len(sample):,} row"
             place = ax.get_yaxis_transform()
             ax.text(1.01, floor, note + "s" * (len(sample) > 1), transform=place, fontsize=8)
         label_ticks(ax.yaxis, self.densities.index[::-1])
-        ax.set(xlim=(grid[0], grid[-1]), ylim=(-0.05, n_shown), ylabel=self.ylabel or "Density")
+        if self.categories is not None:
+            label_ticks(ax.xaxis, self.categories)
+        elif self.is_discrete:
+            ax.locator_params(axis="x", integer=True)
+        ax.set_xlim(grid[0] - margin, grid[-1] + margin)
+        ax.set(ylim=(-0.05, n_shown), ylabel=self.ylabel or "Density")
         ax.set_xlabel(self.xlabel, **PLAIN)
         open_frame(ax)
 
     def _edges(self, sample: np.ndarray, grid: np.ndarray) -> np.ndarray:
         """Bin a sample more finely the larger it is, and never across a rounding step."""
         span = grid[-1] - grid[0]
+        if self.categories is not None or (self.is_discrete and len(grid) <= _MAX_DOTS):
+            return np.arange(grid[0] - 0.5, grid[-1] + 1)
         width = np.clip(2.5 * sample.std() / len(sample) ** (1 / 3), span / 80, span / 8)
         if self.step:
             width = self.step * max(round(width / self.step), 1)
         start = sample.min() - self.step / 2
         return start + width * np.arange((sample.max() - start) // width + 2)
+
+
+def _mean_over_exposures(
+    model: Any, shares: np.ndarray, exposures: np.ndarray, grid: np.ndarray
+) -> np.ndarray:
+    """The chances of a discrete outcome, for rows with these exposures, if it has any."""
+    if exposures.size:
+        exposures = np.quantile(exposures, (np.arange(_N_EXPOSURES) + 0.5) / _N_EXPOSURES, axis=0)
+    points = exposures if exposures.size and np.ptp(exposures) else exposures[:1]
+    return np.mean(
+        [marginal_densities(model._predictive, shares[None], 0, at, grid)[0] for at in points],
+        axis=0,
+    )
 
 
 def _units(model: Any, by: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -92,3 +92,91 @@ def enumerate_posterior(outcomes, covariates, groups, params, shared=None):
     total = sum(joint.values())
     chances = {blocks: density.sum() / total.sum() for blocks, density in joint.items()}
     return np.log(total.mean()), np.average(coef, axis=0, weights=total), chances
+
+
+def pitman_yor(blocks, concentration, discount):
+    """The probability of a partition, from the urn's steps."""
+    opened = np.prod([concentration + discount * k for k in range(len(blocks))])
+    grown = np.prod([special.poch(1 - discount, len(block) - 1) for block in blocks])
+    return opened * grown / special.poch(concentration, sum(map(len, blocks)))
+
+
+def sum_over_partitions(groups, component, priors, discount=0.0, shared=None):
+    """The joint density of the rows and each partition of the groups, by point of a sample.
+
+    `component` gives the density of some rows from one component, at each point.
+    """
+    component, within = cache(component), priors["observation_concentration"]
+
+    def density(clusters):
+        chances = Counter()
+        rows = [tuple(np.flatnonzero(np.isin(groups, members))) for members in clusters]
+        for seatings in itertools.product(*map(partitions, rows)):
+            chance = np.prod([seating(tables, within) for tables in seatings])
+            tables = tuple(table for tables in seatings for table in tables)
+            for dishes in partitions(tables) if shared else [[(table,) for table in tables]]:
+                blocks = frozenset(tuple(sorted(sum(dish, ()))) for dish in dishes)
+                chances[blocks] += chance * (seating(dishes, shared) if shared else 1)
+        return sum(p * np.prod(list(map(component, key)), axis=0) for key, p in chances.items())
+
+    return {
+        tuple(blocks): pitman_yor(blocks, priors["group_concentration"], discount) * density(blocks)
+        for blocks in partitions(tuple(np.unique(groups)))
+    }
+
+
+def one_outcome(table, priors, common_variance=False, resolution=0.0):
+    """A `component` for the column y, and the quasi-random parameters that it is given."""
+    groups, base, drawn = table["site"].to_numpy(), priors["base_prior"], {}
+    points = iter(stats.qmc.Sobol(6 + groups.max() + 1 + len(table), seed=0).random(2**15).T)
+    y = table["y"].to_numpy() + np.zeros((2**15, 1))
+    mean, kappa, scale = base.mean, base.kappa, base.scale
+    if prior := priors.get("effect_prior"):
+        quantile = (1 + next(points)) / 2
+        sd = prior.scale * stats.t.ppf(quantile, getattr(prior, "df", np.inf))
+        effects = stats.norm.ppf([next(points) for _ in range(groups.max() + 1)]) * sd
+        y, drawn["effect_variance"] = y - effects[groups].T, sd**2
+    if prior := priors.get("coef_prior"):
+        drawn["coef"] = stats.norm.ppf(next(points), prior.mean[0], prior.sd[0])
+        y = y - np.outer(drawn["coef"], table["x"] - priors["base_prior_at"][0])
+    if prior := priors.get("base_mean"):
+        mean = drawn["base_mean"] = stats.norm.ppf(next(points), prior.mean, prior.sd)
+        prior = priors["base_kappa"]
+        kappa = drawn["base_kappa"] = stats.gamma.ppf(next(points), prior.shape) / prior.rate
+    if prior := priors.get("base_scale"):
+        scale = drawn["base_scale"] = prior.scale * stats.invgamma.ppf(next(points), prior.shape)
+    if common_variance:
+        drawn["common_variance"] = scale * stats.invgamma.ppf(next(points), base.shape)
+    y = y + resolution * (np.transpose([next(points) for _ in groups]) - 0.5)
+
+    def component(rows):
+        own, n = y[:, rows], len(rows)
+        squares = n * own.var(axis=1) + n * kappa / (n + kappa) * (own.mean(axis=1) - mean) ** 2
+        shrunk = np.sqrt(kappa / (n + kappa)) / (2 * np.pi) ** (n / 2)
+        if common_variance:
+            variance = drawn["common_variance"]
+            return shrunk * np.exp(-squares / (2 * variance)) / variance ** (n / 2)
+        rise = special.poch(base.shape, n / 2) / (scale + squares / 2) ** (n / 2)
+        return shrunk * rise * (scale / (scale + squares / 2)) ** base.shape
+
+    return component, drawn
+
+
+def counts(table, prior):
+    """A `component` for the column y, with the exposures in e."""
+
+    def component(rows):
+        y, e = table["y"].to_numpy()[list(rows)], table["e"].to_numpy()[list(rows)]
+        chance = prior.rate / (prior.rate + e.sum())
+        whole = stats.nbinom.pmf(y.sum(), prior.shape, chance)
+        return np.array(
+            [whole * stats.multinomial.pmf(y, y.sum(), e / e.sum()) if y.sum() else whole]
+        )
+
+    return component
+
+
+def categories(table, n_categories):
+    """A `component` for the column y: a Dirichlet process on categories is a Dirichlet."""
+    y = table["y"].to_numpy()
+    return lambda rows: np.array([(len(set(y[list(rows)])) == 1) / n_categories])

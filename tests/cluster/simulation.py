@@ -5,9 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from skdirichlet.cluster._inference.mcmc.state import first_state, recount
-from skdirichlet.cluster._model.model import build_model, whiten
+from skdirichlet.cluster._model.building import build_model
+from skdirichlet.cluster._model.components import empty_tables, with_kappa
+from skdirichlet.cluster._model.model import whiten
+from skdirichlet.cluster._model.options import Options
 from skdirichlet.cluster._model.pool import SHARE, SHARED, WITHIN, cluster_counts
-from skdirichlet.cluster._model.records import END, WEIGHT, in_use
+from skdirichlet.cluster._model.records import END, LOCATION, POISSON, WEIGHT, in_use
 from skdirichlet.priors import Gamma, Normal, NormalInverseWishart
 
 BASES = {
@@ -22,11 +25,14 @@ def stick_breaking(n, concentration, level, rng):
     return np.searchsorted(np.cumsum(weights)[:-1], rng.random(n))
 
 
-def restaurant(n, concentration, _, rng):
-    labels = []
+def restaurant(n, concentration, _, rng, discount=0.0):
+    labels, sizes = [], []
     for seated, u in enumerate(rng.random(n)):
-        pick = u * (seated + concentration)
-        labels.append(labels[int(pick)] if pick < seated else max(labels, default=-1) + 1)
+        label, left = 0, u * (seated + concentration)
+        while label < len(sizes) and (left := left - sizes[label] + discount) >= 0:
+            label += 1
+        sizes[label:] = [sum(sizes[label : label + 1]) + 1, *sizes[label + 1 :]]
+        labels.append(label)
     return np.array(labels, int)
 
 
@@ -46,11 +52,13 @@ class Prior:
             rng.normal(size=(n, 1)),
             self.sites,
             np.array([1.0, 0.0])[:d],
-            group_concentration=Gamma(3, 2),
-            observation_concentration=Gamma(3, 2),
-            shared_concentration=Gamma(4, 2) if self.shared else None,
-            base_prior=BASES[d],
-            coef_prior=Normal([0.3, 0][:d], 0.4),
+            Options(
+                group_concentration=Gamma(3, 2),
+                observation_concentration=Gamma(3, 2),
+                shared_concentration=Gamma(4, 2) if self.shared else None,
+                base_prior=BASES[d],
+                coef_prior=Normal([0.3, 0][:d], 0.4),
+            ),
         )
 
     def draw(self, rng):
@@ -103,8 +111,8 @@ class Prior:
         model.outcomes[:] = whiten(
             model.frame, np.column_stack([exact[:, 0].round(), exact[:, 1:]])
         )
-        state.rows.values[:] = whiten(model.frame, exact) - model.effect(state.coef)
-        state.rows.centres[:] = model.outcomes - model.effect(state.coef)
+        state.rows.values[:] = whiten(model.frame, exact) - model.fixed_part(state.coef)
+        state.rows.centres[:] = model.outcomes - model.fixed_part(state.coef)
         recount(model, state)
 
     def statistics(self, state):
@@ -131,3 +139,104 @@ class Prior:
             shares, n_pairs = state.tables[0, :, SHARE], len(np.unique(cluster * 100 + labels))
             found += [state.shared_concentration, shares[0], shares[labels].mean(), n_pairs]
         return found
+
+
+class Extended:
+    """One rounded outcome or a count, under any of the options, with a discount."""
+
+    def __init__(self, sites, **options):
+        rng, n, is_count = np.random.default_rng(0), len(sites), "outcome" in options
+        outcomes = rng.normal(size=(n, 1))
+        if is_count:
+            outcomes = np.column_stack([rng.poisson(3, n), rng.uniform(0.5, 2, n)])
+        else:
+            options["coef_prior"] = Normal(0.3, 0.4)
+        urns = {
+            "group_concentration": Gamma(3, 2),
+            "observation_concentration": 1.3,
+            "discount": 0.3,
+        }
+        covariates = rng.normal(size=(n, 1 - is_count))
+        self.model = build_model(
+            outcomes, covariates, sites, np.full(1, 0.5), Options(**urns | options)
+        )
+
+    def draw(self, rng):
+        model, priors, between = self.model, self.model.priors, rng.gamma(3, 1 / 2)
+        cluster_of = restaurant(model.n_groups, between, None, rng, model.discount)
+        state, base = (
+            first_state(model, cluster_of, (model.n_groups, model.n_rows + 7), rng),
+            priors["base_prior"],
+        )
+        for cluster in np.unique(cluster_of):
+            rows = np.flatnonzero(cluster_of[model.group] == cluster)
+            state.rows.labels[rows] = 1 + restaurant(len(rows), 1.3, None, rng)
+        state.group_concentration, state.coef = between, rng.normal(0.3, 0.4, state.coef.shape)
+        if model.learns_base:
+            kappa = rng.gamma(priors["base_kappa"].shape) / priors["base_kappa"].rate
+            state.base = with_kappa(model.base, kappa)
+            state.location = rng.normal(0, priors["base_mean"].sd) / model.unit
+        if prior := priors.get("base_scale"):
+            state.scale = np.sqrt(prior.scale / rng.gamma(prior.shape) / base.scale)
+        elif model.is_rescaled:
+            state.scale = np.sqrt(base.scale / rng.gamma(base.shape)) / model.unit
+        if model.has_effects:
+            state.effect_sd = (
+                abs(rng.normal(0, priors["effect_prior"].scale)) / model.unit / state.scale
+            )
+            state.effects = rng.normal(0, state.effect_sd, model.n_groups)
+        state.rows.steps[:] /= state.scale
+        state.tables = empty_tables(state.base, *state.tables.shape[:2], 1.3)
+        state.tables[:, 0, END] = state.rows.labels.max() + 1
+        self.redraw_data(state, rng)
+        return state
+
+    def redraw_data(self, state, rng):
+        model, base, rows = self.model, state.base, state.rows
+        component = np.unique(
+            state.cluster_of[model.group] * 100 + rows.labels, return_inverse=True
+        )[1]
+        n = component.max() + 1
+        if base.family == POISSON:
+            rates = rng.gamma(base.df, 1 / base.kappa, n)[component]
+            rows.values[:, 0] = rng.poisson(rates * rows.values[:, 1])
+        else:
+            sds = (
+                np.ones(n)
+                if base.family == LOCATION
+                else (2 * rng.gamma(base.df / 2, size=n)) ** -0.5
+            )
+            values = rng.normal(rng.normal(0, sds / np.sqrt(base.kappa))[component], sds[component])
+            # A cell that is placed at random about the value is as good as a fixed grid.
+            rows.values[:, 0] = values
+            rows.centres[:, 0] = values + rows.steps[0] * (rng.random(len(values)) - 0.5)
+        recount(model, state)
+
+    def statistics(self, state):
+        model, values = self.model, state.rows.values[:, 0]
+        cluster, sizes = state.cluster_of[model.group], state.tables[:, :, 0][in_use(state.tables)]
+        keys, gaps = (
+            cluster * 100 + state.rows.labels,
+            np.tanh(np.abs(values[:, None] - values) / 2),
+        )
+        found = [
+            len(sizes),
+            np.count_nonzero(state.cluster_sizes()),
+            state.cluster_of[-1] == state.cluster_of[-2],
+            state.group_concentration,
+            ((keys[:, None] == keys) * gaps).mean(),
+            np.tanh(values / 3).mean(),
+            *state.coef.flat,
+            state.location,
+            *np.log([state.scale, state.base.kappa]),
+        ]
+        if model.has_effects:
+            z = state.effects / state.effect_sd
+            pairs = (state.cluster_of[:, None] == state.cluster_of) * np.outer(z, z)
+            found += [
+                state.effect_sd * state.scale,
+                (z**2).mean(),
+                pairs.mean(),
+                np.tanh(z[model.group] * values).mean(),
+            ]
+        return np.round(found, 9)

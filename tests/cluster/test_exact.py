@@ -31,9 +31,9 @@ def precise_evidence(monkeypatch):
     monkeypatch.setattr(reference, "LEAST_SHARE", 0.6)
 
 
-def assert_evidence(model, expected, reference_error):
+def assert_evidence(model, expected, reference_error, most=MOST_ERROR):
     tolerance = Z * model.marginal_likelihood_se_ + reference_error
-    assert tolerance <= MOST_ERROR, "the standard error is too large for this to be a test"
+    assert tolerance <= most, "the standard error is too large for this to be a test"
     assert model.marginal_likelihood_ == pytest.approx(expected, abs=tolerance)
 
 

@@ -6,12 +6,16 @@ import numpy as np
 import pytest
 
 from skdirichlet.cluster._inference.mcmc import groups, parameters, tuning
+from skdirichlet.cluster._inference.mcmc.categorical import CategoricalSampler, Partition
 from skdirichlet.cluster._inference.mcmc.collapsed import CollapsedSampler
 from skdirichlet.cluster._inference.papers import blocked
+from skdirichlet.cluster._model.building import build_model
+from skdirichlet.cluster._model.options import Options
 from skdirichlet.cluster._model.pool import SHARED, WITHIN
 from skdirichlet.cluster._model.records import WEIGHT
-from tests.cluster.simulation import Prior
-from tests.helpers import Z, geweke_z
+from skdirichlet.priors import Gamma, HalfNormal
+from tests.cluster.simulation import Extended, Prior, restaurant
+from tests.helpers import Z, geweke_z, slow
 
 pytestmark = pytest.mark.usefixtures("eager_jumps")
 SITES = np.repeat(np.arange(4), [1, 2, 5, 6])  # the larger two are annealed when they move
@@ -126,3 +130,73 @@ def test_jumps_with_a_wrong_concentration_are_caught(name, wrong, monkeypatch):
     assert (
         changes_by_one_move(name, "jump", 4000 if wrong == WITHIN else 500, monkeypatch, wrong) > Z
     )
+
+
+EXTENSIONS = {
+    "shifted": {"random_intercept": True, "effect_prior": HalfNormal(1.5)},
+    "counts": {"outcome": "count", "base_prior": Gamma(2, 0.5)},
+    "learned": {"base_prior": "learned"},
+    "all at once": {
+        "random_intercept": True,
+        "effect_prior": HalfNormal(1),
+        "base_prior": "learned",
+        "common_variance": True,
+    },
+}
+
+
+def extended(name, n_draws):
+    prior, rng = Extended(SITES, **EXTENSIONS[name]), np.random.default_rng(0)
+    forward = [prior.statistics(prior.draw(rng)) for _ in range(n_draws)]
+    return CollapsedSampler.build(prior.model), prior, forward
+
+
+@pytest.mark.parametrize(
+    ("name", "n"),
+    [("shifted", 1500), ("counts", 1000), *(slow(name, 15_000) for name in EXTENSIONS)],
+)
+def test_the_extensions_keep_the_joint_distribution(name, n):
+    assert worst_z(*extended(name, n), n) < Z
+
+
+@pytest.mark.parametrize(("n_draws", "error"), [(1500, 0.0), (500, 1.5), slow(20_000, 0.0)])
+def test_groups_carry_their_effects_between_clusters_rightly(n_draws, error, monkeypatch):
+    carry = groups.carry_sides
+    monkeypatch.setattr(groups, "carry_sides", lambda *a: carry(*a) + error * (1 if a[-1] else -1))
+    (sampler, prior, _), rng, changes = extended("shifted", 0), np.random.default_rng(2), []
+    for _ in range(n_draws):
+        state = prior.draw(rng)
+        before = prior.statistics(state)
+        sampler._with_replays(sampler._update_clusters, state, rng)
+        changes.append(prior.statistics(state) - before)
+    changes = np.array(changes)[:, np.any(changes, axis=0)]
+    worst = np.abs(changes.mean(axis=0) / changes.std(axis=0) * np.sqrt(n_draws)).max()
+    assert (worst > Z) == (error > 0)
+
+
+def test_the_categorical_sampler_keeps_the_joint_distribution():
+    urns = {"group_concentration": Gamma(3, 2), "observation_concentration": Gamma(4, 2)}
+    options, rng = Options(outcome="categorical", discount=0.3, **urns), np.random.default_rng(0)
+    model = build_model(np.zeros((14, 1)), np.empty((14, 0)), SITES, np.zeros(1), options, 3)
+    sampler = CategoricalSampler.build(model)
+
+    def with_new_data(state):
+        chances = rng.dirichlet(np.full(3, state.observation_concentration / 3), 4)
+        sampler.counts[:, :3] = rng.multinomial(model.sizes, chances[state.cluster_of])
+        return state
+
+    def draw():
+        between, within = rng.gamma([3, 4], 1 / 2)
+        return with_new_data(Partition(restaurant(4, between, None, rng, 0.3), between, within))
+
+    def statistics(state):
+        together = state.cluster_of[2] == state.cluster_of[3]
+        agreement = sampler.counts[2, :3] @ sampler.counts[3, :3]
+        concentrations = state.group_concentration, state.observation_concentration
+        return [state.cluster_of.max(), together, together * agreement, *concentrations]
+
+    forward, state, chain = [statistics(draw()) for _ in range(3000)], draw(), []
+    for _ in range(3000):
+        sampler.sweep(with_new_data(state), rng)
+        chain.append(statistics(state))
+    assert np.abs(geweke_z(forward, chain)).max() < Z

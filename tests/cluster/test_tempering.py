@@ -11,12 +11,14 @@ from examples.papers.rodriguez_dunson_gelfand import simulate
 from skdirichlet._numerics.stream import stream_of
 from skdirichlet.cluster import NestedDPClusterer
 from skdirichlet.cluster._evidence.tempering import path, plan
-from skdirichlet.cluster._evidence.tempering.groups import Assignment
+from skdirichlet.cluster._evidence.tempering.groups import make_assignment
 from skdirichlet.cluster._evidence.tempering.mixtures import Prior
 from skdirichlet.cluster._evidence.tempering.nodes import make_nodes
 from skdirichlet.cluster._evidence.tempering.starts import draw_mixtures, prior_snapshot
 from skdirichlet.cluster._inference import routes
-from skdirichlet.cluster._model.model import build_model
+from skdirichlet.cluster._model.building import build_model
+from skdirichlet.cluster._model.options import Options
+from skdirichlet.cluster._model.records import NORMAL
 from skdirichlet.priors import Gamma, Normal, NormalInverseWishart
 from tests.cluster.enumeration import enumerate_posterior
 from tests.cluster.tables import make, sites
@@ -34,10 +36,9 @@ USUAL = ["nested/covariate", "shared/four sites"]
 
 @pytest.fixture
 def always(monkeypatch):
-    """Many runs on a table of any size."""
+    """Tempering on a table of any size, with longer runs."""
     monkeypatch.setattr(routes, "FEWEST_ROWS_TO_TEMPER", 0)
-    monkeypatch.setattr(plan, "PAIRS", 130)
-    monkeypatch.setattr(plan, "_FEWEST_STEPS", 3)
+    monkeypatch.setattr(plan, "_FEWEST_STEPS", 1.5)
 
 
 def assert_evidence(model, expected, reference_error):
@@ -62,15 +63,15 @@ def test_with_no_likelihood_the_moves_keep_the_prior(within):
     rng, group = np.random.default_rng(0), np.arange(5)
     base = NormalInverseWishart([0], 0.5, 7, [[1]])
     model = build_model(
-        rng.normal(size=(5, 1)), np.empty((5, 0)), group, np.zeros(1), base_prior=base
+        rng.normal(size=(5, 1)), np.empty((5, 0)), group, np.zeros(1), Options(base_prior=base)
     )
-    prior, free = Prior(0.5, 7.0, 1.5, 0.8, within, 1e-4), group[1:]
+    prior, free = Prior(NORMAL, 0.5, 7.0, 1.0, 1.0, 0.0, 1.5, 0.8, within, 1e-4), group[1:]
     nodes, start = (
         make_nodes(model.outcomes[:, 0], group, 0.0),
-        prior_snapshot(model, -np.sign(group)),
+        prior_snapshot(model.base, -np.sign(group)),
     )
     mixtures = draw_mixtures(model.base, prior, nodes, start, rng)
-    assignment = Assignment(free, np.empty_like(mixtures.sizes), np.empty(len(mixtures.sizes)))
+    assignment = make_assignment(free, mixtures)
     steps, found = (np.zeros(8), np.arange(8) % 4 == 0, np.empty(8)), []
     for _ in range(4000):
         path._walk(prior, nodes, mixtures, assignment, steps, stream_of(rng))

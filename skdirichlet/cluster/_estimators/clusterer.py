@@ -7,21 +7,31 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import ClusterMixin
+from sklearn.base import ClusterMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from skdirichlet._core import export
 from skdirichlet._core.diagnostics import tail_probabilities
 from skdirichlet._core.parallel import seed_sequence
+from skdirichlet._core.pareto import MAX_PARETO_K
 from skdirichlet._table import check_memory, warn
+from skdirichlet._table.messages import listing
 from skdirichlet.cluster._estimators.base import BaseClusterer
-from skdirichlet.cluster._posterior import densities, descriptions, membership, projection
+from skdirichlet.cluster._posterior import (
+    densities,
+    descriptions,
+    group_scores,
+    membership,
+    projection,
+)
+from skdirichlet.cluster._posterior.discrete_components import discrete_components
+from skdirichlet.cluster._posterior.kept import at_mean_effects, some_draws
 from skdirichlet.cluster._posterior.marginals import normal_scores
 from skdirichlet.cluster._posterior.small_area import widen
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
-class NestedDPClusterer(ClusterMixin, BaseClusterer):
+class NestedDPClusterer(ClusterMixin, TransformerMixin, BaseClusterer):
     """Find the groups whose outcomes have the same distribution, not merely the same mean.
 
     This is the nested Dirichlet process of Rodríguez, Dunson and Gelfand (2008). Each cluster of
@@ -35,16 +45,38 @@ class NestedDPClusterer(ClusterMixin, BaseClusterer):
     covariates : list of str or int, optional
         Columns whose linear effect, common to all groups, is taken out. Every other column is an
         outcome.
+    outcome : {"continuous", "categorical", "count"}, default="continuous"
+        A cluster is a mixture of normals; or the chances of K categories, which are
+        Dirichlet(``observation_concentration`` / K, ...); or a mixture of Poissons. The last two
+        take one outcome and no covariates.
+    exposure_column : str or int, optional
+        For counts, the column that multiplies each row's rate.
+    random_intercept : bool, default=False
+        Give each group a normal shift of its own, so that clusters are shapes, or levels further
+        apart than those shifts. Real centres usually need it. It takes one continuous outcome.
+    effect_prior : HalfNormal, HalfStudentT or InverseGamma, optional
+        On the shifts' sd or, for the last, their variance. ``None`` is a half-t scaled to the data.
+    inference : {"mcmc", "variational"}, default="mcmc"
+        "variational" is a fast and deterministic approximation, with ``lower_bound_`` in place of
+        the marginal likelihood. It takes the number of clusters as known.
     group_concentration, observation_concentration : Gamma or float, optional
         A prior on the concentration, or its fixed value: of groups into clusters, and of a
-        cluster's rows into components. ``None`` is ``Gamma(3, 3)`` and ``Gamma(2, 4)``.
+        cluster's rows into components. ``None`` is ``Gamma(3, 3)`` and ``Gamma(2, 4)``, or
+        ``Gamma(2, 2 / K)`` for K categories.
+    discount : float, default=0
+        From 0 to below 1. Above 0 the clusters of groups follow a Pitman-Yor process, which
+        expects more small ones.
     shared_concentration : Gamma or float, optional
         ``None`` is the nested process, whose clusters never have a component in common. A prior or
         a fixed value makes them draw their components from one pool, with this concentration
         (Lijoi, Prünster and Rebaudo 2023). ``Gamma(2, 1)`` is a fair start.
-    base_prior : NormalInverseGamma or NormalInverseWishart, optional
-        On a component's mean and variance, in raw units and at covariates of 0. ``None`` gives a
-        weak prior scaled to the data.
+    base_prior : NormalInverseGamma, NormalInverseWishart, Gamma or "learned", optional
+        On a component's mean and variance, in raw units and at covariates of 0, or on its Poisson
+        rate. ``None`` gives a weak prior scaled to the data. "learned" gives that prior's mean,
+        kappa and scale priors of their own, for one continuous outcome.
+    common_variance : bool, default=False
+        Give all components one variance, with the inverse gamma of ``base_prior``. It takes one
+        continuous outcome.
     coef_prior : Normal, optional
         In raw units. ``None`` gives a weak prior scaled to the data.
     resolution : "auto", float, list of float or None, default="auto"
@@ -92,7 +124,8 @@ class NestedDPClusterer(ClusterMixin, BaseClusterer):
         Posterior means, when there are covariates.
     coef_names_ : ndarray of str
     posterior_ : dict of ndarray of shape (n_chains, n_draws, ...)
-        ``n_clusters`` and, where they apply, ``coef`` and the concentrations.
+        ``n_clusters`` and, where they apply, ``coef``, the concentrations, ``effect_variance``,
+        ``common_variance``, ``base_mean``, ``base_kappa`` and ``base_scale``.
     priors_ : dict
         The priors used, by parameter name. With covariates, ``base_prior_at`` is the point at which
         the base prior applies.
@@ -103,6 +136,10 @@ class NestedDPClusterer(ClusterMixin, BaseClusterer):
     marginal_likelihood_, marginal_likelihood_se_ : float
         The natural log of the outcomes' density given the covariates and groups, and its numerical
         standard error.
+    lower_bound_ : float
+        Under "variational", a lower bound on that log.
+    categories_ : ndarray
+        Those of a categorical outcome. ``observation_labels_`` numbers them.
     inference_ : dict of str
         Which sampler and which estimator of the marginal likelihood ran, and why.
     n_features_in_ : int
@@ -123,6 +160,7 @@ class NestedDPClusterer(ClusterMixin, BaseClusterer):
 
     # Routing to `fit_predict` needs `fit` and `predict` to ask for the same.
     __metadata_request__predict = {"groups": True}
+    __metadata_request__transform = {"groups": True}
 
     def fit(self, X: Any, y: Any = None, groups: Any = None) -> Self:
         """Draw from the posterior, summarise the clusters, and estimate the marginal likelihood.
@@ -165,7 +203,7 @@ class NestedDPClusterer(ClusterMixin, BaseClusterer):
         """
         table, outcomes, covariates = self._read(X, groups)
         if self._layout["groups"] is None:
-            return densities.nearest_cluster(self._row_clusters, outcomes, covariates)
+            return densities.row_chances(self._row_clusters, outcomes, covariates).argmax(axis=1)
         return membership.assign(self._predictive, self.group_labels_, table, outcomes, covariates)
 
     def predict_groups(self, X: Any, groups: Any = None) -> pd.DataFrame:
@@ -184,15 +222,111 @@ class NestedDPClusterer(ClusterMixin, BaseClusterer):
         DataFrame
             A row per group, sorted, that sums to 1. The columns are 0, 1, ... and ``"new"``.
         """
+        self._need_groups("predict_groups", "predict for single rows")
         table, outcomes, covariates = self._read(X, groups)
-        if self._layout["groups"] is None:
-            raise ValueError(
-                "predict_groups needs a model fitted with groups. Set group_column and fit again, "
-                "or use predict for single rows."
-            )
-        return membership.tabulate(
+        codes, labels = membership.label_groups(table, "predict_groups")
+        chances = membership.chances_by_row(
             self._predictive, self.group_labels_, table, outcomes, covariates
         )
+        first_rows = np.unique(codes, return_index=True)[1]
+        return pd.DataFrame(chances[first_rows], labels, [*range(self.n_clusters_), "new"])
+
+    def transform(self, X: Any, groups: Any = None) -> np.ndarray:
+        """For each row, its group's chance of each fitted cluster.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n_rows, n_columns)
+            Groups are judged as in `predict`.
+        groups : array-like of shape (n_rows,), optional
+            Group labels, in place of ``group_column``.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_clusters_)
+            What a row lacks of 1 is the chance that its unseen group is of a new kind. With no
+            groups, the chances are the row's own.
+        """
+        table, outcomes, covariates = self._read(X, groups)
+        if self._layout["groups"] is None:
+            return densities.row_chances(self._row_clusters, outcomes, covariates)
+        return membership.chances_by_row(
+            self._predictive, self.group_labels_, table, outcomes, covariates
+        )[:, :-1]
+
+    def fit_transform(self, X: Any, y: Any = None, groups: Any = None) -> np.ndarray:
+        """`fit`, then `transform`. `y` belongs to the next step, so it brings no warning."""
+        return self.fit(X, groups=groups).transform(X, groups)
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """The names of `transform`'s columns, which do not depend on `input_features`."""
+        check_is_fitted(self)
+        return np.array([f"cluster_{k}" for k in range(self.n_clusters_)], dtype=object)
+
+    def score_groups(self, X: Any, y: Any = None, groups: Any = None) -> pd.DataFrame:
+        """The log predictive density of each group's rows together, as a new group.
+
+        `score` takes a new group's rows one at a time, so it gives clusters no credit. This does.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n_rows, n_columns)
+            A group of the fit must have the rows that it had there. It is left out without a refit,
+            by Pareto-smoothed importance sampling.
+        y : ignored
+        groups : array-like of shape (n_rows,), optional
+            Group labels, in place of ``group_column``.
+
+        Returns
+        -------
+        DataFrame
+            A row per group, sorted: its ``rows``, ``score`` and, for a group of the fit,
+            ``pareto_k``. Above 0.7 the score is not to be trusted, and a warning says so.
+        """
+        self._need_groups("score_groups", "score_samples for single rows")
+        table, outcomes, covariates = self._read(X, groups)
+        codes, labels = membership.label_groups(table, "score_groups")
+        fitted = self._fitted_codes(table, outcomes, codes, labels)
+        scores, k = group_scores.score_groups(
+            self._predictive, self.group_labels_, outcomes, covariates, codes, fitted
+        )
+        if (rough := k > MAX_PARETO_K).any():
+            warn(
+                f"pareto_k is above {MAX_PARETO_K} for the groups {listing(labels[rough])}: they "
+                "sway the fit too much to be left out without a refit, and their scores err high. "
+                "Fit without them, or cross-validate with GroupKFold and group_log_score."
+            )
+        index = pd.Index(labels, name="group", tupleize_cols=False)
+        return pd.DataFrame({"rows": np.bincount(codes), "score": scores, "pareto_k": k}, index)
+
+    def summary(self, level: float = 0.9, interval: str = "central") -> pd.DataFrame:
+        """The posterior of each parameter, and how well the chains explored it.
+
+        The row ``n_clusters`` counts the clusters of each draw, passing ones of a group or two
+        included. ``n_clusters_`` counts those of the one partition that best summarises the draws,
+        which keeps only clusters that persist, so it is often smaller. ``attrs["n_clusters"]`` says
+        so with the figures.
+
+        Parameters
+        ----------
+        level : float, default=0.9
+            The probability inside the interval.
+        interval : {"central", "hdi"}, default="central"
+            Equal tails, or the shortest interval, which suits a skewed posterior.
+
+        Returns
+        -------
+        DataFrame
+            A row per parameter, with ``mean``, ``sd``, ``lower``, ``upper``, the effective sample
+            size ``ess`` and ``r_hat``.
+        """
+        table = super().summary(level, interval)
+        table.attrs["n_clusters"] = (
+            f"The draws have {self.posterior_['n_clusters'].mean():.1f} clusters on average, "
+            f"counting small ones that come and go. n_clusters_ is {self.n_clusters_}: it counts "
+            "only those that persist, in the partition that best summarises the draws."
+        )
+        return table
 
     def score_samples(self, X: Any, groups: Any = None) -> np.ndarray:
         """The log predictive density of each row on its own, given its group and covariates.
@@ -221,6 +355,7 @@ class NestedDPClusterer(ClusterMixin, BaseClusterer):
 
         A cluster's distribution is that of a random row from its groups, at the covariates' means
         in the fit. It is worked out in each draw from the groups alone, so no label can switch.
+        Under a random intercept, its groups are first moved to their mean intercept.
 
         Parameters
         ----------
@@ -233,7 +368,8 @@ class NestedDPClusterer(ClusterMixin, BaseClusterer):
             A row per cluster: its ``groups`` and ``rows``, and the posterior medians of the
             outcome's ``mean``, ``sd`` and 5%, 50% and 95% points (``q05``, ``q50``, ``q95``), each
             with ``_lower`` and ``_upper``. With several outcomes, those columns start with the
-            outcome's name, as in ``"height: mean"``.
+            outcome's name, as in ``"height: mean"``. Categories have their chances instead, as in
+            ``"P(died)"``. Counts are described at the mean exposure, and gain a ``rate``.
 
         Examples
         --------
@@ -261,7 +397,7 @@ class NestedDPClusterer(ClusterMixin, BaseClusterer):
             labels, counts = self.group_labels_, {"groups": np.bincount(self.group_labels_)}
             draws = descriptions.cluster_statistics(self._predictive, labels, self._sizes(), at)
         intervals = descriptions.intervals_of(draws, level)
-        table = descriptions.tabulate_statistics(intervals, self._names("outcomes"))
+        table = self._tabulate(intervals)
         sizes = pd.DataFrame(counts | {"rows": np.bincount(self.labels_)})
         return sizes.join(table).rename_axis("cluster")
 
@@ -270,6 +406,7 @@ class NestedDPClusterer(ClusterMixin, BaseClusterer):
 
         The model takes the groups of a cluster to be exactly alike. Where their own rows differ by
         more than chance, the intervals are widened to allow for that; the medians are the model's.
+        A random intercept allows for it already, so nothing is widened.
 
         Parameters
         ----------
@@ -285,11 +422,7 @@ class NestedDPClusterer(ClusterMixin, BaseClusterer):
         """
         at = self._typical_covariates()
         tail_probabilities(level)
-        if self._layout["groups"] is None:
-            raise ValueError(
-                "group_summary needs a model fitted with groups. Set group_column and fit again, "
-                "or use cluster_summary."
-            )
+        self._need_groups("group_summary", "cluster_summary")
         rows: Any = self._group_sizes
         if rows is None:
             rows = np.nan
@@ -301,8 +434,10 @@ class NestedDPClusterer(ClusterMixin, BaseClusterer):
         draws = descriptions.group_statistics(self._predictive, at)
         intervals = descriptions.intervals_of(draws, level)
         if self._deviations is not None:
-            intervals = widen(intervals, self._deviations, level)
-        table = descriptions.tabulate_statistics(intervals, self._names("outcomes"))
+            intervals = widen(
+                intervals, self._deviations, level, self._predictive["frame"]["family"]
+            )
+        table = self._tabulate(intervals)
         table = pd.DataFrame({"cluster": self.group_labels_, "alone": alone, "rows": rows}).join(
             table
         )
@@ -320,19 +455,27 @@ class NestedDPClusterer(ClusterMixin, BaseClusterer):
             A row per component of each ``cluster``, with its ``weight`` there, ``mean`` and ``sd``;
             for several outcomes, those of each and the covariances. Components are numbered from 0,
             heaviest first. With ``shared_concentration`` a ``component`` is the same normal in
-            every cluster, and is listed where its weight is at least 0.005. `cluster_summary` has
-            an example.
+            every cluster, and is listed where its weight is at least 0.005. A Poisson has a
+            ``rate``, and a ``category`` its chance as its weight. `cluster_summary` has an example.
         """
         at = self._typical_covariates()
-        if self._layout["groups"] is None:
-            found = projection.row_cluster_components(self._row_clusters, at)
+        rows, is_grouped = np.bincount(self.labels_), self._layout["groups"] is not None
+        if is_grouped:
+            kept: Any = at_mean_effects(self._predictive, self._sizes())
+            shares = {
+                draw: descriptions.overlaps(kept, draw, self.group_labels_, self._sizes())
+                for draw in some_draws(kept)
+            }
         else:
-            found = projection.cluster_components(
-                self._predictive, self.group_labels_, self._sizes(), at
-            )
-        return projection.tabulate_components(
-            found, np.bincount(self.labels_), self._names("outcomes")
-        )
+            kept = self._row_clusters
+            shares = dict.fromkeys(range(len(kept["coef"])), np.eye(len(rows)))
+        if self._discrete is not None:
+            return discrete_components(kept, shares, rows, at, self._discrete["categories"])
+        if is_grouped:
+            found = projection.cluster_components(kept, shares, rows, at)
+        else:
+            found = projection.row_cluster_components(kept, shares, at)
+        return projection.tabulate_components(found, rows, self._names("outcomes"))
 
     def residuals(
         self, X: Any, y: Any = None, random_state: Any = 0, groups: Any = None
@@ -345,7 +488,7 @@ class NestedDPClusterer(ClusterMixin, BaseClusterer):
             Each row is held to its group's predictive, or the population's for an unseen group.
         y : ignored
         random_state : int, Generator or RandomState, default=0
-            Places each rounded outcome within its cell.
+            Places each rounded or discrete outcome within its cell.
         groups : array-like of shape (n_rows,), optional
             Group labels, in place of ``group_column``.
 
@@ -362,7 +505,7 @@ class NestedDPClusterer(ClusterMixin, BaseClusterer):
         found = normal_scores(
             self._predictive, outcomes, covariates, self._codes(table), steps, rng
         )
-        return found[:, 0] if outcomes.shape[1] == 1 else found
+        return found[:, 0] if len(self._names("outcomes")) == 1 else found
 
     def to_arviz(self, X: Any = None, y: Any = None, groups: Any = None) -> Any:
         """The draws, for ArviZ.
@@ -392,7 +535,7 @@ class NestedDPClusterer(ClusterMixin, BaseClusterer):
             log_likelihood = densities.pointwise_log_likelihood(
                 self._predictive, outcomes, covariates, self._codes(table)
             )
-            observed = outcomes[:, 0] if outcomes.shape[1] == 1 else None
+            observed = outcomes[:, 0] if len(self._names("outcomes")) == 1 else None
         coords = {"outcome": self._names("outcomes"), "feature": self._names("covariates")}
         dims = {"coef": list(coords)[len(coords["outcome"]) == 1 :]}
         return export.to_arviz(posterior, dims, coords, log_likelihood, observed)

@@ -15,7 +15,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from skdirichlet._core.particles import Estimate, pool
 from skdirichlet._core.urn import Urn
@@ -24,7 +23,7 @@ from skdirichlet.cluster._evidence.particles import Sample, log_likelihood
 from skdirichlet.cluster._evidence.reference import Reference
 from skdirichlet.cluster._evidence.runs import Runs
 from skdirichlet.cluster._inference.mcmc.collapsed import CollapsedSampler
-from skdirichlet.cluster._model.model import NestedModel
+from skdirichlet.cluster._model.model import NestedModel, log_size_factor
 from skdirichlet.cluster._model.ordering import side_by_side
 
 GOAL = 0.22  # for the error of f, and for that of the ordinate, with chains of the usual length
@@ -155,7 +154,9 @@ def estimate_by_chib(
     fit = _fit(likelihood, components[model.source], n_particles, spent, runs)
 
     sizes = np.bincount(cluster_of)
-    urn = Urn(model.group_concentration, model.n_groups)
-    log_prior = urn.log_marginal_v(np.array([len(sizes)]))[0] + special.gammaln(sizes).sum()
+    urn = Urn(model.group_concentration, model.n_groups, model.discount)
+    log_prior = urn.log_marginal_v(np.array([len(sizes)]))[0] + log_size_factor(
+        sizes, model.discount
+    )
     value = fit.value + log_prior
     return Estimate(float(value - ordinate.value - core.log_share), math.hypot(fit.se, spent))

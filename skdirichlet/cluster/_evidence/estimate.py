@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from skdirichlet._core.particles import Estimate
@@ -33,12 +35,16 @@ def estimate_marginal_likelihood(
         if name == routes.CHIB:
             reference = choose_reference(partitions, core, runs.generator())
             found[name] = estimate_by_chib(model, reference, summaries[1], n_particles, runs)
-        elif (tempered := estimate_by_tempering(model, chains, core, runs)) is not None:
+        elif (
+            tempered := estimate_by_tempering(model, chains, core, runs, len(estimators) == 1)
+        ) is not None:
             found[name] = tempered
         if name in found and found[name].se <= runs.goal(enough):
             break
+    if not found:  # too few draws to fit a proposal to
+        return Estimate(math.nan, math.inf), estimators[0][0], reason
     best = min(found, key=lambda name: np.nan_to_num(found[name].se, nan=np.inf))
     if best != estimators[0][0]:
         reason += " But on this table the other estimator was more precise."
-    value = found[best].value + model.n_rows * model.frame["log_jacobian"]
+    value = found[best].value + model.log_constant
     return Estimate(float(value), found[best].se), best, reason

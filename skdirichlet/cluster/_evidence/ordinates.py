@@ -71,7 +71,7 @@ def _log_block_chances(
     """
     model, sizes, found = sampler.model, state.cluster_sizes(), []
     clusters = np.flatnonzero(sizes)
-    log_weights = np.log(rng.standard_gamma(sizes[clusters]))[:, None]
+    log_weights = np.log(rng.standard_gamma(sizes[clusters] - model.discount) + 1e-300)[:, None]
     tables = sampler.draw_mixtures(state, clusters, rng)
     for block in blocks:
         if (np.bincount(state.cluster_of[block], minlength=len(sizes)) == sizes)[clusters].any():

@@ -39,12 +39,14 @@ class Sample(NamedTuple):
     concentrations: np.ndarray
     clusters: np.ndarray = np.empty(0, np.int64)
     shared: float = np.inf
+    offsets: np.ndarray | None = None  # by value: a new group's effect
 
     def residuals(self, value: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
         """(particle, row, outcome), for particles that hold the given values."""
-        return self.outcomes[rows] - np.einsum(
+        found = self.outcomes[rows] - np.einsum(
             "np,kdp->knd", self.covariates[rows], self.slopes[value]
         )
+        return found if self.offsets is None else found - self.offsets[value, None, None]
 
 
 def advance(

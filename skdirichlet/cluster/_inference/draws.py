@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-# A trace's entries. The coefficients follow, outcome by outcome.
+# A trace's entries, whitened. The coefficients follow, in raw units and outcome by outcome.
 N_CLUSTERS, N_COMPONENTS, GROUP_CONCENTRATION, OBSERVATION_CONCENTRATION = range(4)
-SHARED_CONCENTRATION, AT_LIMIT, COEF = range(4, 7)
+SHARED_CONCENTRATION, AT_LIMIT, EFFECT_SD, BASE_LOCATION, BASE_SCALE, BASE_KAPPA, COEF = range(
+    4, 11
+)
 
 
 class Snapshot(NamedTuple):
@@ -16,7 +18,8 @@ class Snapshot(NamedTuple):
 
     `records` lists each cluster's table without its free slots, and `lengths` says how long each
     is. `components` gives each row's place in `records`; only some snapshots keep it. With shared
-    components, `shares` gives each record's weight in the pool.
+    components, `shares` gives each record's weight in the pool. The records are in the units of the
+    draw's `Scaling`, and the groups' `effects` are whitened.
     """
 
     cluster_of: np.ndarray
@@ -24,3 +27,4 @@ class Snapshot(NamedTuple):
     lengths: np.ndarray
     components: np.ndarray | None
     shares: np.ndarray | None = None
+    effects: np.ndarray | None = None

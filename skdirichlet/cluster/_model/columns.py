@@ -20,8 +20,9 @@ def split_columns(layout: Layout, covariates: Any) -> dict[str, np.ndarray]:
             source, labels = layout["sources"][column], layout["column_labels"]
             raise ValueError(
                 f"Column {source if labels is None else labels[source]!r} holds categories, so it "
-                "cannot be an outcome, and every column with no other role is one. Make it the "
-                "group_column, add it to `covariates`, or drop it."
+                "cannot be a continuous outcome, and every column with no other role is one. "
+                "Make it the group_column, add it to `covariates`, drop it, or model it by itself "
+                "with outcome='categorical'. Outcomes of mixed kinds cannot be modelled together."
             )
     if not outcomes:
         raise ValueError(

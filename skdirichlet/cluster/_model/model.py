@@ -1,35 +1,28 @@
 """The nested Dirichlet process, with its data in the form that samplers use.
 
-outcome[row] = coef @ covariates[row] + e,   e ~ Normal(mean, cov),   (mean, cov) ~ G[group]
+outcome[row] = coef @ covariates[row] + effect[group] + e,   e ~ component,   component ~ G[group]
 G[group] ~ Q,   Q ~ DP(group_concentration, DP(observation_concentration, base_prior))
 
-With a `shared_concentration`, the base prior there is replaced by a draw of
+The effects are 0, or with a random intercept normal. With a `discount`, Q is a Pitman-Yor process.
+With a `shared_concentration`, the base prior is replaced by a draw of
 DP(shared_concentration, base_prior). With no groups, all rows form one group, and that is a plain
 Dirichlet process mixture.
 """
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
-from typing import Any, TypedDict
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
+from scipy import special
 
-from skdirichlet._core.urn import resolve_concentration
-from skdirichlet.cluster._model.components.normal import make_base
-from skdirichlet.cluster._model.defaults import (
-    DEFAULT_BETWEEN,
-    DEFAULT_WITHIN,
-    as_wishart,
-    resolve_base_prior,
-    resolve_coef_prior,
-    spread,
-    standardised,
-    tame,
-)
-from skdirichlet.cluster._model.ordering import interleaved, spatial_order
-from skdirichlet.cluster._model.records import Base
-from skdirichlet.priors import Gamma
+from skdirichlet._core.urn import log_gamma_density
+from skdirichlet.cluster._model.components import discrete, make_base
+from skdirichlet.cluster._model.defaults import log_prior_of_log_sd
+from skdirichlet.cluster._model.records import LOCATION, POISSON, Base
+from skdirichlet.priors import Gamma, InverseGamma
 
 
 class Frame(TypedDict):
@@ -40,8 +33,20 @@ class Frame(TypedDict):
     whitening: np.ndarray
     log_jacobian: float  # to add to the log density of each whitened row
     steps: np.ndarray  # a whitened edge of the rounding cell for each rounded outcome
+    family: int
     kappa: float
     df: float
+
+
+class Scaling(NamedTuple):
+    """What a learned base measure or a common variance adds to the frame, for one outcome.
+
+    Whitened residuals less `location`, over `scale`, have the standard prior with this `kappa`.
+    """
+
+    location: float
+    scale: float
+    kappa: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +66,30 @@ class NestedModel:
     group_concentration: Gamma | float
     observation_concentration: Gamma | float
     shared_concentration: Gamma | float | None
+    discount: float
+    log_constant: float  # to add to the log density of all the whitened rows
+
+    @property
+    def has_effects(self) -> bool:
+        return "effect_prior" in self.priors
+
+    @property
+    def learns_base(self) -> bool:
+        return "base_mean" in self.priors
+
+    @property
+    def is_rescaled(self) -> bool:
+        """Whether the `Scaling` is learned."""
+        return self.learns_base or self.base.family == LOCATION
+
+    @property
+    def unit(self) -> float:
+        """One whitened unit of one outcome, in the user's."""
+        return 1 / float(self.frame["whitening"][0, 0])
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return np.diff(self.starts)
 
     @property
     def n_rows(self) -> int:
@@ -70,9 +99,31 @@ class NestedModel:
     def n_groups(self) -> int:
         return len(self.starts) - 1
 
-    def effect(self, coef: np.ndarray) -> np.ndarray:
+    def fixed_part(self, coef: np.ndarray) -> np.ndarray:
         """What the covariates add to each whitened row."""
         return np.einsum("np,dp->nd", self.covariates, self.frame["whitening"] @ coef)
+
+    def log_effect_prior(self, log_sd: Any) -> Any:
+        """The prior density of the log of the effects' whitened sd."""
+        return log_prior_of_log_sd(self.priors["effect_prior"], log_sd + math.log(self.unit))
+
+    def log_scaling_prior(self, location: Any, log_scale: Any, log_kappa: Any) -> Any:
+        """The prior density of those of the three that are learned."""
+        priors, found = self.priors, 0.0
+        if self.base.family == LOCATION:
+            found += log_prior_of_log_sd(InverseGamma(self.base.df / 2, 0.5), log_scale)
+        if "base_scale" in priors:
+            log_root = log_scale + math.log(priors["base_prior"].scale) / 2
+            found += log_prior_of_log_sd(priors["base_scale"], log_root)
+        if self.learns_base:
+            sd = priors["base_mean"].sd / self.unit
+            found = found - ((location / sd) ** 2 + math.log(2 * math.pi * sd**2)) / 2
+            found = found + log_gamma_density(log_kappa, priors["base_kappa"])
+        return found
+
+    def group_means(self, values: np.ndarray) -> np.ndarray:
+        """Of one value for each row."""
+        return np.add.reduceat(values, self.starts[:-1]) / self.sizes
 
     def rows_of(self, chosen: np.ndarray) -> np.ndarray:
         """The rows of the groups in a mask, in a spatial order."""
@@ -84,91 +135,25 @@ def whiten(frame: Frame, outcomes: np.ndarray) -> np.ndarray:
     return np.einsum("...b,ab->...a", outcomes - frame["mean"], frame["whitening"], order="C")
 
 
-def build_model(
-    outcomes: np.ndarray,
-    covariates: np.ndarray,
-    codes: np.ndarray | None,
-    resolution: np.ndarray,
-    *,
-    group_concentration: object = None,
-    observation_concentration: object = None,
-    shared_concentration: object = None,
-    base_prior: object = None,
-    coef_prior: object = None,
-) -> NestedModel:
-    """Check the priors, fill in the defaults, and arrange the rows."""
-    (n, d), p = outcomes.shape, covariates.shape[1]
-    if coef_prior is not None and not p:
-        raise ValueError("`coef_prior` is given, but there are no `covariates`. Name them.")
-    between = resolve_concentration(group_concentration, "group_concentration", DEFAULT_BETWEEN)
-    within = resolve_concentration(
-        observation_concentration, "observation_concentration", DEFAULT_WITHIN
-    )
-    priors: dict[str, Any] = {} if codes is None else {"group_concentration": between}
-    priors["observation_concentration"] = within
-    if shared_concentration is not None:
-        name = "shared_concentration"
-        priors[name] = resolve_concentration(shared_concentration, name)
-        if codes is None:
-            raise ValueError(
-                "`shared_concentration` lets clusters of groups share components, but there are no "
-                "groups. Set group_column or pass `groups`, or leave it at None."
-            )
-
-    origin = covariates.mean(axis=0) if base_prior is None else np.zeros(p)
-    tamed = tame(outcomes)
-    first_coef, variance = _least_squares(tamed, covariates)
-    residuals = tamed - (covariates - origin) @ first_coef.T
-    priors["base_prior"] = resolve_base_prior(base_prior, residuals, variance)
-    if p:
-        priors["coef_prior"] = resolve_coef_prior(coef_prior, tamed, covariates)
-        priors["base_prior_at"] = origin
-
-    wishart = as_wishart(priors["base_prior"])
-    whitening = np.tril(np.linalg.inv(np.linalg.cholesky(np.array(wishart.scale))))
-    frame: Frame = {
-        "origin": origin,
-        "mean": np.array(wishart.mean),
-        "whitening": whitening,
-        "log_jacobian": float(np.log(np.diag(whitening)).sum()),
-        "steps": np.ascontiguousarray((whitening * resolution).T[resolution > 0]),
-        "kappa": wishart.kappa,
-        "df": wishart.df,
-    }
-    group = np.zeros(n, np.int64) if codes is None else codes.astype(np.int64)
-    source, by_position = _arrange(residuals, group)
-    return NestedModel(
-        whiten(frame, outcomes[source]),
-        np.ascontiguousarray(covariates[source] - origin),
-        group[source],
-        np.append(0, np.cumsum(np.bincount(group))),
-        source,
-        by_position,
-        first_coef,
-        frame,
-        make_base(d, wishart.kappa, wishart.df, n),
-        priors,
-        1.0 if codes is None else between,
-        within,
-        priors.get("shared_concentration"),
-    )
+def log_constant(frame: Frame, outcomes: np.ndarray) -> np.ndarray:
+    """What turns each whitened row's log density into that of the user's row."""
+    if frame["family"] == POISSON:
+        return discrete.log_constant(outcomes)
+    return np.full(len(outcomes), frame["log_jacobian"])
 
 
-def _least_squares(outcomes: np.ndarray, covariates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The coefficients, and the variance that they leave, or all of it if the fit is exact."""
-    n, scale, centred = len(outcomes), spread(covariates), outcomes - outcomes.mean(axis=0)
-    design = standardised(covariates)
-    solution, _, rank, _ = np.linalg.lstsq(design, centred, rcond=1e-8)
-    left = ((centred - design @ solution) ** 2).mean(axis=0) * n / max(n - rank, 1)
-    total = spread(outcomes) ** 2
-    return solution.T / scale, np.where(left > 1e-12 * total, left, total)
+def base_of(frame: Frame, n_rows: int = 0) -> Base:
+    """The prior of a component. Drawing atoms needs no rows."""
+    return make_base(frame["family"], len(frame["mean"]), frame["kappa"], frame["df"], n_rows)
 
 
-def _arrange(residuals: np.ndarray, group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`source` and `by_position`. Both go by values, so the order of the table matters little."""
-    spatial = spatial_order(residuals)
-    source, sizes = spatial[np.argsort(group[spatial], kind="stable")], np.bincount(group)
-    for size in np.unique(sizes):
-        starts = (np.cumsum(sizes) - sizes)[sizes == size, None]
-        source[starts + np.arange(size)] = source[starts + interleaved(size)]
-    return source, np.argsort(source)[spatial]
+def count_categories(model: NestedModel) -> np.ndarray:
+    """(group, category)."""
+    n_categories = int(model.base.df)
+    cells = model.group * n_categories + model.outcomes[:, 0].astype(np.int64)
+    return np.bincount(cells, minlength=model.n_groups * n_categories).reshape(-1, n_categories)
+
+
+def log_size_factor(sizes: np.ndarray, discount: float) -> float:
+    """The part of a partition's log prior that the clusters' sizes give."""
+    return float((special.gammaln(sizes - discount) - special.gammaln(1 - discount)).sum())

@@ -19,6 +19,7 @@ import numpy as np
 from skdirichlet._numerics.compile import inlined
 
 COUNT, WEIGHT, LEVEL, POWER, SHRINK, MARGINAL, MASS, END, HEAD = range(9)
+NORMAL, LOCATION, POISSON, CATEGORY = range(4)  # the families of components
 
 
 class TableFull(Exception):
@@ -26,11 +27,12 @@ class TableFull(Exception):
 
 
 class Base(NamedTuple):
-    """The prior of a component in d dimensions.
+    """The prior of a component whose rows have d values. `components` says what `family` means.
 
     `constants[n]` is the part of the log marginal likelihood of n rows that depends on n alone.
     """
 
+    family: int
     d: int
     kappa: float
     df: float

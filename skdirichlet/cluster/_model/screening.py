@@ -29,7 +29,8 @@ def screen_outcome(column: np.ndarray, name: str) -> None:
         warn(
             f"The outcome {name!r} takes only the values "
             f"{listing([float(f'{v:.6g}') for v in levels], _FEW_VALUES)}, but is modelled by "
-            "normals, whose quantiles and intervals can fall outside them. Use a regression."
+            "normals, whose quantiles and intervals can fall outside them. Set "
+            "outcome='categorical', or outcome='count'."
         )
         return
     commonest = np.argsort(-counts, kind="stable")[:_MOST_CODES]

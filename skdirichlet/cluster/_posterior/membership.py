@@ -8,25 +8,12 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+from scipy import sparse, special
 
-from skdirichlet._core.particles import log_mean
 from skdirichlet._table import Table, factorize_labels
-from skdirichlet.cluster._evidence.particles import Sample, advance, log_likelihood
-from skdirichlet.cluster._inference.mcmc.annealing import Path, annealing_path
-from skdirichlet.cluster._inference.mcmc.rows import Rows
-from skdirichlet.cluster._inference.mcmc.state import within_cells
-from skdirichlet.cluster._model.components.normal import make_base
-from skdirichlet.cluster._model.model import whiten
-from skdirichlet.cluster._model.ordering import interleaved, spatial_order
-from skdirichlet.cluster._model.pool import SHARE, as_pools, cluster_counts
-from skdirichlet.cluster._model.records import COUNT, END, WEIGHT, Base, TableFull
-from skdirichlet.cluster._posterior.densities import Predictive, single_row_chances
-
-# The work for one new group: rows times mixtures tried, and particles for a cluster of its own.
-_OFFERED_ROWS, _FEWEST_DRAWS, _TABLE_NUMBERS = 40_000, 16, 400_000
-_PARTICLE_ROWS, _FEWEST_PARTICLES, _MOST_PARTICLES = 4000, 16, 1000
-_SPARE_SLOTS, _EFFORT = 6, 8  # as for a chain's start, since the same kernels run
+from skdirichlet.cluster._posterior.densities import single_row_terms
+from skdirichlet.cluster._posterior.kept import Predictive
+from skdirichlet.cluster._posterior.new_groups import new_groups
 
 
 def _mixture_of(predictive: Predictive) -> np.ndarray:
@@ -38,7 +25,7 @@ def _overlaps(predictive: Predictive, summary: np.ndarray) -> sparse.csr_array:
     mixture = _mixture_of(predictive)
     places = mixture.ravel(), np.tile(summary, len(mixture))
     overlap = sparse.csr_array((np.ones(mixture.size), places))
-    overlap.sum_duplicates()  # SciPy 1.13.0 leaves them, and `single_row_chances` reads the entries
+    overlap.sum_duplicates()  # SciPy 1.13.0 leaves them, and `single_row_terms` reads the entries
     return overlap
 
 
@@ -55,128 +42,35 @@ def _seen_chances(
     ).toarray()
 
 
-def _tables(
-    predictive: Predictive, mixtures: np.ndarray, draws: np.ndarray, n_spare: int, joining: bool
-) -> np.ndarray:
-    """Some mixtures, with room to grow. A pool's cluster 0 is that one if `joining`, or new."""
-    starts, pool = predictive["starts"], predictive.get("pool")
-    lengths = starts[mixtures + 1] - starts[mixtures]
-    places = starts[mixtures, None] + np.arange(lengths.max() + n_spare)
-    tables = predictive["records"].take(places, axis=0, mode="clip")
-    tables[:, 0, END] = lengths
-    if pool is None:
-        return tables
-    tables = as_pools(tables, 2, pool["within"][draws], pool["shared"][draws])
-    tables[:, :, SHARE] = pool["shares"].take(places, mode="clip")
-    own = (tables[:, :, WEIGHT] - pool["within"][draws, None] * tables[:, :, SHARE]).round()
-    in_pool = np.arange(tables.shape[1]) < lengths[:, None]
-    counts = cluster_counts(len(predictive["frame"]["mean"]), tables)
-    counts[:, :, 0] = own * in_pool * joining
-    counts[:, :, 1] = tables[:, :, COUNT] * in_pool - counts[:, :, 0]  # all the other rows
-    counts[:, 0] = counts[:, 1:].sum(axis=1)
-    return tables
-
-
-def _log_fits(
+def log_terms(
     predictive: Predictive,
-    base: Base,
-    sample: Sample,
-    mixtures: np.ndarray,
-    draws: np.ndarray,
-    joining: bool = True,
-) -> np.ndarray:
-    """The log of an unbiased estimate of the rows' joint density under each of the `_tables`."""
-    n, n_spare, centres = len(sample.outcomes), _SPARE_SLOTS, sample.residuals(draws)
-    path = Path(np.array([0, n]), np.zeros(1, int)) if joining else annealing_path(0, n, _EFFORT)
-    clusters = np.zeros(n * ("pool" in predictive), np.int64)
-    while True:
-        rng = np.random.default_rng(0)
-        tables = _tables(predictive, mixtures, draws, min(n_spare, n), joining)
-        values, labels = within_cells(centres, sample.steps, rng), np.zeros(centres.shape[:2], int)
-        try:
-            return advance(
-                base, tables, Rows(values, centres, labels, sample.steps, clusters), path, rng
-            )
-        except TableFull:
-            n_spare *= 2
-
-
-def _log_fit_alone(
-    predictive: Predictive, base: Base, sample: Sample, new_weights: np.ndarray
-) -> float:
-    """The same in a cluster of their own, times each draw's chance of starting one, on average."""
-    n_draws, affordable = len(new_weights), _PARTICLE_ROWS // len(sample.outcomes)
-    n_particles = int(np.clip(affordable, _FEWEST_PARTICLES, _MOST_PARTICLES))
-    if "pool" in predictive:
-        draws = np.linspace(0, n_draws - 1, min(2 * n_particles, n_draws)).round().astype(int)
-        draws = np.repeat(draws, max(2 * n_particles // n_draws, 1))
-        fits = _log_fits(predictive, base, sample, predictive["first"][draws], draws, joining=False)
-        return log_mean(fits + np.log(new_weights[draws]))
-    # Draws resampled by that chance, for the particles to share out.
-    likely = np.searchsorted(new_weights.cumsum(), (np.arange(n_draws) + 0.5) * new_weights.mean())
-    alone = sample._replace(
-        slopes=sample.slopes[likely], concentrations=sample.concentrations[likely]
-    )
-    return log_likelihood(base, alone, n_particles, np.random.SeedSequence(0)) + np.log(
-        new_weights.mean()
-    )
-
-
-def _chances_of_group(
-    predictive: Predictive, overlap: sparse.csr_array, base: Base, sample: Sample
-) -> np.ndarray:
-    """One new group's chances. Its rows reweigh the draws, so terms are averaged, then scaled."""
-    first, n = predictive["first"], len(sample.outcomes)
-    affordable = min(_OFFERED_ROWS // n, _TABLE_NUMBERS // (12 * predictive["records"].shape[1]))
-    n_draws = len(first) - 1
-    n_used = min(max(_FEWEST_DRAWS, affordable * n_draws // first[-1]), n_draws)
-    used = np.linspace(0, n_draws - 1, n_used).round().astype(int)
-    draw_of = np.repeat(np.arange(n_draws), np.diff(first))
-    mixtures = np.flatnonzero(np.isin(draw_of, used))
-    concentration = predictive["group_concentration"]
-    total = concentration + predictive["cluster_of"].shape[1]
-    joins = _log_fits(predictive, base, sample, mixtures, draw_of[mixtures])
-    joins -= np.log(total[draw_of[mixtures]] * n_used)
-    new = _log_fit_alone(predictive, base, sample, concentration / total)
-
-    # The floor keeps the fitted clusters in order when none of them is remotely possible.
-    top = joins.max()
-    chances = np.append(np.exp(joins - top) @ overlap[mixtures], np.exp(min(new - top, 600)))
-    return chances / chances.sum()
-
-
-def _new_chances(
-    predictive: Predictive,
-    overlap: sparse.csr_array,
+    summary: np.ndarray,
     outcomes: np.ndarray,
     covariates: np.ndarray,
     codes: np.ndarray,
 ) -> np.ndarray:
-    """(group, fitted cluster and then new), for new groups numbered from 0 by `codes`.
+    """By (group, fitted cluster and then new), the log density of the group's whitened rows there.
 
-    Each is judged on its own, with its rows in an order that their values fix and with fixed seeds,
-    so the result depends on nothing else in the table.
+    The groups are new, and numbered from 0 by `codes`. A term includes its prior chance.
     """
-    frame, records, sizes = predictive["frame"], predictive["records"], np.bincount(codes)
-    n_rows = int(records[:, COUNT].max()) + sizes.max()
-    base = make_base(outcomes.shape[1], frame["kappa"], frame["df"], n_rows)
-    slopes = frame["whitening"] @ predictive["coef"]
-    concentrations = records[predictive["starts"][predictive["first"][:-1]], WEIGHT]
+    overlap, sizes = _overlaps(predictive, summary), np.bincount(codes)
+    overlap = sparse.csr_array(
+        overlap.multiply(1 - predictive["discount"] / overlap.sum(axis=1)[:, None])
+    )
     found = np.empty((len(sizes), overlap.shape[1] + 1))
-    single = (sizes == 1) & (len(frame["steps"]) == 0)  # these have a formula
-    if single.any():
-        rows = single[codes]
-        found[codes[rows]] = single_row_chances(
-            predictive, overlap, outcomes[rows], covariates[rows]
-        )
-    values, covariates = whiten(frame, outcomes), covariates - frame["origin"]
-    order, ends = np.lexsort((*covariates.T, *values.T, codes)), np.cumsum(sizes)
-    for group in np.flatnonzero(~single):
-        rows = order[ends[group] - sizes[group] : ends[group]]
-        residuals = values[rows] - np.einsum("np,dp->nd", covariates[rows], slopes.mean(axis=0))
-        rows = rows[spatial_order(residuals)[np.roll(interleaved(len(rows)), -1)]]
-        sample = Sample(values[rows], covariates[rows], frame["steps"], slopes, concentrations)
-        found[group] = _chances_of_group(predictive, overlap, base, sample)
+    single = (sizes == 1) & (len(predictive["frame"]["steps"]) == 0)  # these have a formula
+    if (rows := single[codes]).any():
+        found[codes[rows]] = single_row_terms(predictive, overlap, outcomes[rows], covariates[rows])
+    concentration, n_clusters = predictive["group_concentration"], np.diff(predictive["first"])
+    total = concentration + predictive["cluster_of"].shape[1]
+    new = (concentration + predictive["discount"] * n_clusters) / total
+    for group, own in new_groups(predictive, outcomes, covariates, codes, ~single):
+        # Its rows reweigh the draws, so terms are averaged before any is scaled.
+        mixtures, draws, fits = own.log_fits_on_joining()
+        fits -= np.log(total[draws] * len(np.unique(draws)))
+        with np.errstate(divide="ignore"):
+            found[group, :-1] = fits.max() + np.log(np.exp(fits - fits.max()) @ overlap[mixtures])
+        found[group, -1] = own.log_fit_alone(new)
     return found
 
 
@@ -197,32 +91,36 @@ def assign(
     """For each row, its group's fitted cluster, or the likeliest one if the group is new."""
     result, rows = summary[table.codes], np.flatnonzero(table.codes < 0)
     if len(rows) and summary.max() > 0:
-        codes, overlap = _number_groups(table.labels, rows), _overlaps(predictive, summary)
-        chances = _new_chances(predictive, overlap, outcomes[rows], covariates[rows], codes)
-        result[rows] = chances[codes, :-1].argmax(axis=1)
+        codes = _number_groups(table.labels, rows)
+        terms = log_terms(predictive, summary, outcomes[rows], covariates[rows], codes)
+        result[rows] = terms[codes, :-1].argmax(axis=1)
     return result
 
 
-def tabulate(
+def chances_by_row(
     predictive: Predictive,
     summary: np.ndarray,
     table: Table,
     outcomes: np.ndarray,
     covariates: np.ndarray,
-) -> pd.DataFrame:
-    """The chances of each group in a table."""
+) -> np.ndarray:
+    """(row, fitted cluster and then new): the chances of the row's group."""
+    chances, is_new = np.zeros((table.n_rows, summary.max() + 2)), table.codes < 0
+    seen, codes = np.unique(table.codes[~is_new], return_inverse=True)
+    chances[~is_new, :-1] = _seen_chances(predictive, _overlaps(predictive, summary), seen)[codes]
+    if len(rows := np.flatnonzero(is_new)):
+        codes = _number_groups(table.labels, rows)
+        terms = log_terms(predictive, summary, outcomes[rows], covariates[rows], codes)
+        chances[rows] = special.softmax(terms, axis=1)[codes]
+    return chances
+
+
+def label_groups(table: Table, method: str) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's number among the table's own sorted groups, and those groups."""
     codes, groups = factorize_labels(np.array([None]) if table.labels is None else table.labels)
     if codes.min() < 0:
         raise ValueError(
-            "predict_groups needs a group for every row, but some or all are missing. Give those "
-            "rows a label or drop them; `predict` judges such rows one by one."
+            f"{method} needs a group for every row, but some or all are missing. Give those rows "
+            "a label or drop them; `predict` and `score_samples` judge such rows one by one."
         )
-    fitted, overlap = np.empty(len(groups), np.intp), _overlaps(predictive, summary)
-    fitted[codes] = table.codes
-    chances = np.zeros((len(groups), overlap.shape[1] + 1))
-    chances[fitted >= 0, :-1] = _seen_chances(predictive, overlap, fitted[fitted >= 0])
-    if (rows := table.codes < 0).any():
-        new = np.unique(codes[rows], return_inverse=True)[1]
-        found = _new_chances(predictive, overlap, outcomes[rows], covariates[rows], new)
-        chances[fitted < 0] = found
-    return pd.DataFrame(chances, index=groups, columns=[*range(overlap.shape[1]), "new"])
+    return codes, groups

@@ -15,14 +15,13 @@ from scipy import special, stats
 
 from skdirichlet._core.particles import resample
 from skdirichlet.cluster._model.records import COUNT, WEIGHT
-from skdirichlet.cluster._posterior.densities import Mixtures, Predictive, RowClusters
-from skdirichlet.cluster._posterior.descriptions import overlaps
-from skdirichlet.cluster._posterior.marginals import in_user_units, shift_at, some_draws
+from skdirichlet.cluster._posterior.kept import Mixtures, Predictive, shift_at
+from skdirichlet.cluster._posterior.marginals import in_user_units
 
 # In all, and for each cluster of a pool: powers of 2, as Sobol's need.
 _POINTS, _FEWEST_POINTS = 4096, 1024
 _MOST_STEPS, _TOLERANCE = 200, 0.002  # of EM; the gain is far below Schwarz's penalty
-_LEAST_WEIGHT = 0.005  # a lighter component would print as 0.00, and is not listed
+LEAST_WEIGHT = 0.005  # a lighter component would print as 0.00, and is not listed
 
 
 class Normals(NamedTuple):
@@ -141,7 +140,7 @@ def _project(draws: list[Normals], sizes: np.ndarray) -> Normals:
     while True:
         normals, fit = _improve(normals, sample)
         # A weight that the pool's other users have driven to 0 costs nothing.
-        n_parameters = len(normals.mean) * d * (d + 3) / 2 + (normals.weights > _LEAST_WEIGHT).sum()
+        n_parameters = len(normals.mean) * d * (d + 3) / 2 + (normals.weights > LEAST_WEIGHT).sum()
         if (loss := n_parameters * np.log(max(sample.rows.sum(), 3)) / 2 - fit) < least:
             best, least = normals, loss
         if len(normals.mean) == 1:
@@ -150,14 +149,10 @@ def _project(draws: list[Normals], sizes: np.ndarray) -> Normals:
 
 
 def cluster_components(
-    predictive: Predictive, labels: np.ndarray, sizes: np.ndarray, at: np.ndarray
+    predictive: Predictive, shares: dict[int, np.ndarray], rows: np.ndarray, at: np.ndarray
 ) -> list[Normals]:
     """One projection for each summary cluster or, with shared components, one for them all."""
-    shares = {draw: overlaps(predictive, draw, labels, sizes) for draw in some_draws(predictive)}
-    draws, rows = (
-        [_normals(predictive, *item, at) for item in shares.items()],
-        np.bincount(labels, sizes),
-    )
+    draws = [_normals(predictive, *item, at) for item in shares.items()]
     if "pool" in predictive:
         return [_project(draws, rows)]
     return [
@@ -166,13 +161,11 @@ def cluster_components(
     ]
 
 
-def row_cluster_components(row_clusters: RowClusters, at: np.ndarray) -> list[Normals]:
+def row_cluster_components(
+    clusters: Mixtures, shares: dict[int, np.ndarray], at: np.ndarray
+) -> list[Normals]:
     """With no groups a cluster is one component: the normal with its moments."""
-    owners = np.split(row_clusters["label"], row_clusters["first"][1:-1])
-    clusters = np.arange(row_clusters["label"].max() + 1)[:, None]
-    every = _join(
-        [_normals(row_clusters, draw, own == clusters, at) for draw, own in enumerate(owners)]
-    )
+    every = _join([_normals(clusters, *item, at) for item in shares.items()])
     moments = [_moments(weights, every.mean, every.cov) for weights in every.weights]
     return [Normals(np.ones((1, 1)), mean[None], cov[None]) for mean, cov in moments]
 
@@ -186,7 +179,7 @@ def tabulate_components(
     for weights, means, covs in projections:
         order = np.argsort(-rows[cluster : cluster + len(weights)] @ weights, kind="stable")
         for own in weights:
-            listed = (own >= _LEAST_WEIGHT) | (len(weights) == 1)
+            listed = (own >= LEAST_WEIGHT) | (len(weights) == 1)
             for number in np.flatnonzero(listed[order]):
                 k = order[number]
                 row = {

@@ -10,7 +10,11 @@ from skdirichlet._core.runner import Chains
 from skdirichlet._table import warn
 from skdirichlet.cluster._inference.draws import (
     AT_LIMIT,
+    BASE_KAPPA,
+    BASE_LOCATION,
+    BASE_SCALE,
     COEF,
+    EFFECT_SD,
     GROUP_CONCENTRATION,
     N_CLUSTERS,
     N_COMPONENTS,
@@ -22,9 +26,10 @@ from skdirichlet.cluster._inference.papers.blocked import (
     COMPONENT_LIMIT,
     BlockedSampler,
 )
+from skdirichlet.cluster._model.components.normal import rescaled, shifted
 from skdirichlet.cluster._model.model import NestedModel
-from skdirichlet.cluster._model.records import WEIGHT
-from skdirichlet.cluster._posterior.densities import Predictive, RowClusters
+from skdirichlet.cluster._model.records import CATEGORY, LOCATION, WEIGHT
+from skdirichlet.cluster._posterior.kept import Predictive, RowClusters
 from skdirichlet.priors import Gamma
 
 # Draws kept for densities: a quarter of all, or fewer when many rows make them much alike.
@@ -48,6 +53,15 @@ def named_draws(model: NestedModel, chains: Chains, grouped: bool) -> dict[str, 
     ):
         if isinstance(model.priors.get(name), Gamma):
             draws[name] = trace[:, :, entry].copy()
+    if model.has_effects:
+        draws["effect_variance"] = (trace[:, :, EFFECT_SD] * model.unit) ** 2
+    if model.base.family == LOCATION:
+        draws["common_variance"] = (trace[:, :, BASE_SCALE] * model.unit) ** 2
+    if model.learns_base:
+        draws["base_mean"] = model.frame["mean"][0] + trace[:, :, BASE_LOCATION] * model.unit
+        draws["base_kappa"] = trace[:, :, BASE_KAPPA].copy()
+    if "base_scale" in model.priors:
+        draws["base_scale"] = model.priors["base_prior"].scale * trace[:, :, BASE_SCALE] ** 2
     if p:
         shape = (*trace.shape[:2], p) if d == 1 else (*trace.shape[:2], d, p)
         draws["coef"] = trace[:, :, COEF:].reshape(shape).copy()
@@ -65,8 +79,11 @@ def row_partitions(model: NestedModel, chains: Chains) -> np.ndarray:
     return np.array(kept)[:, :, np.argsort(model.source)]
 
 
-def labels_within(components: np.ndarray, cluster_of_row: np.ndarray) -> np.ndarray:
-    """A summary partition of each cluster's rows, from their components (chain, draw, row)."""
+def labels_within(model: NestedModel, chains: Chains, cluster_of_row: np.ndarray) -> np.ndarray:
+    """A summary partition of each cluster's rows by their components, or else their categories."""
+    if model.base.family == CATEGORY:
+        return model.outcomes[np.argsort(model.source), 0].astype(np.int64)
+    components = row_partitions(model, chains)
     labels = np.empty(len(cluster_of_row), np.int64)
     for cluster in range(cluster_of_row.max() + 1):
         rows = np.flatnonzero(cluster_of_row == cluster)
@@ -82,6 +99,13 @@ def _coef(model: NestedModel, trace: np.ndarray) -> np.ndarray:
     return trace[:, COEF:].reshape(len(trace), *model.first_coef.shape).copy()
 
 
+def _whitened(model: NestedModel, records: np.ndarray, trace: np.ndarray) -> np.ndarray:
+    """A draw's records, with their distributions in the frame's units."""
+    if not model.is_rescaled:
+        return records
+    return shifted(rescaled(records, trace[BASE_SCALE]), trace[BASE_LOCATION])
+
+
 def make_predictive(model: NestedModel, chains: Chains, grouped: bool) -> Predictive:
     """The mixtures of evenly spaced draws."""
     n_chains, n_draws = chains.trace.shape[:2]
@@ -95,14 +119,22 @@ def make_predictive(model: NestedModel, chains: Chains, grouped: bool) -> Predic
     trace = np.concatenate(chains.trace[:, chains.kept[places]])
     predictive: Predictive = {
         "frame": model.frame,
-        "records": np.concatenate([s.records for s in snapshots]),
+        "records": np.concatenate(
+            [_whitened(model, s.records, own) for s, own in zip(snapshots, trace, strict=True)]
+        ),
         "starts": _offsets(np.concatenate([s.lengths for s in snapshots])),
         "first": _offsets([len(s.lengths) for s in snapshots]),
         "coef": _coef(model, trace),
         "cluster_of": np.array([s.cluster_of for s in snapshots]),
         "group_concentration": trace[:, GROUP_CONCENTRATION] * grouped,
         "kept": chains.kept[places],
+        "discount": model.discount,
     }
+    if model.has_effects:
+        values = np.array([s.effects for s in snapshots])
+        predictive["effects"] = {"values": values, "sd": trace[:, EFFECT_SD].copy()}
+    if model.is_rescaled:
+        predictive["scaling"] = trace[:, [BASE_LOCATION, BASE_SCALE, BASE_KAPPA]]
     if model.shared_concentration is not None:
         predictive["pool"] = {
             "shares": np.concatenate([s.shares for s in snapshots]),
@@ -115,7 +147,7 @@ def make_predictive(model: NestedModel, chains: Chains, grouped: bool) -> Predic
 def make_row_clusters(model: NestedModel, chains: Chains, labels: np.ndarray) -> RowClusters:
     """Some draws' components, each shared among the summary clusters that its rows are in."""
     draws = [
-        (snapshot.records, snapshot.components, trace)
+        (_whitened(model, snapshot.records, trace), snapshot.components, trace)
         for chain, traces in zip(chains.snapshots, chains.trace[:, chains.kept], strict=True)
         for snapshot, trace in zip(chain, traces, strict=True)
         if snapshot.components is not None

@@ -5,6 +5,9 @@ shares. With shared components there is one pool, whose shares are the last row 
 
 Shares under `least` are left out. The others have the density concentration^count / prod(shares)
 on the simplex, as the atoms of a Dirichlet process do.
+
+A Poisson atom's `MEAN` is its log rate. Categories need no atoms: a cluster's log chances are its
+`log_density`.
 """
 
 from __future__ import annotations
@@ -18,6 +21,7 @@ from skdirichlet._numerics.compile import inlined, subroutine
 from skdirichlet._numerics.stream import Stream, gamma, normal, uniform
 from skdirichlet._numerics.vector_math import exp, log
 from skdirichlet.cluster._evidence.tempering.nodes import Nodes
+from skdirichlet.cluster._model.records import CATEGORY, NORMAL, POISSON
 
 MEAN, VARIANCE = range(2)
 NO_WEIGHT = 1e-10  # a lighter component would change no row's density, so it is skipped
@@ -27,8 +31,12 @@ _FINE_STEP = 0.15  # whitened. A narrower rounding cell only adds its variance.
 class Prior(NamedTuple):
     """`concentration` is a pool's. `within` is a cluster's about it: infinite if nested."""
 
+    family: int
     kappa: float
     df: float
+    unit: float  # about the noise of one row, on the scale of an atom's mean
+    effect_sd: float
+    discount: float
     between: float
     concentration: float
     within: float
@@ -39,6 +47,7 @@ class Mixtures(NamedTuple):
     """A cluster with no groups is a free slot. Two slots after a pool's atoms hold trials."""
 
     cluster_of: np.ndarray  # by group; -1 until it is assigned
+    effects: np.ndarray  # by group, or empty
     sizes: np.ndarray  # by cluster: its groups
     counts: np.ndarray  # (cluster, node)
     n_atoms: np.ndarray  # by pool
@@ -55,6 +64,7 @@ def empty_mixtures(nodes: Nodes, n_clusters: int, n_slots: int, is_shared: bool)
     (n_groups, n_nodes), n_pools = nodes.counts.shape, 1 if is_shared else n_clusters
     return Mixtures(
         np.full(n_groups, -1),
+        np.zeros(len(nodes.movable.means)),
         np.zeros(n_clusters, np.int64),
         np.zeros((n_clusters, n_nodes)),
         np.zeros(n_pools, np.int64),
@@ -81,14 +91,23 @@ def log_gamma_draw(shape: float, stream: Stream) -> float:
 @subroutine
 def prior_atom(prior: Prior, stream: Stream) -> tuple[float, float]:
     """A mean and a variance from the base prior."""
-    variance = 0.5 / (gamma(stream, prior.df / 2) + 1e-100)
+    if prior.family == POISSON:
+        return log_gamma_draw(prior.df, stream) - math.log(prior.kappa), 1.0
+    variance = 0.5 / (gamma(stream, prior.df / 2) + 1e-100) if prior.family == NORMAL else 1.0
     return normal(stream) * math.sqrt(variance / prior.kappa), variance
 
 
 @subroutine
 def evaluate_atom(nodes: Nodes, mean: float, variance: float, density: np.ndarray) -> None:
     """An atom's density at the nodes, averaged over each one's rounding cell."""
-    values, _, step = nodes
+    values, step = nodes.values, nodes.step
+    if len(nodes.exposures):
+        rate = exp(mean)
+        for node in range(len(density)):
+            density[node] = exp(
+                values[node] * mean - nodes.exposures[node] * rate + nodes.log_constants[node]
+            )
+        return
     if step < _FINE_STEP:
         half_precision = 0.5 / (variance + step * step / 12)
         level = math.sqrt(half_precision / math.pi)
@@ -134,10 +153,36 @@ def remix(prior: Prior, mixtures: Mixtures, cluster: int) -> None:
 
 
 @subroutine
+def draw_chances(
+    prior: Prior, mixtures: Mixtures, cluster: int, beta: float, stream: Stream
+) -> None:
+    """Draw a cluster's log chances of the categories from their tempered posterior."""
+    logs, peak, total = mixtures.log_density[cluster, : int(prior.df)], -math.inf, 0.0
+    for at in range(len(logs)):
+        shape = prior.concentration / len(logs) + beta * mixtures.counts[cluster, at]
+        logs[at] = log_gamma_draw(shape, stream)
+        peak = max(peak, logs[at])
+    for at in range(len(logs)):
+        total += exp(logs[at] - peak)
+    for at in range(len(logs)):
+        logs[at] -= peak + log(total)
+
+
+@inlined
+def count_group(nodes: Nodes, mixtures: Mixtures, group: int, cluster: int, sign: float) -> None:
+    """Add a group's counts to a cluster's, or take them out."""
+    for node in range(len(nodes.values)):
+        mixtures.counts[cluster, node] += sign * nodes.counts[group, node]
+
+
+@subroutine
 def draw_cluster(
     prior: Prior, nodes: Nodes, mixtures: Mixtures, cluster: int, stream: Stream
 ) -> None:
     """Draw a cluster's mixture from its prior, given the pool if that is shared."""
+    if prior.family == CATEGORY:
+        draw_chances(prior, mixtures, cluster, 0.0, stream)
+        return
     (pool, top), log_weights = places(prior, mixtures, cluster), mixtures.log_weights[cluster]
     if top == cluster:
         atoms, n, left = mixtures.atoms[pool], 0, 1.0

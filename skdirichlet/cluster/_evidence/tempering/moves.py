@@ -27,6 +27,7 @@ from skdirichlet.cluster._evidence.tempering.mixtures import (
     prior_atom,
 )
 from skdirichlet.cluster._evidence.tempering.nodes import Nodes
+from skdirichlet.cluster._model.records import NORMAL, POISSON
 
 WALK, SPLIT, MERGE, TRADE = range(4)  # the last two take a pair of atoms
 _KINDS = (WALK, WALK, WALK, TRADE, TRADE, TRADE, TRADE, TRADE, SPLIT, SPLIT, MERGE, MERGE)
@@ -173,6 +174,53 @@ def _propose_weights(
     return log_ratio
 
 
+@subroutine
+def _log_prior_of_mean(prior: Prior, mean: float) -> float:
+    if prior.family == POISSON:
+        return (
+            prior.df * (mean + log(prior.kappa)) - prior.kappa * exp(mean) - math.lgamma(prior.df)
+        )
+    return (log(prior.kappa / (2 * math.pi)) - prior.kappa * mean * mean) / 2
+
+
+@subroutine
+def _propose_means(
+    prior: Prior,
+    atoms: np.ndarray,
+    move: tuple[int, int, int],
+    masses: tuple[float, float, float, float],
+    n: int,
+    scale: float,
+    stream: Stream,
+) -> float:
+    """`_propose_atoms`, for atoms that have a mean alone."""
+    (kind, one, other), (had, other_had, has, other_has) = move, masses
+    mean, other_mean, unit = atoms[one, MEAN], atoms[other, MEAN], prior.unit ** uniform(stream)
+    log_ratio = -_log_prior_of_mean(prior, mean)
+    if kind == WALK:
+        atoms[n, MEAN] += 2.5 * unit * math.sqrt(math.sqrt(scale) / (1 + had)) * normal(stream)
+        return log_ratio + _log_prior_of_mean(prior, atoms[n, MEAN])
+    if min(had, has) < 1e-9 * (had + other_had) + 1e-100:
+        return -math.inf
+    centre = mean + other_had / (had + other_had) * (other_mean - mean)
+    if kind == TRADE:
+        log_ratio -= _log_prior_of_mean(prior, other_mean)
+        other_mean += scale * unit * normal(stream) / 2
+        log_ratio += _log_prior_of_mean(prior, other_mean)
+    else:
+        width = 2 * unit * math.sqrt(scale)
+        if kind == SPLIT:
+            other_mean = centre + width * normal(stream)
+        gain = _log_prior_of_mean(prior, other_mean) + ((other_mean - centre) / width) ** 2 / 2
+        gain += log(width * math.sqrt(2 * math.pi))
+        log_ratio += gain if kind == SPLIT else -gain
+    atoms[n + 1, MEAN], atoms[n, MEAN] = (
+        other_mean,
+        centre - other_has / has * (other_mean - centre),
+    )
+    return log_ratio + log(had / has) + _log_prior_of_mean(prior, atoms[n, MEAN])
+
+
 @inlined
 def _propose_atoms(
     prior: Prior,
@@ -196,6 +244,8 @@ def _propose_atoms(
         second = prior_atom(prior, stream) if kind == SPLIT else (other_mean, other_variance)
         atoms[n + 1, MEAN], atoms[n + 1, VARIANCE] = second
         return 0.0
+    if prior.family != NORMAL:
+        return _propose_means(prior, atoms, move, masses, n, scale, stream)
     up, across, log_ratio = normal(stream), normal(stream), -_log_base(prior, mean, variance)
     if kind == WALK:
         width = 2.5 * math.sqrt(math.sqrt(scale) / (1 + had))

@@ -1,4 +1,4 @@
-"""The concentrations and coefficients, which each run holds at a point of its own."""
+"""The parameters that all clusters share, which each run holds at a point of its own."""
 
 from __future__ import annotations
 
@@ -10,50 +10,79 @@ import numpy as np
 
 from skdirichlet._core.urn import log_gamma_density
 from skdirichlet.cluster._inference.draws import (
+    BASE_KAPPA,
+    BASE_LOCATION,
+    BASE_SCALE,
     COEF,
+    EFFECT_SD,
     GROUP_CONCENTRATION,
     OBSERVATION_CONCENTRATION,
     SHARED_CONCENTRATION,
 )
-from skdirichlet.cluster._model.model import NestedModel
+from skdirichlet.cluster._model.model import NestedModel, Scaling
 from skdirichlet.priors import Gamma
+
+_EXTREME = 100.0  # in a logarithm, whose exponential's square must stay finite
 
 
 class Point(NamedTuple):
-    """`shared` is infinite in the nested process."""
+    """`shared` is infinite in the nested process. The rest are as in a trace."""
 
     between: float
     within: float
     shared: float
+    effect_sd: float
+    scaling: Scaling
     coef: np.ndarray
 
 
-def _priors(model: NestedModel) -> list[Gamma | float]:
-    shared = math.inf if model.shared_concentration is None else model.shared_concentration
-    return [model.group_concentration, model.observation_concentration, shared]
+def _concentrations(model: NestedModel) -> dict[int, Gamma | float]:
+    return {
+        GROUP_CONCENTRATION: model.group_concentration,
+        OBSERVATION_CONCENTRATION: model.observation_concentration,
+        SHARED_CONCENTRATION: model.shared_concentration or math.inf,
+    }
+
+
+def _positive_entries(model: NestedModel) -> list[int]:
+    """The entries of a trace that are learned and positive."""
+    entries = [at for at, prior in _concentrations(model).items() if isinstance(prior, Gamma)]
+    entries += [EFFECT_SD] * model.has_effects + [BASE_SCALE] * model.is_rescaled
+    return entries + [BASE_KAPPA] * model.learns_base
 
 
 def coordinates(model: NestedModel, trace: np.ndarray) -> np.ndarray:
-    """By draw, the logs of the concentrations that are learned, and then the coefficients."""
-    entries = GROUP_CONCENTRATION, OBSERVATION_CONCENTRATION, SHARED_CONCENTRATION
-    learned = [
-        at for at, prior in zip(entries, _priors(model), strict=True) if isinstance(prior, Gamma)
-    ]
-    return np.hstack([np.log(trace[:, learned]), trace[:, COEF:]])
+    """By draw, the logs of the positive parameters, the base's location, and the coefficients."""
+    logs = np.log(trace[:, _positive_entries(model)])
+    return np.hstack([logs, trace[:, [BASE_LOCATION] * model.learns_base], trace[:, COEF:]])
 
 
 def point_at(model: NestedModel, values: np.ndarray) -> tuple[Point, float]:
     """The point with those coordinates, and their log prior density."""
-    found, log_prior = [], 0.0
-    for prior in _priors(model):
-        if isinstance(prior, Gamma):
-            log_value, values = float(np.clip(values[0], -200, 200)), values[1:]
-            log_prior += float(log_gamma_density(log_value, prior))
-        found.append(math.exp(log_value) if isinstance(prior, Gamma) else prior)
-    if len(values):
+    entries, concentrations, log_prior = _positive_entries(model), _concentrations(model), []
+    logs = {BASE_SCALE: 0.0, BASE_KAPPA: math.log(model.base.kappa), EFFECT_SD: 0.0}
+    logs |= dict(zip(entries, np.clip(values, -_EXTREME, _EXTREME).tolist(), strict=False))
+    location = float(values[len(entries)]) if model.learns_base else 0.0
+    coef, found = values[len(entries) + model.learns_base :], []
+    for at, prior in concentrations.items():
+        found.append(math.exp(logs[at]) if isinstance(prior, Gamma) else prior)
+        log_prior += [log_gamma_density(logs[at], prior)] if isinstance(prior, Gamma) else []
+    log_prior.append(model.log_scaling_prior(location, logs[BASE_SCALE], logs[BASE_KAPPA]))
+    if model.has_effects:
+        log_prior.append(model.log_effect_prior(logs[EFFECT_SD]))
+    if len(coef):
         normal = model.priors["coef_prior"]
-        log_prior += _log_normal((values - normal.mean) / normal.sd) - np.log(normal.sd).sum()
-    return Point(found[0], found[1], found[2], values.reshape(1, -1)), log_prior
+        log_prior.append(_log_normal((coef - normal.mean) / normal.sd) - np.log(normal.sd).sum())
+    scaling = Scaling(location, math.exp(logs[BASE_SCALE]), math.exp(logs[BASE_KAPPA]))
+    point = Point(
+        found[0],
+        found[1],
+        found[2],
+        math.exp(logs[EFFECT_SD]),
+        scaling,
+        coef.reshape(model.first_coef.shape),
+    )
+    return point, float(np.sum(log_prior))
 
 
 def _log_normal(standard: np.ndarray) -> float:

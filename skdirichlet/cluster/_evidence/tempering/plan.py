@@ -13,7 +13,6 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
 
 from skdirichlet._core.particles import Estimate
 from skdirichlet._core.runner import Chains
@@ -23,9 +22,9 @@ from skdirichlet.cluster._evidence.reference import Core
 from skdirichlet.cluster._evidence.runs import Runs
 from skdirichlet.cluster._evidence.tempering.parameters import Proposal, coordinates, point_at
 from skdirichlet.cluster._evidence.tempering.path import Path, log_weights, nodes_at
-from skdirichlet.cluster._evidence.tempering.starts import make_prior, mean_atoms, prior_snapshot
+from skdirichlet.cluster._evidence.tempering.starts import make_prior, mean_atoms
 from skdirichlet.cluster._inference.draws import N_CLUSTERS, Snapshot
-from skdirichlet.cluster._model.model import NestedModel
+from skdirichlet.cluster._model.model import NestedModel, log_size_factor
 
 GOAL, _TOLERATED = 0.3, 1.2  # the bridge's error, with chains of the usual length; times that
 PAIRS, _PILOT_PAIRS = 12, 4  # of a run up and a run down: the fewest that give a usable error
@@ -33,8 +32,11 @@ PAIRS, _PILOT_PAIRS = 12, 4  # of a run up and a run down: the fewest that give 
 _PILOT_STEPS, _FEWEST_STEPS = (0.3, 1.3), 0.5
 _CLOSE, _HOPELESS = 8.0, 25.0  # gaps: one that needs no longer pilot, and one that no bridge spans
 _WORK = 2e8  # the most, for each sweep: steps times nodes times (clusters times groups or moves)
+_POINT = 30  # placing a movable point costs as much as a group's product with so many nodes
 _MOVES = 200  # a cluster's moves cost as much as offering it to so many groups
 _MOST_NODES, _MOST_ATOMS = 256, 80  # beyond these, a step costs more than the particles' would
+_SMALL, _MOST_SPLIT = 800, 16  # fewer rows need fewer steps, so they get up to that many more runs
+_EFFECT_DRAWS = 8  # enough to show how far a cluster's level wanders
 _N_STAGES = 12  # as many as four pilot pairs can tell apart
 
 
@@ -56,8 +58,10 @@ class _Plan:
 
     def _log_prior(self, between: float) -> float:
         sizes = np.bincount(self.core.cluster_of[self.core.anchor >= 0])
-        log_v = Urn(between, int(sizes.sum())).log_v(math.log(between), len(sizes))
-        return float(log_v + special.gammaln(sizes).sum())
+        log_v = Urn(between, int(sizes.sum()), self.model.discount).log_v(
+            math.log(between), len(sizes)
+        )
+        return float(log_v + log_size_factor(sizes, self.model.discount))
 
     def run_pairs(self, n_pairs: int, runs: Runs) -> np.ndarray:
         """Log weights by (pair, direction, stage), whose sum estimates prior(core) f(y | core).
@@ -67,14 +71,14 @@ class _Plan:
         """
         model, rng, halves = self.model, runs.generator(), np.array_split(self.core.agreeing, 2)
         proposals = [Proposal.fit(self.values[half]) for half in halves[::-1]]
-        empty, tasks, extras = prior_snapshot(model, self.core.cluster_of), [], []
+        tasks, extras = [], []
         for place in (np.arange(n_pairs) + rng.random(n_pairs)) / n_pairs:
             half, proposal = halves[int(2 * place)], proposals[int(2 * place)]
             draw = half[int(2 * place % 1 * len(half))]
-            ends = (proposal.draw(rng), empty, True), (self.values[draw], self.draws[draw], False)
-            for values, start, is_rising in ends:
+            ends = (proposal.draw(rng), None), (self.values[draw], self.draws[draw])
+            for values, start in ends:
                 point, log_prior = point_at(model, values)
-                tasks.append((model, point, start, self.path, is_rising))
+                tasks.append((model, point, start, self.path))
                 extras.append(
                     log_prior + self._log_prior(point.between) - proposal.log_density(values)
                 )
@@ -99,9 +103,9 @@ class _Plan:
         return replace(self, path=path._replace(marks=marks), gap=float(gap))
 
 
-def _first_path(core: Core) -> Path:
+def _first_marks(core: Core) -> np.ndarray:
     """Free groups sort themselves only near the posterior, and that is the slow part."""
-    return Path(core.free, np.linspace(0, 1, _N_STAGES + 1) ** (0.6 if len(core.free) else 1.0), 0)
+    return np.linspace(0, 1, _N_STAGES + 1) ** (0.6 if len(core.free) else 1.0)
 
 
 def _bridge(found: np.ndarray) -> Estimate:
@@ -114,9 +118,11 @@ def _bridge(found: np.ndarray) -> Estimate:
 
 
 def estimate_by_tempering(
-    model: NestedModel, chains: Chains, core: Core, runs: Runs
+    model: NestedModel, chains: Chains, core: Core, runs: Runs, is_only: bool
 ) -> Estimate | None:
     """The log marginal likelihood of the whitened rows, or None if this method does not suit.
+
+    If it `is_only` one that serves the model, it goes on wherever it can, and its error tells.
 
     A core spares the runs the finding of its clusters. But where clusters come and go it only
     hinders them, so pilot runs choose between that core and none.
@@ -125,34 +131,47 @@ def estimate_by_tempering(
     trace = chains.trace[:, chains.kept].reshape(len(draws), -1)
     values = coordinates(model, trace)
     point = point_at(model, np.median(values, axis=0))[0]
-    n_nodes = len(nodes_at(model, model.first_coef)[1].values)
-    if n_nodes > _MOST_NODES or mean_atoms(make_prior(model, point)) > _MOST_ATOMS:
+    some = draws[:: -(-len(draws) // _EFFECT_DRAWS)] * model.has_effects
+    effects = np.array([draw.effects for draw in some], float)
+    nodes = nodes_at(model, point, effects)
+    is_costly = (
+        len(nodes.values) > _MOST_NODES or mean_atoms(make_prior(model, point)) > _MOST_ATOMS
+    )
+    cores = [core] + [Core.trivial(model.n_groups, len(draws))] * (not core.is_sure)
+    cores = [one for one in cores if len(one.agreeing) >= 8 * (values.shape[1] + 1)]
+    if not cores or (is_costly and not is_only):
         return None
-    if len(core.agreeing) < 8 * (values.shape[1] + 1):
-        return None
-    cost = n_nodes * (trace[:, N_CLUSTERS].mean() + 2) * (model.n_groups + _MOVES)
+    n_clusters = trace[:, N_CLUSTERS].mean() + 2
+    cost = len(nodes.values) * n_clusters * (model.n_groups + _MOVES)
+    cost += _POINT * n_clusters * len(nodes.movable.points)
     most = int(_WORK * runs.n_sweeps / cost / (2 * PAIRS))
 
-    none = [] if core.is_sure else [Core.trivial(model.n_groups, len(draws))]
-    plans = [_Plan(model, draws, values, one, _first_path(one)) for one in (core, *none)]
+    is_fixed = not (model.first_coef.size or model.has_effects or model.is_rescaled)
+    paths = [
+        Path(one.cluster_of, _first_marks(one), 0, effects, nodes if is_fixed else None)
+        for one in cores
+    ]
+    plans = [_Plan(model, draws, values, *pair) for pair in zip(cores, paths, strict=True)]
+    split = int(np.clip(_SMALL // model.n_rows, 1, _MOST_SPLIT))
     for share in _PILOT_STEPS:
-        n_steps = min(int(share * runs.n_sweeps), most // 4) + 2 * _N_STAGES
+        n_steps = min(int(share * runs.n_sweeps / split), most // 4) + 2 * _N_STAGES
         plans = [plan.after_pilot(n_steps, runs) for plan in plans]
         plans.sort(key=lambda plan: plan.variance)
         plans = [plan for plan in plans if plan.variance <= 2 * plans[0].variance]
         if plans[0].gap < _CLOSE:
             break
     plan, goal = plans[0], runs.goal(GOAL)
-    if not plan.gap * n_steps < _HOPELESS * most:
+    if not (plan.gap * n_steps < _HOPELESS * most or is_only):
         return None
     # The bridge's variance is about the gap over the number of runs. The gap falls a little more
     # slowly than the steps rise.
-    wanted = max(n_steps * (plan.gap / (2 * PAIRS * goal**2)) ** 1.1, _FEWEST_STEPS * runs.n_sweeps)
-    n_steps = max(min(int(wanted), most), n_steps)
+    wanted = max(n_steps * (plan.gap / (2 * PAIRS * goal**2)) ** 1.1, n_steps)
+    n_pairs = int(PAIRS * np.clip(_FEWEST_STEPS * runs.n_sweeps * split / wanted, 1, split))
+    n_steps = max(int(min(max(wanted, _FEWEST_STEPS * runs.n_sweeps / split**0.5), most)), n_steps)
     plan = replace(plan, path=plan.path._replace(n_steps=n_steps))
-    found = plan.run_pairs(PAIRS, runs).sum(axis=2)
+    found = plan.run_pairs(n_pairs, runs).sum(axis=2)
     value, se = _bridge(found)
-    more = int(PAIRS * (min((se / goal) ** 2, most / n_steps, 4) - 1))
+    more = int(PAIRS * (min(se / goal**2, most / n_steps, 4) - 1))
     if se > _TOLERATED * goal and more > 1:
         value, se = _bridge(np.vstack([found, plan.run_pairs(more, runs).sum(axis=2)]))
     return Estimate(value - plan.core.log_share, math.hypot(se, plan.core.share_se))

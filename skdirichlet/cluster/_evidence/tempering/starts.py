@@ -12,27 +12,41 @@ from skdirichlet.cluster._evidence.tempering.mixtures import Mixtures, Prior, em
 from skdirichlet.cluster._evidence.tempering.nodes import Nodes
 from skdirichlet.cluster._evidence.tempering.parameters import Point
 from skdirichlet.cluster._inference.draws import Snapshot
-from skdirichlet.cluster._model.components import draw_atoms, empty_tables
+from skdirichlet.cluster._model.components import discrete, draw_atoms, empty_tables
 from skdirichlet.cluster._model.components.normal import atom_blocks
 from skdirichlet.cluster._model.model import NestedModel
-from skdirichlet.cluster._model.records import COUNT, WEIGHT, Base
+from skdirichlet.cluster._model.records import CATEGORY, COUNT, POISSON, WEIGHT, Base
 
 _LOST_ROWS, _MOST_LEAST = 0.02, 1e-4  # a share is left out if it is expected to serve so few rows
 
 
 def make_prior(model: NestedModel, point: Point) -> Prior:
     """With a `least` share that loses next to nothing."""
-    fixed, n = (model.base.kappa, model.base.df, point.between), model.n_rows
+    base, n = model.base, model.n_rows
+    unit = (1 + model.outcomes[:, 0].mean()) ** -0.5 if base.family == POISSON else 1.0
+    effect_sd = point.effect_sd / point.scaling.scale
+    fixed = base.family, point.scaling.kappa, base.df, float(unit), effect_sd, model.discount
     if point.shared == math.inf:
-        return Prior(*fixed, point.within, math.inf, min(_LOST_ROWS / n, _MOST_LEAST))
-    n_clusters = 1 + 2 * point.between * math.log1p(model.n_groups / point.between)
+        return Prior(
+            *fixed, point.between, point.within, math.inf, min(_LOST_ROWS / n, _MOST_LEAST)
+        )
+    n_clusters = 1 + 2 * mean_clusters(point.between, model.discount, model.n_groups)
     n_draws = n_clusters * (1 + point.within * math.log1p(n / n_clusters / point.within))
-    return Prior(*fixed, point.shared, point.within, min(_LOST_ROWS / n_draws, _MOST_LEAST))
+    return Prior(
+        *fixed, point.between, point.shared, point.within, min(_LOST_ROWS / n_draws, _MOST_LEAST)
+    )
+
+
+def mean_clusters(concentration: float, discount: float, n_groups: int) -> float:
+    """About how many there are, before any data."""
+    weight = concentration + discount
+    growth = math.log1p(n_groups / weight)
+    return min(weight * growth * special.exprel(discount * growth), n_groups)
 
 
 def mean_atoms(prior: Prior) -> float:
     """About how many a pool has, before any data."""
-    return 1 - prior.concentration * math.log(prior.least)
+    return 0 if prior.family == CATEGORY else 1 - prior.concentration * math.log(prior.least)
 
 
 def _draw_logs(shapes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -50,15 +64,19 @@ def _draw_pool(
     unused = unused[unused > prior.least]
     records = np.concatenate([table[1:], np.repeat(table[:1], len(unused), axis=0)])
     draw_atoms(base, records, rng)
-    root, shift = (part.ravel() for part in atom_blocks(1, records))
     shares = np.append(np.maximum(shares[1:], 1.1 * prior.least), unused)
-    return np.column_stack([shift / root, root**-2]), shares / shares.sum()
+    if base.family == POISSON:
+        atoms = np.column_stack([np.log(discrete.mean_rates(records)), np.ones(len(records))])
+    else:
+        root, shift = (part.ravel() for part in atom_blocks(1, records))
+        atoms = np.column_stack([shift / root, root**-2])
+    return atoms, shares / shares.sum()
 
 
-def prior_snapshot(model: NestedModel, core: np.ndarray) -> Snapshot:
+def prior_snapshot(base: Base, core: np.ndarray) -> Snapshot:
     """Clusters that have seen no rows. `core` is each group's cluster, or -1 if it has none yet."""
     n_clusters = int(core.max()) + 1
-    records = empty_tables(model.base, n_clusters, 1, 1.0)[:, 0]
+    records = empty_tables(base, n_clusters, 1, 1.0)[:, 0]
     return Snapshot(core, records, np.ones(n_clusters, np.int64), None, np.ones(n_clusters))
 
 
@@ -70,7 +88,9 @@ def draw_mixtures(
         np.split(start.records, np.cumsum(start.lengths)[:-1]),
         prior.within < np.inf,
     )
-    if is_shared:
+    if base.family == CATEGORY:
+        pools = []
+    elif is_shared:
         assert start.shares is not None
         pools = [_draw_pool(base, prior, tables[0], start.shares[: len(tables[0])], rng)]
     else:
@@ -79,8 +99,9 @@ def draw_mixtures(
             _draw_pool(base, prior, table, np.exp(_draw_logs(own, rng)), rng)
             for table, own in zip(tables, counts, strict=True)
         ]
-    n_groups, longest = len(start.cluster_of), max(len(shares) for _, shares in pools)
-    opened = prior.between * math.log1p(n_groups / prior.between)
+    n_groups, longest = len(start.cluster_of), max((len(shares) for _, shares in pools), default=0)
+    # A discount gives the count a long tail.
+    opened = mean_clusters(prior.between, prior.discount, n_groups) * (1 + 2 * prior.discount)
     n_clusters = min(2 * (len(tables) + int(opened)) + 16, n_groups + 1) + N_SPARE
     mixtures = empty_mixtures(
         nodes, n_clusters, longest + int(2 * mean_atoms(prior)) + 24, is_shared
@@ -96,4 +117,8 @@ def draw_mixtures(
     assigned = mixtures.cluster_of >= 0
     np.add.at(mixtures.sizes, mixtures.cluster_of[assigned], 1)
     np.add.at(mixtures.counts, mixtures.cluster_of[assigned], nodes.counts[assigned])
+    if base.family == CATEGORY:
+        n = int(base.df)
+        seen = mixtures.counts[: len(tables), :n] * start.records[:, COUNT].any()
+        mixtures.log_density[: len(tables), :n] = _draw_logs(prior.concentration / n + seen, rng)
     return mixtures

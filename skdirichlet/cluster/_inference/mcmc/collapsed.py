@@ -12,12 +12,13 @@ from skdirichlet.cluster._inference.draws import Snapshot
 from skdirichlet.cluster._inference.mcmc.annealing import Batch, Path, anneal, annealing_path
 from skdirichlet.cluster._inference.mcmc.groups import move_groups, resize, split_or_merge_clusters
 from skdirichlet.cluster._inference.mcmc.histograms import Histograms, make_histograms
-from skdirichlet.cluster._inference.mcmc.parameters import update_coef, update_mixing
+from skdirichlet.cluster._inference.mcmc.parameters import update_mixing, update_parameters
 from skdirichlet.cluster._inference.mcmc.state import (
     SPARE_SLOTS,
     State,
     first_clusters,
     first_state,
+    most_apart,
     recount,
     rows_by_table,
     take_snapshot,
@@ -29,8 +30,6 @@ from skdirichlet.cluster._model.model import NestedModel
 from skdirichlet.cluster._model.ordering import side_by_side
 from skdirichlet.cluster._model.records import END, TableFull
 
-_MOST_APART = 1000  # groups that start alone. More would make the first sweeps quadratic,
-_FEW_APART = 20  # so they start in this many clusters, still more than most tables have
 _FIRST_EFFORT = 8  # row updates a row, enough that a first mixture has its main components
 _FIRST_PER_CALL = 400_000  # rows added in one compiled call, times the outcomes squared
 # Tries at a split or merge in each sweep. They cost more, and are needed less, with many rows.
@@ -62,9 +61,10 @@ class CollapsedSampler:
         return cls(model, init, row_stride, np.ones(model.n_groups, bool), histograms)
 
     def start(self, chain: int, rng: np.random.Generator) -> State:
-        n_groups = self.model.n_groups
-        most = n_groups if n_groups <= _MOST_APART else _FEW_APART
-        return self.start_at(first_clusters(n_groups, self.init, chain, most, rng), rng)
+        model = self.model
+        return self.start_at(
+            first_clusters(model.n_groups, self.init, chain, most_apart(model), rng), rng
+        )
 
     def start_at(self, cluster_of: np.ndarray, rng: np.random.Generator) -> State:
         """A state with these clusters, whose mixtures have been grown from nothing."""
@@ -112,9 +112,9 @@ class CollapsedSampler:
     ) -> list[np.ndarray]:
         """A draw of the distributions of some clusters, given the labels."""
         if state.is_pooled:
-            return draw_pooled_mixtures(self.model.base, state.tables[0], clusters, rng)
+            return draw_pooled_mixtures(state.base, state.tables[0], clusters, rng)
         used = [table[: int(table[0, END])] for table in state.tables[clusters]]
-        return [draw_mixture(self.model.base, table, rng) for table in used]
+        return [draw_mixture(state.base, table, rng) for table in used]
 
     def _fill(self, state: State, rng: np.random.Generator) -> None:
         """A pool's clusters grow side by side, so that it suits them all."""
@@ -149,7 +149,7 @@ class CollapsedSampler:
         if model.n_groups > 1 and self.free.any():
             self._update_clusters(state, rng)
         self._update_rows(state, rng)
-        update_coef(model, state, rng)
+        update_parameters(model, state, rng)
         update_mixing(model, state, rng)
 
     def _update_clusters(self, state: State, rng: np.random.Generator) -> None:
@@ -177,6 +177,6 @@ class CollapsedSampler:
         for k in range(0, n_tables, width):
             batch = Batch(state.tables[k : k + width], members, ends[k:], np.zeros(width))
             for _ in range(n_updates // repeats):
-                anneal(model.base, batch, rows, standstill, rng)
+                anneal(state.base, batch, rows, standstill, rng)
         if state.is_pooled:  # a pool's sums are only ever added to, so rounding would build up
             recount(model, state)

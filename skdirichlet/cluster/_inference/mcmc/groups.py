@@ -16,11 +16,20 @@ import numpy as np
 from skdirichlet._numerics.compile import ZERO, lean_kernel
 from skdirichlet._numerics.stream import Stream, accept, stream_of
 from skdirichlet.cluster._inference.mcmc.annealing import Batch, Path, anneal, annealing_path
+from skdirichlet.cluster._inference.mcmc.effects import (
+    Effects,
+    add_to_effect,
+    carry_effect,
+    carry_sides,
+    effects_of,
+    tally_rows,
+)
 from skdirichlet.cluster._inference.mcmc.histograms import (
     Histograms,
     Proposals,
     allocate_groups,
     assign_group,
+    log_split_prior,
     make_proposals,
     propose_cluster,
 )
@@ -39,9 +48,12 @@ _HISTOGRAM_ERROR, _MOST_SCREEN = (
 )  # in log odds: the histograms' error, and their greatest say
 
 
-class _Undo(NamedTuple):
-    """What a refused move must put back."""
+class _Work(NamedTuple):
+    """Where each group's rows are, and room for what a refused move must put back."""
 
+    starts: np.ndarray
+    every_row: np.ndarray
+    chances: np.ndarray
     source: np.ndarray
     target: np.ndarray
     labels: np.ndarray
@@ -53,35 +65,41 @@ def _move_groups(
     tables: np.ndarray,
     rows: Rows,
     proposals: Proposals,
-    undo: _Undo,
-    chances: np.ndarray,
+    effects: Effects,
+    work: _Work,
     stream: Stream,
 ) -> None:
-    pooled = len(rows.clusters) > 0
+    pooled, has_effects = len(rows.clusters) > 0, len(effects.values) > 0
     for group in proposals.movers:
         own = proposals.cluster_of[group]
         target, log_ratio = propose_cluster(proposals, group, stream)
         if target != own:
-            members = proposals.every_row[proposals.starts[group] : proposals.starts[group + 1]]
-            old, new, n = (
-                tables[0 if pooled else own],
-                tables[0 if pooled else target],
-                len(members),
-            )
-            copy_table(old, undo.source)
-            copy_table(new, undo.target)
+            members = work.every_row[work.starts[group] : work.starts[group + 1]]
+            old, new = tables[0 if pooled else own], tables[0 if pooled else target]
+            copy_table(old, work.source)
+            copy_table(new, work.target)
             for row in members:
-                undo.labels[row] = rows.labels[row]
-            log_ratio += absorb(base, old, rows, members, (n, ZERO), chances, stream)
+                work.labels[row] = rows.labels[row]
+            n, change = len(members), 0.0
+            log_ratio += absorb(base, old, rows, members, (n, ZERO), work.chances, stream)
+            if has_effects:
+                mean = tally_rows(effects.sums[own], rows.values, members, -1.0)
+                change, log_factor = carry_effect(effects, group, mean, n, own, target)
+                add_to_effect(effects, rows, group, members, change)
+                log_ratio += log_factor
             for row in members[: n * pooled]:
                 rows.clusters[row] = target
-            log_ratio += absorb(base, new, rows, members, (ZERO, n), chances, stream)
+            log_ratio += absorb(base, new, rows, members, (ZERO, n), work.chances, stream)
             if not accept(stream, log_ratio):
-                copy_table(undo.source, old)
-                copy_table(undo.target, new)
+                copy_table(work.source, old)
+                copy_table(work.target, new)
                 for row in members:
-                    rows.labels[row] = undo.labels[row]
+                    rows.labels[row] = work.labels[row]
+                if has_effects:
+                    add_to_effect(effects, rows, group, members, -change)
                 target = own
+            if has_effects:
+                tally_rows(effects.sums[target], rows.values, members, 1.0)
         assign_group(proposals, group, target)
 
 
@@ -96,22 +114,24 @@ def move_groups(
 
     Target: the posterior of the clusters and labels.
     Proposal: a cluster with chance q, from `propose_cluster`. The group's rows leave their mixture
-    and join that one, a row at a time, with new labels.
-    Ratio: s(new) q(old) W(new) / (s(old) q(new) W(old)). Here s is the number of other groups in a
-    cluster, or the concentration if there are none, and W is the product of the rows' predictive
-    densities there, each given the labels of those before it.
+    and join that one, a row at a time, with new labels. Its effect follows `carry_effect`.
+    Ratio: s(new) q(old) W(new) / (s(old) q(new) W(old)). Here s is a cluster's weight in the urn,
+    and W is the product of the rows' predictive densities there, each given the labels of those
+    before it.
     """
-    _, n_slots, width = state.tables.shape
-    proposals = make_proposals(model, histograms, state, free)
-    undo = _Undo(np.empty((n_slots, width)), np.empty((n_slots, width)), state.rows.labels.copy())
-    _move_groups(
-        model.base,
-        state.tables,
-        state.rows_in(state.cluster_of[model.group]).fixed(),
-        proposals,
-        undo,
+    (_, n_slots, width), urn = state.tables.shape, (state.group_concentration, model.discount)
+    rows = state.rows_in(state.cluster_of[model.group]).fixed()
+    proposals = make_proposals(histograms, state.cluster_of, state.n_cluster_slots, urn, free)
+    work = _Work(
+        model.starts,
+        np.arange(model.n_rows),
         np.empty(n_slots),
-        stream_of(rng),
+        np.empty((n_slots, width)),
+        np.empty((n_slots, width)),
+        np.empty_like(rows.labels),
+    )
+    _move_groups(
+        state.base, state.tables, rows, proposals, effects_of(model, state), work, stream_of(rng)
     )
 
 
@@ -129,7 +149,7 @@ def resize(
     """
     tables = state.tables if state.is_pooled else state.tables[cluster:][:1]  # type: ignore[misc]
     batch = Batch(tables, members, np.array([0, len(members)]), np.zeros(1))
-    anneal(model.base, batch, state.rows_in(cluster).fixed(), path, rng)
+    anneal(state.base, batch, state.rows_in(cluster).fixed(), path, rng)
     return float(batch.log_weights[0])
 
 
@@ -145,10 +165,10 @@ def split_or_merge_clusters(
     Target: the posterior of the clusters and labels.
     Proposal: two groups are picked, and the rest of their clusters allocated to them, with chance
     q. The side with fewer rows is annealed out of one mixture and into the other, with weight W.
-    Ratio: for a split into a and b groups, R = concentration Gamma(a) Gamma(b) / (Gamma(a + b) q)
-    times W; for a merge, the inverse of that R times its own W. It is taken in two steps (Christen
-    and Fox 2005), S and then R W / S, where S is a guess from the histograms that spares most
-    hopeless moves.
+    Ratio: for a split, R = its prior odds over q, times W, times the factor of `carry_sides` under
+    a random intercept; for a merge, the inverse of that R times its own W. It is taken in two steps
+    (Christen and Fox 2005), S and then R W / S, where S is a guess from the histograms that spares
+    most hopeless moves.
     """
     first, second = (int(u * model.n_groups) for u in rng.random(2))
     one, other = state.cluster_of[first], state.cluster_of[second]
@@ -160,9 +180,10 @@ def split_or_merge_clusters(
     side, log_proposal, rough = allocate_groups(
         histograms, state.cluster_of, free, (first, second), rng
     )
-    _, n_first, n_second = np.bincount(side + 1).tolist()
-    log_ratio = math.log(state.group_concentration) - log_proposal
-    log_ratio += math.lgamma(n_first) + math.lgamma(n_second) - math.lgamma(n_first + n_second)
+    n_merged = int(np.count_nonzero(state.cluster_sizes())) - (sign < 0)
+    log_ratio = (
+        log_split_prior(side, n_merged, state.group_concentration, model.discount) - log_proposal
+    )
     rough += log_ratio
     screen = math.copysign(min(max(abs(rough) - _HISTOGRAM_ERROR, 0) / 2, _MOST_SCREEN), rough)
     if -rng.standard_exponential() > sign * screen:
@@ -183,12 +204,14 @@ def split_or_merge_clusters(
     legs = [(one, joint, len(joint), len(stay)), (other, move, 0, len(move))]
     if sign < 0:
         legs = [(cluster, members, stop, start) for cluster, members, start, stop in legs[::-1]]
-    rows = state.rows._replace(labels=state.rows.labels.copy())
-    trial = replace(state, tables=state.tables.copy(), rows=rows)
-    log_weight = sum(
-        resize(model, trial, cluster, members, annealing_path(start, stop, effort), rng)
-        for cluster, members, start, stop in legs
-    )
+    trial = replace(state, tables=state.tables.copy(), rows=Rows(*(x.copy() for x in state.rows)))
+    log_weight = 0.0
+    for leg, (cluster, members, start, stop) in enumerate(legs):
+        # A pool's atoms hold every cluster's level in place, so there is nothing to carry.
+        if leg and model.has_effects and not state.is_pooled:
+            log_weight += carry_sides(model, trial, (side >= 0) & ~movers, movers, one, sign > 0)
+        path = annealing_path(start, stop, effort)
+        log_weight += resize(model, trial, cluster, members, path, rng)
     if -rng.standard_exponential() < log_weight + sign * (log_ratio - screen):
-        state.tables, state.rows = trial.tables, trial.rows
+        vars(state).update(vars(trial))
         state.cluster_of[movers] = other if sign > 0 else one

@@ -1,7 +1,7 @@
 """A rough approximation to the model, in which a cluster is a histogram with a Dirichlet prior.
 
 Its marginal likelihood is a few table look-ups, so it can say which moves of groups are worth the
-real model's time. It shapes proposals only, never the posterior.
+real model's time. It shapes proposals only, unless the outcome is categorical: then it is exact.
 """
 
 from __future__ import annotations
@@ -13,13 +13,13 @@ import numpy as np
 from scipy import special
 from scipy.cluster.vq import vq
 
-from skdirichlet._numerics.compile import as_index, inlined, lean_kernel
+from skdirichlet._numerics.compile import as_index, inlined, lean_kernel, subroutine
 from skdirichlet._numerics.stream import Stream, stream_of, uniform
 from skdirichlet._numerics.vector_math import exp
-from skdirichlet.cluster._inference.mcmc.state import State
 from skdirichlet.cluster._model.defaults import spread, tame
 from skdirichlet.cluster._model.model import NestedModel
-from skdirichlet.cluster._model.records import TableFull
+from skdirichlet.cluster._model.ordering import spatial_order
+from skdirichlet.cluster._model.records import POISSON, TableFull
 
 _CELLS = (4, 8, 16)  # coarse cells see a shift with little noise, and fine ones see a small bump
 _LARGE_GROUPS = 200  # rows in the usual group, from which twice as many cells serve better
@@ -33,11 +33,13 @@ class Histograms(NamedTuple):
     """`counts` is (group, cell), with the total as its last column.
 
     The prior is flat, updated by the imaginary rows in `prior`, which is laid out like a group.
+    With no table of `log_factorial`, each cell has that `shape` in place of 1.
     """
 
     counts: np.ndarray
     prior: np.ndarray
     log_factorial: np.ndarray
+    shape: float = 1.0
 
 
 def _imaginary_rows(counts: np.ndarray) -> np.ndarray:
@@ -51,15 +53,30 @@ def _imaginary_rows(counts: np.ndarray) -> np.ndarray:
 
 
 def make_histograms(model: NestedModel) -> list[Histograms]:
-    """The groups' residuals, counted in k-means cells at several resolutions."""
-    residuals = tame(model.outcomes - model.effect(model.first_coef))
+    """The groups' residuals, counted in k-means cells at several resolutions.
+
+    Under a random intercept they are counted again about their groups' means, to show shape alone.
+    """
+    residuals = tame(model.outcomes - model.fixed_part(model.first_coef))
+    if model.base.family == POISSON:  # the root steadies a count's variance
+        return _count_cells(model, np.sqrt(model.outcomes[:, :1] / model.outcomes[:, 1:]))
+    found = _count_cells(model, residuals)
+    if model.has_effects:
+        found += _count_cells(
+            model, residuals - model.group_means(residuals[:, 0])[model.group, None]
+        )
+    return found
+
+
+def _count_cells(model: NestedModel, residuals: np.ndarray) -> list[Histograms]:
     points = (residuals - residuals.mean(axis=0)) / spread(residuals)
     sample = points[model.by_position[:: -(-model.n_rows // _SAMPLE)]]
+    sample = sample[spatial_order(sample)]
     log_factorial = special.gammaln(
         np.arange(model.n_rows + 4 * max(_CELLS) + max(_STRENGTHS)) + 1.0
     )
     found = []
-    finer = model.base.d > 1 or np.median(np.diff(model.starts)) >= _LARGE_GROUPS
+    finer = residuals.shape[1] > 1 or np.median(np.diff(model.starts)) >= _LARGE_GROUPS
     for n_cells in np.multiply(_CELLS, 1 + finer):
         centres = sample[np.linspace(0, len(sample) - 1, 2 * n_cells + 1).astype(int)[1::2]]
         for _ in range(20):
@@ -81,11 +98,21 @@ def tally(counts: np.ndarray, totals: np.ndarray, sign: float) -> None:
         totals[cell] += int(sign) * counts[cell]
 
 
+@subroutine
+def _log_rising(start: float, count: int) -> float:
+    return math.lgamma(start + count) - math.lgamma(start) if count else 0.0
+
+
 @inlined
 def log_fit(histograms: Histograms, group: int, totals: np.ndarray) -> float:
     """The log probability of a group's cells, given the counts in a cluster."""
-    counts, _, log_factorial = histograms
+    counts, _, log_factorial, shape = histograms
     n_cells = counts.shape[1] - 1
+    if not len(log_factorial):
+        result = -_log_rising(n_cells * shape + totals[n_cells], counts[group, n_cells])
+        for cell in range(n_cells):
+            result += _log_rising(shape + totals[cell], counts[group, cell])
+        return result
     before = totals[n_cells] + n_cells - 1
     result = log_factorial[before] - log_factorial[before + counts[group, n_cells]]
     for cell in range(n_cells):
@@ -98,32 +125,33 @@ class Proposals(NamedTuple):
     """The partition of the groups, as the approximation sees it while single groups move."""
 
     histograms: Histograms
-    starts: np.ndarray
-    every_row: np.ndarray
     movers: np.ndarray
     cluster_of: np.ndarray
     concentration: float
+    discount: float
     sizes: np.ndarray  # by cluster: its groups
     totals: np.ndarray  # (cluster, cell)
     chance: np.ndarray  # by cluster: that of being proposed
 
 
 def make_proposals(
-    model: NestedModel, histograms: Histograms, state: State, free: np.ndarray
+    histograms: Histograms,
+    cluster_of: np.ndarray,
+    n_clusters: int,
+    urn: tuple[float, float],
+    free: np.ndarray,
 ) -> Proposals:
-    """The proposals to the `free` groups. They change the state's `cluster_of` in place."""
-    cluster_of, n_clusters = state.cluster_of, state.n_cluster_slots
+    """For the `free` groups, whose `cluster_of` changes in place. `urn` is the two parameters."""
     n_cells = histograms.counts.shape[1]
     cells = cluster_of[:, None] * n_cells + np.arange(n_cells)
     totals = np.bincount(cells.ravel(), histograms.counts.ravel(), n_clusters * n_cells)
     return Proposals(
         histograms,
-        model.starts,
-        np.arange(model.n_rows),
         np.flatnonzero(free),
         cluster_of,
-        float(state.group_concentration),
-        state.cluster_sizes(),
+        float(urn[0]),
+        urn[1],
+        np.bincount(cluster_of, minlength=n_clusters),
         totals.astype(np.int64).reshape(n_clusters, n_cells) + histograms.prior,
         np.empty(n_clusters),
     )
@@ -147,22 +175,22 @@ def propose_cluster(proposals: Proposals, group: int, stream: Stream) -> tuple[i
             peak, n_choices = max(peak, chance[cluster]), n_choices + 1
     if vacant < 0:
         raise TableFull
+    discount = proposals.discount
+    new = proposals.concentration + discount * (n_choices - 1)  # the new-cluster weight
     for cluster in range(len(sizes)):
         if sizes[cluster] or cluster == vacant:
-            chance[cluster] = exp(chance[cluster] - peak) * (
-                sizes[cluster] or proposals.concentration
-            )
+            weight = sizes[cluster] - discount if sizes[cluster] else new
+            chance[cluster] = exp(chance[cluster] - peak) * weight
             total += chance[cluster]
     left, target = uniform(stream), own
-    uninformed = min(
-        _UNINFORMED, _UNINFORMED_ROWS / (proposals.starts[group + 1] - proposals.starts[group])
-    )
+    uninformed = min(_UNINFORMED, _UNINFORMED_ROWS / proposals.histograms.counts[group, -1])
     for cluster in range(len(sizes)):
         if sizes[cluster] or cluster == vacant:
             chance[cluster] = (1 - uninformed) * chance[cluster] / total + uninformed / n_choices
             target = cluster if left >= 0 else target
             left -= chance[cluster]
-    odds = (sizes[target] or proposals.concentration) / (sizes[own] or proposals.concentration)
+    odds = sizes[target] - discount if sizes[target] else new
+    odds /= sizes[own] - discount if sizes[own] else new
     return target, math.log(odds * chance[own] / chance[target])
 
 
@@ -230,3 +258,12 @@ def allocate_groups(
     order, totals = keys.argsort()[: involved.sum()], np.array([histograms.prior] * 3)
     allocation = _Allocation(order, side, free, totals[:2], totals[2])
     return side, *_allocate(histograms, allocation, stream_of(rng))
+
+
+def log_split_prior(
+    side: np.ndarray, n_merged: int, concentration: float, discount: float
+) -> float:
+    """The prior odds of the two sides against one cluster, which would be one of `n_merged`."""
+    _, first, second = (np.bincount(side + 1) - discount).tolist()
+    log_sizes = math.lgamma(first) + math.lgamma(second) - math.lgamma(first + second + discount)
+    return math.log(concentration + discount * n_merged) + log_sizes - math.lgamma(1 - discount)

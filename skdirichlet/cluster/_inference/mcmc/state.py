@@ -24,6 +24,8 @@ from skdirichlet.cluster._model.records import (
 )
 from skdirichlet.priors import Gamma
 
+_MOST_APART = 1000  # groups that start alone. More would make the first sweeps quadratic,
+_FEW_APART = 20  # so they start in this many clusters, still more than most tables have
 SPARE_SLOTS = 12  # more than a sweep usually opens, so that few are replayed
 
 
@@ -31,7 +33,8 @@ SPARE_SLOTS = 12  # more than a sweep usually opens, so that few are replayed
 class State:
     """`tables[cluster_of[group]]` is a group's mixture. A table with no group is a free slot.
 
-    With shared components, `tables[0]` is the pool.
+    With shared components, `tables[0]` is the pool. The rows' values are net of the `effects`, and
+    both, with `effect_sd`, are in the units of `location` and `scale`.
     """
 
     cluster_of: np.ndarray
@@ -40,7 +43,12 @@ class State:
     coef: np.ndarray
     group_concentration: float
     observation_concentration: float
-    shared_concentration: float = np.inf
+    shared_concentration: float
+    base: Base
+    effects: np.ndarray  # by group, or empty
+    effect_sd: float
+    location: float = 0.0
+    scale: float = 1.0
     n_base_draws: int = 0  # the draws from their base that made all the clusters' mixtures
     n_snapshots: int = 0
 
@@ -71,6 +79,11 @@ class State:
         return np.bincount(self.cluster_of, minlength=self.n_cluster_slots)
 
 
+def most_apart(model: NestedModel) -> int:
+    """The clusters of a chain that starts apart. The effects' update is cubic in the components."""
+    return model.n_groups if model.n_groups <= _MOST_APART and not model.has_effects else _FEW_APART
+
+
 def first_clusters(
     n_groups: int, init: str, chain: int, most: int, rng: np.random.Generator
 ) -> np.ndarray:
@@ -90,18 +103,37 @@ def first_state(
 ) -> State:
     """A state with the given clusters and `shape` of tables, whose rows are in no component yet."""
     between, within = map(prior_mean, (model.group_concentration, model.observation_concentration))
-    centres, steps = model.outcomes - model.effect(model.first_coef), model.frame["steps"]
+    centres, steps = model.outcomes - model.fixed_part(model.first_coef), model.frame["steps"]
+    effects, effect_sd = np.empty(0), 0.0
+    if model.has_effects:  # groups that start apart leave their differences to the clusters
+        means = model.group_means(centres[:, 0])
+        effect_sd = (float(means.std()) + 0.1) * (0.1 if cluster_of.any() else 1.0)
+        effects = rng.normal(
+            0.0 if cluster_of.any() else means - means.mean(), 0.1 * effect_sd, len(means)
+        )
+        centres = centres - effects[model.group, None]
     rows = Rows(
         within_cells(centres, steps, rng),
         centres if len(steps) else centres[:0].copy(),
         np.zeros(model.n_rows, np.int64),
-        steps,
+        steps.copy(),
     )
     tables = empty_tables(model.base, *shape, within)
     shared = prior_mean(model.shared_concentration or np.inf)
     if shared < np.inf:
         tables = as_pools(tables[:1], len(tables), within, shared)
-    return State(cluster_of.copy(), tables, rows, model.first_coef.copy(), between, within, shared)
+    return State(
+        cluster_of.copy(),
+        tables,
+        rows,
+        model.first_coef.copy(),
+        between,
+        within,
+        shared,
+        model.base,
+        effects,
+        effect_sd,
+    )
 
 
 def with_room(model: NestedModel, state: State, growth: int) -> State:
@@ -119,7 +151,13 @@ def with_room(model: NestedModel, state: State, growth: int) -> State:
         tables[:, 0] = state.tables[0, 0]
         tables[:, 0, END], tables[:n_used, :end] = 1, state.tables[occupied, :end]
     rows = Rows(*(part.copy() for part in state.rows))
-    return replace(state, cluster_of=number[state.cluster_of], tables=tables, rows=rows)
+    return replace(
+        state,
+        cluster_of=number[state.cluster_of],
+        tables=tables,
+        rows=rows,
+        effects=state.effects.copy(),
+    )
 
 
 def within_cells(centres: np.ndarray, steps: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -149,7 +187,7 @@ def _recount(
 
 def recount(model: NestedModel, state: State) -> None:
     """Rebuild every record before `END` from the rows' labels and values."""
-    _recount(model.base, state.tables, state.table_of, model.starts, state.rows)
+    _recount(state.base, state.tables, state.table_of, model.starts, state.rows)
 
 
 @lean_kernel
@@ -168,12 +206,20 @@ def rows_by_table(model: NestedModel, state: State) -> tuple[np.ndarray, np.ndar
     return members, counts.cumsum().astype(np.int64)
 
 
+def shift_rows(state: State, change: np.ndarray) -> None:
+    """Add to the rows' values, with their rounding cells. The records are left as they were."""
+    state.rows.values[:] += change
+    if len(state.rows.centres):
+        state.rows.centres[:] += change
+
+
 def take_trace(state: State, at_limit: int = 0) -> np.ndarray:
     """The numbers recorded at every draw."""
     counts = np.count_nonzero(state.cluster_sizes()), np.count_nonzero(in_use(state.tables))
     concentrations = state.group_concentration, state.observation_concentration
+    scaling = state.scale * state.effect_sd, state.location, state.scale, state.base.kappa
     return np.array(
-        [*counts, *concentrations, state.shared_concentration, at_limit, *state.coef.flat]
+        [*counts, *concentrations, state.shared_concentration, at_limit, *scaling, *state.coef.flat]
     )
 
 
@@ -198,4 +244,5 @@ def take_snapshot(model: NestedModel, state: State, row_stride: int) -> Snapshot
         found += lengths[0] * state.is_pooled * cluster_of[model.group]
         components = found.astype(np.min_scalar_type(len(records)))
     state.n_snapshots += 1
-    return Snapshot(cluster_of, records, lengths, components, shares)
+    effects = (state.scale * state.effects).astype(np.float32) if model.has_effects else None
+    return Snapshot(cluster_of, records, lengths, components, shares, effects)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from skdirichlet._numerics.compile import inlined
 from skdirichlet._numerics.stream import Stream, uniform
-from skdirichlet.cluster._model.records import Base
+from skdirichlet.cluster._model.records import NORMAL, Base
 
 SCAN, JUMP, ALLOCATION, SHARES = range(4)
 
@@ -34,8 +34,11 @@ def choose_update(tuning: Tuning, base: Base, n_rows: int, pooled: bool, stream:
     """The kind of the next update. On a line, the jumps do most of the allocations' work."""
     if pooled and uniform(stream) < tuning.shares_share:
         return SHARES
-    u, binned = uniform(stream), base.d == 1 and n_rows >= tuning.rows_to_bin
-    if u < tuning.jump_share and n_rows >= tuning.fewest_rows:
+    u, binned = (
+        uniform(stream),
+        base.family == NORMAL and base.d == 1 and n_rows >= tuning.rows_to_bin,
+    )
+    if u < tuning.jump_share and n_rows >= tuning.fewest_rows and base.family == NORMAL:
         return JUMP
     return ALLOCATION if u > 1 - tuning.allocation_share * (0.3 if binned else 1.0) else SCAN
 

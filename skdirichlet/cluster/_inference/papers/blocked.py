@@ -18,7 +18,7 @@ from skdirichlet._numerics.compile import lean_kernel
 from skdirichlet._numerics.stream import Stream, stream_of
 from skdirichlet._table import check_memory
 from skdirichlet.cluster._inference.draws import Snapshot
-from skdirichlet.cluster._inference.mcmc.parameters import update_coef
+from skdirichlet.cluster._inference.mcmc.parameters import update_parameters
 from skdirichlet.cluster._inference.mcmc.rows import Rows, jitter
 from skdirichlet.cluster._inference.mcmc.state import (
     State,
@@ -176,7 +176,7 @@ class BlockedSampler:
         log_shares, atoms = self._draw_mixtures(state, rng)
         self._draw_clusters(state, log_shares, atoms, rng)
         self._draw_components(state, atoms, rng)
-        update_coef(self.model, state, rng)
+        update_parameters(self.model, state, rng)
 
     def adapt(self, state: State, done: int, n_warmup: int) -> None:
         """Nothing is tuned."""
@@ -204,7 +204,7 @@ class BlockedSampler:
             state.observation_concentration,
             rng,
         )
-        draw_atoms(model.base, atoms.reshape(-1, atoms.shape[2]), rng)
+        draw_atoms(state.base, atoms.reshape(-1, atoms.shape[2]), rng)
         atoms[:, 0, WEIGHT], atoms[:, 1:, WEIGHT] = 0.0, np.exp(log_weights)
         atoms[:, :, MASS] = atoms[:, :, WEIGHT]
         return log_shares[0], atoms

@@ -5,6 +5,9 @@ holds a lower triangular R and a vector c. With q = |R y - c|^2, its log density
 
     LEVEL - POWER * log(1 + SHRINK * q)    after `refresh`: the predictive, a Student t;
     LEVEL - q / 2                          after `draw_atom`: one normal drawn from the posterior.
+
+The family `LOCATION` has one outcome, scaled so that every component's variance is 1. Its
+predictive is normal too.
 """
 
 from __future__ import annotations
@@ -14,7 +17,7 @@ import math
 import numpy as np
 from scipy import special
 
-from skdirichlet._numerics.compile import inlined, lean_kernel, subroutine
+from skdirichlet._numerics.compile import inlined, subroutine
 from skdirichlet._numerics.stream import Stream, gamma, normal
 from skdirichlet._numerics.vector_math import log
 from skdirichlet.cluster._model.records import (
@@ -30,13 +33,12 @@ from skdirichlet.cluster._model.records import (
 )
 
 
-def make_base(d: int, kappa: float, df: float, n_rows: int) -> Base:
-    """The prior, ready for components of up to `n_rows` rows."""
-    n = np.arange(n_rows + 32.0)  # proposals use up to 26 imaginary rows
-    constants = -d / 2 * (n * np.log(np.pi) + np.log1p(n / kappa))
+def constants(d: int, kappa: float, df: float, n: np.ndarray) -> np.ndarray:
+    """The part of the log marginal likelihood of n rows that depends on n alone."""
+    found = -d / 2 * (n * np.log(np.pi) + np.log1p(n / kappa))
     for a in range(d):
-        constants += special.gammaln((df + n - a) / 2) - special.gammaln((df - a) / 2)
-    return Base(d, float(kappa), float(df), constants)
+        found += special.gammaln((df + n - a) / 2) - special.gammaln((df - a) / 2)
+    return found
 
 
 @subroutine
@@ -73,7 +75,7 @@ def factorise(d: int, table: np.ndarray, slot: int, per_row: float, ridge: float
     return log_det
 
 
-@lean_kernel
+@inlined
 def refresh(base: Base, table: np.ndarray, slot: int) -> None:
     """Turn a record's count and sums into its predictive and log marginal likelihood."""
     n = table[slot, COUNT]
@@ -86,10 +88,10 @@ def refresh(base: Base, table: np.ndarray, slot: int) -> None:
     table[slot, MARGINAL] = constant - (base.df + n) / 2 * log_det
 
 
-@subroutine
+@inlined
 def draw_atom(base: Base, table: np.ndarray, slot: int, stream: Stream) -> None:
     """Replace a refreshed record's predictive by a normal from its posterior (Bartlett)."""
-    d, n = base.d, table[slot, COUNT]
+    d, n, per_row = base.d, table[slot, COUNT], max(1 / table[slot, SHRINK] - 1, 0.0)
     root, level = HEAD + d * (d + 1), -d / 2 * math.log(2 * math.pi)
     for a in range(d - 1, -1, -1):
         at = root + a * (d + 1)
@@ -99,7 +101,7 @@ def draw_atom(base: Base, table: np.ndarray, slot: int, stream: Stream) -> None:
         for b in range(a + 1):
             noise, above = normal(stream), root + b * (d + 1)
             if b == a:
-                table[slot, at + d] += noise / math.sqrt(base.kappa + n)
+                table[slot, at + d] += noise * math.sqrt(per_row)
             else:
                 table[slot, at + d] += noise * table[slot, above + d]
                 for c in range(b + 1):
@@ -132,11 +134,11 @@ def distance(d: int, table: np.ndarray, slot: int, values: np.ndarray, row: int)
 @inlined
 def log_predictive(d: int, table: np.ndarray, slot: int, values: np.ndarray, row: int) -> float:
     """A refreshed record's log density at one row."""
-    spread = 1 + table[slot, SHRINK] * distance(d, table, slot, values, row)
-    return table[slot, LEVEL] - table[slot, POWER] * log(spread)
+    q, power = distance(d, table, slot, values, row), table[slot, POWER]
+    return table[slot, LEVEL] - (power * log(1 + table[slot, SHRINK] * q) if power else q / 2)
 
 
-@subroutine
+@inlined
 def log_density_at(
     table: np.ndarray, slot: int, values: np.ndarray, coordinate: np.ndarray, out: np.ndarray
 ) -> None:
@@ -167,3 +169,54 @@ def log_density_at(
     else:
         for i in range(size):
             out[i] = level - power * log(1 + shrink * out[i])
+
+
+@inlined
+def refresh_location(base: Base, table: np.ndarray, slot: int) -> None:
+    """`refresh`, for a known variance."""
+    n, total = table[slot, COUNT], table[slot, HEAD + 1]
+    mean, shrink = total / (base.kappa + n), 1 / (1 + 1 / (base.kappa + n))
+    table[slot, HEAD + 2], table[slot, HEAD + 3] = math.sqrt(shrink), math.sqrt(shrink) * mean
+    table[slot, WEIGHT], table[slot, POWER], table[slot, SHRINK] = n, 0.0, shrink
+    table[slot, LEVEL] = math.log(shrink / (2 * math.pi)) / 2
+    table[slot, MARGINAL] = (
+        -(n * math.log(2 * math.pi) + math.log1p(n / base.kappa) + table[slot, HEAD] - mean * total)
+        / 2
+    )
+
+
+@inlined
+def draw_location(table: np.ndarray, slot: int, stream: Stream) -> None:
+    """`draw_atom`, for a known variance."""
+    shrink = table[slot, SHRINK]
+    table[slot, HEAD + 2] /= math.sqrt(shrink)
+    table[slot, HEAD + 3] += normal(stream) * math.sqrt(1 - shrink)
+    table[slot, HEAD + 3] /= math.sqrt(shrink)
+    table[slot, LEVEL] -= math.log(shrink) / 2
+
+
+def shifted(records: np.ndarray, shifts: np.ndarray | float) -> np.ndarray:
+    """A copy of one outcome's records, whose distributions, but not sums, lie that much higher."""
+    records = records.copy()
+    records[..., HEAD + 3] += records[..., HEAD + 2] * shifts
+    return records
+
+
+def rescaled(records: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """The same, for values that are multiplied by `scale`."""
+    records = records.copy()
+    records[..., HEAD + 2] /= scale
+    records[..., LEVEL] -= np.log(scale)
+    return records
+
+
+def shift_sums(records: np.ndarray, shift: float) -> None:
+    """Change one outcome's sums as if `shift` were added to every row."""
+    count, total = records[:, COUNT], records[:, HEAD + 1]
+    records[:, HEAD] += shift * (2 * total + count * shift)
+    records[:, HEAD + 1] += count * shift
+
+
+def sums(records: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For one outcome, each record's count of rows, their sum, and their sum of squares."""
+    return records[..., COUNT], records[..., HEAD + 1], records[..., HEAD]
