@@ -30,7 +30,7 @@ def group_log_score(estimator: Any, X: Any, y: Any = None) -> float:
     Examples
     --------
     >>> from sklearn.model_selection import GroupKFold, cross_val_score
-    >>> from skdirichlet import NestedDPClusterer, group_log_score
+    >>> from skdirichlet import NestedDPClusterer
     >>> from skdirichlet.datasets import load_sleep_study
     >>> X = load_sleep_study().frame[["subject", "reaction"]]
     >>> model = NestedDPClusterer(group_column="subject", inference="variational", random_state=0)

@@ -99,6 +99,15 @@ class BaseClusterer(BayesianEstimator):
         """Whether the marginal likelihood is a probability, and not a density."""
         return self.outcome != "continuous"
 
+    if not TYPE_CHECKING:  # it would hide every misspelt attribute from the type checker
+
+        def __getattr__(self, name: str) -> Any:
+            if name.startswith("marginal_likelihood_") and "lower_bound_" in vars(self):
+                raise AttributeError(
+                    f"A variational fit has no {name}, only lower_bound_. Use inference='mcmc'."
+                )
+            return object.__getattribute__(self, name)
+
     def _fit(self, X: Any, y: Any, groups: Any) -> None:
         run, options = (
             self._run(),
