@@ -11,7 +11,7 @@ from skdirichlet.cluster._model.screening import name_value
 _N_BINS = 4  # quartiles, so that a group of 20 rows expects the 5 in each that a chi-square needs
 _SIGNIFICANT = 1e-3  # so that one sound fit in a thousand is flagged
 _DECISIVE = 10.0  # a log Bayes factor that the prior's scale should not supply unnoticed
-_FEWEST_GROUPS = 8  # fewer means cannot show how they are spread
+_FEWEST_GROUPS = 10  # fewer means cannot show how they are spread
 _SHAPE_SHARE = 0.1  # of the clusters' differences may be left once the levels are taken out
 _NARROW = 0.04  # of the base prior's scale: a fifth of its sd
 

@@ -93,7 +93,7 @@ def _leave_out(
         by_draw.append(
             [joined, new_weight, np.logaddexp.reduce(fresh) - math.log(_N_FRESH), from_prior]
         )
-    joined, new_weight, alone, from_prior = np.moveaxis(by_draw, 1, 0)
+    joined, new_weight, alone, from_prior = np.array(by_draw).swapaxes(0, 1)
     if "pool" not in predictive:
         # Prior draws seldom suit a large group. Particles do, though at the parameters of the fit.
         for group, own in new_groups(predictive, outcomes, covariates, codes, groups >= 0):
