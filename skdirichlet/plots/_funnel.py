@@ -102,6 +102,10 @@ class FunnelDisplay(Display):
         if profile.empty:
             raise ValueError("X has none of the fitted groups, so there is nothing to draw.")
         noise, observed, expected = profile.pop("noise"), profile["observed"], profile["expected"]
+        if not np.isfinite(noise).all():
+            raise ValueError(
+                "The noise has no finite variance to draw limits from. Raise noise_df."
+            )
         if is_ratio := "ratio" in profile:
             indicator, precision, total = observed / expected, (expected / noise) ** 2, expected
         else:
@@ -113,8 +117,11 @@ class FunnelDisplay(Display):
         )
         # A group of rare events has a longer upper tail than another of the same precision.
         spreads = np.quantile(noise**2 / expected, _SPREADS) if is_ratio else None
+        is_count = not (observed % 1).any()
         limits = {
-            f"{percent(level)} {side}": _limit((1 + sign * level) / 2, grid / unit, spreads)
+            f"{percent(level)} {side}": _limit(
+                (1 + sign * level) / 2, grid / unit, spreads, is_count
+            )
             for level in _LIMITS
             for side, sign in (("lower", -1), ("upper", 1))
         }
@@ -142,7 +149,8 @@ class FunnelDisplay(Display):
         ax.set_ylim(shown.min() - 0.15 * np.ptp(shown), shown.max() + 0.3 * np.ptp(shown))
         if self.limits.index[-1] > 100 * self.limits.index[0]:
             ax.set_xscale("log")
-        ax.set_xlabel(f"{'Expected events' if is_ratio else 'Rows'}, adjusted for precision")
+        total = "Expected total" if (profile["observed"] % 1).any() else "Expected events"
+        ax.set_xlabel(f"{total if is_ratio else 'Rows'}, adjusted for precision")
         label = "Observed / expected" if is_ratio else "Observed − expected"
         ax.set_ylabel(f"{label}\n({self.note})" if self.note else label, **PLAIN)
         add_legend(ax, entries, ncols=2, loc="upper right")
@@ -182,10 +190,14 @@ class FunnelDisplay(Display):
             ax.annotate(name, point, (dx, dy), textcoords="offset points", arrowprops=stalk, **text)
 
 
-def _limit(chance: float, precision: np.ndarray, spreads: np.ndarray | None) -> np.ndarray:
+def _limit(
+    chance: float, precision: np.ndarray, spreads: np.ndarray | None, is_count: bool
+) -> np.ndarray:
     """A quantile of the indicator. A ratio's is the outermost among counts of these `spreads`."""
     if spreads is None:
         return special.ndtri(chance) / np.sqrt(precision)
+    if not is_count:  # a total of costs is roughly gamma
+        return special.gammaincinv(precision, chance) / precision
     outermost = np.max if chance > 0.5 else np.min
     return outermost([_ratio(chance, precision * spread, spread) for spread in spreads], axis=0)
 

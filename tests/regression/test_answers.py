@@ -313,3 +313,30 @@ def test_fits_of_earlier_releases_give_every_answer(version):
             assert "12 of site" in str(model)
             assert model.score_groups(X, y)["pareto_k"].notna().all()
             assert len(model.update_groups(X.assign(site="new"), y).group_summary()) > 12
+
+
+def test_a_column_acts_through_the_extra_zeros_too():
+    table = TABLE.assign(falls=TABLE["falls"] * (np.arange(300) % 10 > 2 * TABLE["age"]))
+    formula, params = "falls ~ age + night + (1 | ward)", FAST | {"zero_inflation": ["age"]}
+    model = skdirichlet.DirichletPoissonRegressor(formula=formula, **params).fit(table)
+    draws = {name: np.concatenate(each) for name, each in model.posterior_.items()}
+
+    def by_hand(age):
+        eta = draws["intercept"][:, None] + draws["coef"] @ [age, table["night"]]
+        kept = special.expit(-draws["zero_coef"] @ [np.ones(300), age])
+        return np.mean(kept * np.exp(eta + model.effect_draws()[:, table["ward"]]), axis=1)
+
+    found = model.marginal_means(table, "age", {"age": [3]}, effects="fitted")
+    assert_describes(found.iloc[0], by_hand(np.full(300, 3)), rtol=0.02)
+    slope = (by_hand(table["age"] + 1e-4) - by_hand(table["age"] - 1e-4)) / 2e-4
+    assert_describes(model.average_effects(table).loc["age"], slope, atol=0.003)
+
+
+def test_survival_has_hazard_ratios_and_exports_its_events():
+    model = fast("Surv(stay, died) ~ night + (1 | ward)", "SurvivalRegressor")
+    ratio = model.contrasts(TABLE, "night", kind="ratio").loc["True / False"]
+    assert_describes(ratio, np.exp(model.posterior_["coef"]))
+    assert ratio["mean"] == pytest.approx(model.summary(exponentiate=True).loc["night", "mean"])
+    assert model.variance_components()["mean"].iloc[-1] == pytest.approx(np.pi / 6**0.5)
+    observed = model.to_arviz(TABLE).observed_data
+    assert_allclose([observed["y"], observed["event"]], [TABLE["stay"], TABLE["died"]])

@@ -125,3 +125,28 @@ def test_an_update_takes_only_new_and_named_groups():
         model.update_groups(new.assign(school=1))
     with pytest.raises(ValueError, match="missing group label"):
         model.update_groups(new.assign(school=None))
+
+
+@pytest.mark.parametrize("params", [{"noise_by_group": True}, {"noise_df": 3}])
+def test_a_new_groups_noise_is_integrated_with_its_effect(params):
+    model, X, y = problem("DirichletLinearRegressor", **FAST | params)
+    new, outcome = X[:6].assign(site="new"), np.array([4.0, -2.5, 1.0, 3.5, -1.0, 6.0])
+    draws = {name: np.concatenate(each) for name, each in model.fit(X, y).posterior_.items()}
+    u = np.linspace(-7, 7, 141)[:, None] * np.sqrt(draws["effect_variance"])
+    errors = (outcome[:, None] - draws["intercept"] - (new[["dose"]].to_numpy() * draws["coef"].T))[
+        :, None
+    ] - u
+    square = draws["noise_variance"]
+    if "noise_df" in params:
+        logs = stats.t.logpdf(errors, 3, scale=np.sqrt(square)).sum(axis=0)
+    else:  # the rows share a variance, so together they are a multivariate t
+        df = draws["pooling"]
+        logs = (
+            special.gammaln(df / 2 + 3) - special.gammaln(df / 2) - 3 * np.log(np.pi * df * square)
+        )
+        logs = logs - (df / 2 + 3) * np.log1p(np.sum(errors**2, axis=0) / (df * square))
+    density = 0.1 * stats.norm.pdf(np.linspace(-7, 7, 141)) @ np.exp(logs)
+    score = model.score_groups(new, outcome).loc["new", "score"]
+    assert score == pytest.approx(np.log(density.mean()), abs=0.05)
+    summary = model.update_groups(new, outcome).group_summary()
+    assert "noise_sd" not in summary or summary["noise_sd"].idxmax() == "new"

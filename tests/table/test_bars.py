@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+from skdirichlet import DirichletLinearRegressor
 from skdirichlet._table import open_table
 from skdirichlet._table.formula import read_formula, read_formula_new
 from skdirichlet._table.slopes import screen_slopes
@@ -71,7 +72,10 @@ def test_slopes_have_their_values_and_margins():
 def test_what_is_not_taken_is_refused_with_a_formula_that_works(right, nearest):
     with pytest.raises(ValueError, match=re.escape(f"'y ~ {nearest}'")):
         read(right)
-    assert read(nearest)[1]["group_name"] == "school"
+    model = DirichletLinearRegressor(
+        formula=f"y ~ {nearest}", random_effects="normal", inference="variational"
+    )
+    assert len(model.fit(X).groups_) == 6
 
 
 @pytest.mark.parametrize(

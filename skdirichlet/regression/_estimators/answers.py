@@ -62,8 +62,8 @@ class Answers(Exported):
             Average over the rows of ``X``, or over emmeans's grid, of at most 100,000 rows: other
             categories and two-valued numbers weighted equally, and other numbers at their means.
         scale : {"response", "link"}, default="response"
-            The response is a mean, a count or a chance, for one trial. Ordered classes count as
-            themselves if they are numbers, and else as their positions from 0.
+            The response is a mean, a chance for one trial, or a hazard over the baseline's. Ordered
+            classes count as themselves if they are numbers, and else as their positions from 0.
         effects : {"population", "typical", "fitted"}, default="population"
             Average over new groups, as `predict` does for an unseen one; set the effects to their
             mean, as emmeans does; or keep each row's own.
@@ -198,7 +198,8 @@ class Answers(Exported):
 
         A term is a column of ``X``, or an interaction of some. It is tested on the scale of the
         linear predictor, with other categories weighted equally and numbers at their means. So a
-        curve in a number has one degree of freedom, for its slope at the mean.
+        curve in a number has one degree of freedom, for its slope at the mean. The chance of
+        extra zeros is not tested.
 
         Parameters
         ----------
@@ -321,7 +322,7 @@ class Answers(Exported):
         predictive, covariances = terms.with_covariances(self._restore())
         moments = self._training_moments(predictive)
         parts = variances.components(predictive, covariances, self._layout["random"], moments)
-        residual = variances.residual_variance(predictive, moments, self._mean_outcome(predictive))
+        residual = self._residual_variance(predictive)
         total = residual + sum(part.variance for part in parts if part.variance is not None)
         rows = []
         for part in parts:
@@ -369,9 +370,7 @@ class Answers(Exported):
         parts = variances.components(predictive, covariances, self._layout["random"], moments)
         fixed = variances.fixed_variance(predictive, moments["fixed"][1])
         explained = fixed + sum(part.variance for part in parts if part.variance is not None)
-        total = explained + variances.residual_variance(
-            predictive, self._training_moments(predictive), self._mean_outcome(predictive)
-        )
+        total = explained + self._residual_variance(predictive)
         draws = np.array([fixed, explained]) / total
         return averages.describe(draws, tails, ["marginal", "conditional"])
 
@@ -447,7 +446,15 @@ class Answers(Exported):
     def _training_moments(self, predictive: Predictive) -> Moments:
         return self._layout.get("moments") or variances.recover_moments(predictive)
 
-    def _mean_outcome(self, predictive: Predictive) -> float:
-        if hasattr(self, "_outcome_mean"):
-            return self._outcome_mean
-        return variances.recover_mean_outcome(predictive, self._layout)
+    def _residual_variance(self, predictive: Predictive) -> np.ndarray:
+        mean = getattr(self, "_outcome_mean", None)
+        mean = variances.recover_mean_outcome(predictive, self._layout) if mean is None else mean
+        moments, n_groups = self._training_moments(predictive), len(getattr(self, "groups_", ()))
+        variance = variances.residual_variance(predictive, moments, mean, n_groups)
+        if not np.isfinite(variance).all():
+            warn(
+                "The residual variance is not known, so no share of the variance is. Student's t "
+                "noise has one only with noise_df above 2, and a fit from an earlier release may "
+                "have kept too little: fit it again."
+            )
+        return np.where(np.isfinite(variance), variance, np.nan)

@@ -53,7 +53,8 @@ class Exported(FittedRegression):
             The training data, which the estimator does not keep. With them, the result also has
             ``observed_data``, ``posterior_predictive`` and the pointwise ``log_likelihood``, given
             each group's effect. It then holds only the draws whose effects were kept. Past 33
-            million rows times draws it thins those to 10 million, with a warning.
+            million rows times draws it thins those to 10 million, with a warning. Observed times
+            come with their ``event``, and predicted ones are not censored.
         sample_weight : array-like of shape (n_rows,), optional
             How many times each row was seen, as in `fit`. Each row is then repeated so often, and
             leave-one-out leaves out one case at a time.
@@ -92,7 +93,9 @@ class Exported(FittedRegression):
             shape = n_chains, len(chosen), table.n_rows
             parts["posterior_predictive"] = {"y": replicas.reshape(shape)}
             parts["log_likelihood"] = {"y": log_likelihood.reshape(shape)}
-            parts["observed_data"] = {"y": outcome}
+            timed, events = predictive.family.comparable(table, outcome)
+            observed = {"y": outcome} if timed.exit is None else {"y": timed.exit, "event": events}
+            parts["observed_data"] = observed
 
         dims, coords = self._dimensions()
         effects = {}
@@ -128,7 +131,7 @@ class Exported(FittedRegression):
         return effects
 
     def _dimensions(self) -> tuple[dict[str, list[str]], dict[str, Any]]:
-        dims = {"coef": ["feature"]}
+        dims = {"coef": ["feature"], "event": ["row"]}
         coords: dict[str, Any] = {"feature": list(self.coef_names_)}
         if hasattr(self, "group_effects_"):
             dims["group_effects"], coords["group"] = ["group"], self.groups_

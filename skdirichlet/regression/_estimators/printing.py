@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from html import escape
 from typing import Any
 
@@ -53,10 +54,12 @@ def _gather(model: Any) -> tuple[dict[str, str], dict[str, pd.DataFrame]]:
     summary = model.summary().rename_axis(columns=None)
     if "ess" in summary:
         summary["ess"] = summary["ess"].round()
+    with warnings.catch_warnings(action="ignore"):  # what is missing shows as a blank
+        components = model.variance_components()
     is_fixed = summary.index.isin(["intercept", *model._coefficient_rows().values()])
     tables = {
         "Coefficients, with 90% intervals": summary[is_fixed],
-        "Variance components": model.variance_components(),
+        "Variance components": components,
         "Other parameters": summary[~is_fixed & ~summary.index.str.startswith(_OF_THE_EFFECTS)],
     }
     return facts, {title: table for title, table in tables.items() if len(table)}

@@ -185,7 +185,7 @@ class Questions(NewGroups):
         if not (columns["size"] % 1).any():
             columns["size"] = columns["size"].astype(np.int64)
         found = pd.DataFrame(columns, index=pd.Index(known[np.unique(codes[seen])], name="group"))
-        found = _with_strangers(found, labels[(codes < 0) & (weights > 0)])
+        found = _with_unseen(found, labels[(codes < 0) & (weights > 0)])
         found.attrs = {"factor": self._factor_name(number), "term": term}
         notes, names = [self._outcome_note()], effect_names(self._layout, number)
         if self._layout["others"] or names != ["intercept"]:
@@ -329,18 +329,18 @@ def _check_asked(level: float, margin: float, fdr: float) -> Asked:
     return Asked(tail_probabilities(level), float(margin), float(fdr))
 
 
-def _with_strangers(found: pd.DataFrame, labels: np.ndarray) -> pd.DataFrame:
+def _with_unseen(found: pd.DataFrame, labels: np.ndarray) -> pd.DataFrame:
     """Add a row of missing values for each of these labels."""
     if not len(labels):
         return found
     codes, levels = factorize_labels(labels)
-    strangers = [*pd.Index(levels, tupleize_cols=False), *[None] * int(codes.min() < 0)]
+    unseen = [*pd.Index(levels, tupleize_cols=False), *[None] * int(codes.min() < 0)]
     warn(
-        f"X has {len(strangers):,} group(s) not seen in fit: {listing(strangers)}. They have no "
+        f"X has {len(unseen):,} group(s) not seen in fit: {listing(unseen)}. They have no "
         "fitted effect, so their rows are left missing. To profile them, fit on a table that has "
         "them."
     )
-    whole = found.reset_index(drop=True).reindex(range(len(found) + len(strangers)))
+    whole = found.reset_index(drop=True).reindex(range(len(found) + len(unseen)))
     kind = object if codes.min() < 0 else None
-    whole.index = pd.Index([*found.index, *strangers], kind, name="group", tupleize_cols=False)
+    whole.index = pd.Index([*found.index, *unseen], kind, name="group", tupleize_cols=False)
     return whole

@@ -7,6 +7,8 @@ time is linear in the number of changes.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,11 +18,11 @@ from skdirichlet._table import Table
 from skdirichlet._table.changes import Shift
 from skdirichlet.regression._posterior import terms
 from skdirichlet.regression._posterior.predictive import Predictive
-from skdirichlet.regression._posterior.totals import Scale, place_strangers, totals
+from skdirichlet.regression._posterior.totals import Scale, sample_new_groups, totals
 
 _CELLS = 150_000_000  # expected outcomes to compute, a few seconds' worth; then draws are thinned
 _FEWEST_DRAWS = 200  # so the Monte Carlo error of a mean stays under a tenth of its sd
-_HELD = 2**22  # linear predictors held at a time: enough rows to be worth coding
+_HELD = 2**21  # linear predictors held at a time: enough rows to be worth coding
 _CACHED = 2**15  # and worked on at a time
 _NUDGE = 1e-5  # the largest change in eta that a derivative is taken over
 
@@ -49,39 +51,78 @@ def average(
         cells = (1 + len(changes)) * table.n_rows
         predictive = predictive.thinned(max(_CELLS // cells, _FEWEST_DRAWS))
     wobble = _resampled(predictive) if over_new_groups else 0.0
-    predictive, table, source, share = place_strangers(predictive, table, weights)
+    predictive, table, source, share = sample_new_groups(predictive, table, weights)
     shares, coef = weights[source] * share / weights.sum(), terms.coefficients(predictive)
     out = np.zeros((len(changes), predictive.n_draws))
     if scale.is_linear:
         level = totals(predictive, table, shares, np.zeros(len(source), np.intp), 1, scale)[0]
         for line, change in zip(out, changes, strict=True):
             shift = change.shift(source)
-            line += _eta_shift(predictive, coef, table, slice(None), shift, shares)[0]
+            line += _eta_shift(predictive, coef, table, shift, shares)[0]
             line += 0.0 if change.is_rate else level / predictive.units.y_scale
         return out * predictive.units.y_scale
 
-    known, parameters = predictive.family.known(table, predictive.units), predictive.parameters
-    # Where the rows' own precisions scale eta, they scale a change in it too.
-    stretch = np.sqrt(predictive.unseen[:, 0]) if predictive.population.scales_eta else None
     for rows, eta in _held_etas(predictive, table):
-        eta += wobble
-        weight, step = shares[rows] / eta.shape[1], max(_CACHED // eta[0].size, 1)
-        pieces = [slice(start, start + step) for start in range(0, len(rows), step)]
-        own = known[rows][:, None, None]
-        if any(change.is_rate for change in changes):
-            ahead, behind = (scale.mean(eta + h, parameters, own) for h in (_NUDGE, -_NUDGE))
-            slope = (ahead - behind) * (1.0 if stretch is None else stretch)
-            slope = slope.sum(axis=1) * (weight / (2 * _NUDGE))[:, None]
+        block = _Block(predictive, scale, table.take(rows), eta + wobble, shares[rows])
         for line, change in zip(out, changes, strict=True):
-            moved = _eta_shift(predictive, coef, table, rows, change.shift(source[rows]))
-            if change.is_rate:
-                line += np.einsum("is,is->s", slope, moved)
-                continue
-            for some in pieces:
-                added = moved[some, None] if stretch is None else moved[some, None] * stretch
-                means = scale.mean(eta[some] + added, parameters, own[some])
-                line += np.einsum("i,irs->s", weight[some], means)
+            shift = change.shift(source[rows])
+            moved = _eta_shift(predictive, coef, block.table, shift)[:, None]
+            line += block.rate(shift, moved) if change.is_rate else block.total(shift, moved)
     return out * predictive.units.y_scale
+
+
+@dataclass
+class _Block:
+    """Some rows, with their (row, stratum, draw) eta and their shares of the mean."""
+
+    predictive: Predictive
+    scale: Scale
+    table: Table
+    eta: np.ndarray
+    shares: np.ndarray
+
+    def total(self, shift: Shift, moved: np.ndarray, size: float = 1.0) -> np.ndarray:
+        """Their part of the mean, were eta `moved`, and the columns shifted by `size` times."""
+        known, out = self._known(shift, size), np.zeros(self.predictive.n_draws)
+        step = max(_CACHED // self.eta[0].size, 1)
+        for some in (slice(start, start + step) for start in range(0, len(self.eta), step)):
+            eta = self.eta[some] + moved[some] * self._stretch
+            means = self.scale.mean(eta, self.predictive.parameters, known[some])
+            out += np.einsum("i,irs->s", self.shares[some], means)
+        return out / self.eta.shape[1]
+
+    def rate(self, shift: Shift, moved: np.ndarray) -> np.ndarray:
+        """The derivative of that in the size of the change."""
+        out = np.einsum("is,is->s", self._slopes, moved[:, 0])
+        standardised = shift.parts()[0] / self.predictive.units.scale[shift.columns]
+        step = _NUDGE / (np.abs(standardised).max(initial=0) or 1.0)
+        if self._known(shift, step).tobytes() != self._known(shift, 0.0).tobytes():
+            ahead, behind = (self.total(shift, 0 * moved, size) for size in (step, -step))
+            out += (ahead - behind) / (2 * step)
+        return out
+
+    @cached_property
+    def _stretch(self) -> Any:
+        """Where the rows' own precisions scale eta, they scale a change in it too."""
+        return np.sqrt(self.predictive.unseen[:, 0]) if self.predictive.population.scales_eta else 1
+
+    @cached_property
+    def _slopes(self) -> np.ndarray:
+        """(row, draw) derivatives in eta."""
+        predictive, parameters = self.predictive, self.predictive.parameters
+        known = predictive.family.known(self.table, predictive.units)[:, None, None]
+        slopes = self.scale.mean(self.eta + _NUDGE, parameters, known)
+        slopes -= self.scale.mean(self.eta - _NUDGE, parameters, known)
+        return np.mean(slopes * self._stretch, axis=1) * self.shares[:, None] / (2 * _NUDGE)
+
+    def _known(self, shift: Shift, size: float) -> np.ndarray:
+        """A family may read columns beside eta, as for extra zeros. The table is not copied."""
+        values, predictive = self.table.values, self.predictive
+        before = values[:, shift.columns]
+        values[:, shift.columns] += size * shift.parts()[0]
+        known = predictive.family.known(self.table, predictive.units)[:, None, None]
+        values[:, shift.columns] = before
+        return known
 
 
 def at_mean_effects(
@@ -113,7 +154,6 @@ def _eta_shift(
     predictive: Predictive,
     coef: np.ndarray,
     table: Table,
-    rows: Any,
     shift: Shift,
     shares: np.ndarray | None = None,
 ) -> np.ndarray:
@@ -126,7 +166,7 @@ def _eta_shift(
     for factor in terms.fitted_factors(predictive):
         if not (columns := shift.slopes[factor]):
             continue
-        codes = terms.codes_of(table, factor)[rows]
+        codes = terms.codes_of(table, factor)
         values, to_model = terms.effects(predictive, factor), terms.effect_map(predictive, factor)
         z = slopes[factor] @ to_model[np.array(columns) - table.slopes[factor].shape[1]]
         lines = np.arange(len(z)) if shares is None else np.zeros(len(z), np.intp)

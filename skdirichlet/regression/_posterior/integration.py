@@ -23,7 +23,7 @@ from skdirichlet.regression._posterior.urn_population import UrnPopulation
 _N_PROPOSALS = 16  # a draw. Stratified, they give a log-likelihood to a few hundredths
 _N_SCALES = 48  # normals in a Student's t: the trapezoid rule on their log is then all but exact
 _STEP = 0.01  # in eta, for derivatives: coarse, since the sampler corrects what they miss
-_MOST_STEPS, _LONGEST_STEP = 100, 2.0  # of Newton's method; in eta, for a log link not to overflow
+_MOST_STEPS, _MOST_HALVINGS = 100, 40  # of Newton's method, which takes a handful of each
 _NEAR = 0.1  # a Newton decrement: the mode is then within a third of a standard deviation
 
 
@@ -110,6 +110,8 @@ def integrate(
     `likelihood` gives each row's weighted log-likelihood. `root` is (draw, effect, effect).
     """
     n_draws, n_effects, _ = root.shape
+    if n_effects == 0:
+        return Integral(likelihood(eta).sum(axis=0), np.empty((n_draws, 0)), np.zeros(n_draws, int))
     spreads = np.ones((n_draws, n_effects))
     second = prior.variances[..., None] + prior.means**2
     spreads[:, : prior.means.shape[2]] = np.einsum("sk,ska->sa", prior.weights, second).clip(
@@ -128,7 +130,7 @@ def integrate(
         )[..., 0]
         if np.einsum("sa,sa->s", gradient, step).max() < _NEAR:
             break
-        v = v + step * _damping(likelihood, eta + moved(v), moved(step), v, step, spreads)[:, None]
+        v = v + step * _damping(likelihood, value, eta + moved(v), moved(step), v, step, spreads)
 
     def correction(v: np.ndarray, curvature: np.ndarray) -> np.ndarray:
         """The log-likelihood, less its quadratic approximation."""
@@ -145,9 +147,15 @@ def integrate(
     total, propose = _closed_form(value, slope, curvature, centre, prior, rng, _N_PROPOSALS)
     values, components = map(np.array, zip(*map(propose, range(_N_PROPOSALS)), strict=True))
     logs = np.array([correction(each, curvature) for each in values])
-    picks = np.argmax(logs + rng.gumbel(size=logs.shape), axis=0), np.arange(n_draws)
-    total += np.logaddexp.reduce(logs) - np.log(_N_PROPOSALS)
-    return Integral(total, values[picks], components[picks])
+    return average_proposals(Integral(total + logs, values, components), rng)
+
+
+def average_proposals(proposals: Integral, rng: np.random.Generator) -> Integral:
+    """Average importance samples, which run along a first axis, and resample one at each draw."""
+    logs = proposals.log_likelihood
+    picks = np.argmax(logs + rng.gumbel(size=logs.shape), axis=0), np.arange(logs.shape[1])
+    mean = np.logaddexp.reduce(logs) - np.log(len(logs))
+    return Integral(mean, proposals.values[picks], proposals.component[picks])
 
 
 def _expand(
@@ -162,23 +170,21 @@ def _expand(
 
 def _damping(
     likelihood: Callable[[np.ndarray], np.ndarray],
+    value: np.ndarray,
     eta: np.ndarray,
     change: np.ndarray,
     v: np.ndarray,
     step: np.ndarray,
     spreads: np.ndarray,
 ) -> np.ndarray:
-    """The share of a Newton step to take: a long one is halved until it gains."""
-    share, longest = np.ones(len(v)), np.abs(change).max(axis=0)
-
-    def height(share: np.ndarray) -> np.ndarray:
-        prior = np.sum((v + share[:, None] * step) ** 2 / spreads, axis=1) / 2
-        return likelihood(eta + share * change).sum(axis=0) - prior
-
-    start = height(0 * share) if longest.max() > _LONGEST_STEP else None
-    while (long := share * longest > _LONGEST_STEP).any() and (
-        worse := long & ~(height(share) > start)
-    ).any():
+    """(draw, 1): the share of a Newton step to take. It is halved until it loses nothing."""
+    share, floor = np.ones((len(v), 1)), value - np.sum(v**2 / spreads, axis=1) / 2 - _NEAR / 100
+    for _ in range(_MOST_HALVINGS):
+        with np.errstate(over="ignore", invalid="ignore"):
+            height = likelihood(eta + share.T * change).sum(axis=0)
+        worse = ~(height - np.sum((v + share * step) ** 2 / spreads, axis=1) / 2 >= floor)
+        if not worse.any():
+            break
         share[worse] /= 2
     return share
 

@@ -12,11 +12,15 @@ from skdirichlet.regression._posterior.totals import outcome_scale
 _FAR = 300.0  # a linear predictor at which any chance is all but 0 or 1
 
 
-def typical_row(predictive: Predictive, noise_variance: float | None = None) -> np.ndarray:
-    """`Family.known` for one trial at the columns' means, shaped to go with eta."""
+def typical_rows(
+    predictive: Predictive, noise_variance: float | None = None, n_groups: int = 1
+) -> np.ndarray:
+    """`Family.known` for one trial at the columns' means; in each group, if they differ in it."""
     units, sd = predictive.units, None if noise_variance is None else np.sqrt([noise_variance])
-    row = Table(units.centre[None], np.zeros(1, np.intp), None, np.zeros(1), noise_sd=sd)
-    return predictive.family.known(row, units)[:, None, None]
+    codes = np.arange(n_groups if predictive.family.has_latent else 1)
+    values = np.broadcast_to(units.centre, (len(codes), len(units.centre)))
+    rows = Table(values, codes, None, np.zeros(len(codes)), noise_sd=sd)
+    return predictive.family.known(rows, units)[:, None, None]
 
 
 def mean_at(
@@ -25,7 +29,7 @@ def mean_at(
     """The mean outcome at each eta, with the family's parameters at their posterior means."""
     parameters = predictive.parameters.mean(axis=1, keepdims=True)
     mean = outcome_scale(predictive.family, scores).mean
-    return mean(eta.reshape(1, -1, 1), parameters, typical_row(predictive)).ravel()
+    return mean(eta.reshape(1, -1, 1), parameters, typical_rows(predictive)).ravel()
 
 
 def inverse_link(predictive: Predictive, eta: np.ndarray) -> np.ndarray:
@@ -33,7 +37,7 @@ def inverse_link(predictive: Predictive, eta: np.ndarray) -> np.ndarray:
     if not predictive.family.is_categorical:
         return mean_at(predictive, eta)
     parameters = predictive.parameters.mean(axis=1, keepdims=True)
-    lowest, known = np.zeros((1, 1, 1)), typical_row(predictive)
+    lowest, known = np.zeros((1, 1, 1)), typical_rows(predictive)
     return predictive.family.tails(lowest, eta.reshape(1, -1, 1), parameters, known)[1].ravel()
 
 

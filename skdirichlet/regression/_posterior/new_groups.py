@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,15 +17,17 @@ from skdirichlet.regression._posterior.integration import (
     Integral,
     NewGroupPrior,
     Prior,
+    average_proposals,
     integrate,
     no_main_effect,
 )
 from skdirichlet.regression._posterior.predictive import Predictive
 
 MOST_EFFECTS = 200  # integrated together: the time at each draw grows with their cube
-_CELLS = 4_000_000  # rows times draws to score, some seconds' worth; then the draws are thinned
+_CELLS = 8_000_000  # rows times draws to score, some seconds' worth; then the draws are thinned
 _FEWEST_DRAWS = 400  # a Pareto tail needs some 60 of them
 _HELD = 2**21  # rows times draws times effects, held at a time
+_N_LATENT = 8  # proposals of a group's latent variable, a draw: its proposal is nearly exact
 
 Level = tuple[int, int]  # a factor, 0 for the main one, and one of its codes
 
@@ -65,7 +69,7 @@ def score(
                 (factor, code)
                 for code in codes[(codes >= n_known[factor]) | is_whole & is_left_out]
             ]
-        if levels:
+        if levels or predictive.family.has_latent:
             prior = urn.without(group if group < n_fitted else None) if urn else None
             logs = _integrate(predictive, own, levels, prior).log_likelihood
         else:
@@ -97,13 +101,15 @@ def learn(predictive: Predictive, rows: Rows) -> tuple[Predictive, np.ndarray]:
             if code >= count
         ]
         if any(factor for factor, _ in levels):
-            _integrate(predictive, own, levels, None, spread, keep=True)
-    components = [
-        _integrate(predictive, rows.take(members), [(0, group)], urn.without(), keep=True).component
-        for group, members in _members(table.codes)
-        if urn
-    ]
-    return predictive, np.array(components).T
+            _store(predictive, levels, _integrate(predictive, own, levels, None, spread))
+    components, latent = [], []
+    for group, members in _members(table.codes) if urn else []:
+        assert urn is not None
+        found = _integrate(predictive, rows.take(members), [(0, group)], urn.without())
+        latent.append(_store(predictive, [(0, group)], found))
+        components.append(found.component)
+    parameters = np.vstack([predictive.parameters, *latent])
+    return replace(predictive, parameters=parameters), np.array(components).T
 
 
 def _prior(predictive: Predictive) -> NewGroupPrior | None:
@@ -150,67 +156,98 @@ def _with_zeros(predictive: Predictive, table: Table) -> Predictive:
     return predictive
 
 
+def _store(predictive: Predictive, levels: list[Level], found: Integral) -> np.ndarray:
+    """Write these levels' draws into the fit. Return what follows them: any latent variable's."""
+    values = found.values.T
+    for factor, code in levels:
+        own = terms.effects(predictive, factor)[code]
+        own[:], values = values[: len(own)], values[len(own) :]
+    return values
+
+
 def _integrate(
     predictive: Predictive,
     rows: Rows,
     levels: list[Level],
     prior: Prior | None,
     spread: np.ndarray | None = None,
-    keep: bool = False,
 ) -> Integral:
-    """Integrate these levels' effects out of the rows, and if `keep` store a draw of them.
+    """Integrate these levels' effects out of the rows. The draws of them are not whitened.
 
-    The first has the `prior`, if there is one, and the rest normal ones. Among those, the main
-    factor's whitened effects have the root `spread`.
+    The first has the `prior`, if there is one, and the rest normal ones. If the rows are of several
+    groups, the main factor's whitened effects have the root `spread`.
     """
-    (table, y, weights), n_draws = rows, predictive.n_draws
-    family, y_scale = predictive.family, predictive.units.y_scale
+    table, n_draws = rows.table, predictive.n_draws
     designs = {k: terms.design(predictive, k, table.slopes[k]) for k in dict(levels)}
     blocks = [designs[k] * (terms.codes_of(table, k) == code)[:, None] for k, code in levels]
-    ends = np.cumsum([block.shape[1] for block in blocks])
+    ends = np.cumsum([0, *(block.shape[1] for block in blocks)])
     if ends[-1] > MOST_EFFECTS:
         raise ValueError(
             f"Some rows tie together {ends[-1]:,} unknown effects, of a group and of other "
             f"factors' levels, past the limit of {MOST_EFFECTS}. Make the finest factor the main "
             "one, pass fewer new groups at a time, or fit again."
         )
-    z, places = np.hstack(blocks), [slice(*pair) for pair in zip([0, *ends], ends, strict=False)]
-    stored = [terms.effects(predictive, k)[code] for k, code in levels]
+    z, found = np.hstack([np.empty((table.n_rows, 0)), *blocks]), []
     roots = {k: terms.root(predictive, k) for k in designs}
     if spread is not None:
-        roots[0] = terms.root(predictive, 0) @ spread
-    known, y = family.known(table, predictive.units)[:, None, None], y[:, None, None] / y_scale
-    prior, rng, found = (
-        prior or no_main_effect(n_draws),
-        np.random.default_rng(int(levels[0][1])),
-        [],
-    )
-    step = max(_HELD // (max(z.shape) * z.shape[1]), 1)
-    x, *_ = predictive.design(table)
+        roots[0] = roots[0] @ spread
+    prior, rng = prior or no_main_effect(n_draws), np.random.default_rng(abs(table.codes[0]))
+    step = max(_HELD // (max(z.shape) * max(z.shape[1], 1)), 1)
     for draws in (slice(start, start + step) for start in range(0, n_draws, step)):
-        eta = (
-            x @ predictive.coef[:, draws]
-            + ((table.offset + predictive.units.y_centre) / y_scale)[:, None]
-        )
-        for k in terms.fitted_factors(predictive):
-            codes = terms.codes_of(table, k)
-            held = ~np.isin(codes, [code for factor, code in levels if factor == k])
-            if held.any():
-                own = terms.design(predictive, k, table.slopes[k][held])
-                eta[held] += np.einsum(
-                    "ia,ias->is", own, terms.effects(predictive, k)[codes[held], :, draws]
-                )
-        root = np.zeros((eta.shape[1], *z.shape[1:] * 2))
-        for (k, _), place in zip(levels, places, strict=True):
-            root[:, place, place] = roots[k][draws]
-
-        def likelihood(eta: np.ndarray, draws: slice = draws) -> np.ndarray:
-            logs = family.log_density(y, eta[:, None], predictive.parameters[:, draws], known)
-            return (logs[:, 0] - np.log(y_scale)) * weights[:, None]
-
-        found.append(integrate(likelihood, eta, z, root, prior.at(draws), rng))
-        if keep:
-            values = np.einsum("sab,sb->as", root, found[-1].values)
-            for each, place in zip(stored, places, strict=True):
-                each[:, draws] = values[place]
+        eta = _held_eta(predictive, table, levels, draws)
+        root = np.zeros((eta.shape[1], ends[-1], ends[-1]))
+        for (k, _), start, stop in zip(levels, ends, ends[1:], strict=False):
+            root[:, start:stop, start:stop] = roots[k][draws]
+        found.append(_at_draws(predictive, rows, draws, eta, z, root, prior.at(draws), rng))
     return Integral(*map(np.concatenate, zip(*found, strict=True)))
+
+
+def _held_eta(
+    predictive: Predictive, table: Table, levels: list[Level], draws: slice
+) -> np.ndarray:
+    """(row, draw), without these levels' effects."""
+    units, (x, *designs, others) = predictive.units, predictive.design(table)
+    eta = x @ predictive.coef[:, draws] + ((table.offset + units.y_centre) / units.y_scale)[:, None]
+    for k in terms.fitted_factors(predictive):
+        codes = terms.codes_of(table, k)
+        held = (codes[:, None] != [code for factor, code in levels if factor == k]).all(axis=1)
+        values = terms.effects(predictive, k)[codes[held], :, draws]
+        eta[held] += np.einsum("ia,ias->is", [*designs, *others][k][held], values)
+    return eta
+
+
+def _at_draws(
+    predictive: Predictive,
+    rows: Rows,
+    draws: slice,
+    eta: np.ndarray,
+    z: np.ndarray,
+    root: np.ndarray,
+    prior: Prior,
+    rng: np.random.Generator,
+) -> Integral:
+    """`integrate`, and over one group's latent variable too, whose draws follow the effects'."""
+    family, units, (table, y, weights) = predictive.family, predictive.units, rows
+    y, parameters = y[:, None] / units.y_scale, predictive.parameters[:, draws]
+
+    def likelihood(parameters: np.ndarray, known: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        logs = family.log_density(y[..., None], eta[:, None], parameters, known[:, None, None])
+        return (logs[:, 0] - np.log(units.y_scale)) * weights[:, None]
+
+    def given(parameters: np.ndarray, code: int) -> Integral:
+        known = family.known(replace(table, codes=np.full(table.n_rows, code)), units)
+        found = integrate(partial(likelihood, parameters, known), eta, z, root, prior, rng)
+        return found._replace(values=np.einsum("sab,sb->sa", root, found.values))
+
+    if not family.has_latent or np.ptp(table.codes):
+        return given(parameters, -1)
+    errors, scaled = (y - eta) * np.sqrt(weights)[:, None], z * np.sqrt(weights)[:, None]
+    fitted, _, rank, _ = np.linalg.lstsq(scaled, errors)
+    squares, count = np.sum((errors - scaled @ fitted) ** 2, axis=0), max(weights.sum() - rank, 0)
+    proposals = []
+    for stratum in range(_N_LATENT):
+        quantiles = (stratum + rng.random(len(squares))) / _N_LATENT
+        own, log_ratio = family.propose_latent(squares, count, parameters, quantiles)
+        logs, values, component = given(own, 0)
+        proposals.append((logs + log_ratio, np.column_stack([values, own[-1]]), component))
+    return average_proposals(Integral(*map(np.array, zip(*proposals, strict=True))), rng)

@@ -9,7 +9,7 @@ import numpy as np
 from skdirichlet._table import Table
 from skdirichlet.regression._posterior import terms
 from skdirichlet.regression._posterior.predictive import Predictive
-from skdirichlet.regression._posterior.totals import Scale, place_strangers, totals
+from skdirichlet.regression._posterior.totals import Scale, sample_new_groups, totals
 
 
 class Asked(NamedTuple):
@@ -45,12 +45,12 @@ def profile(
     if factor == 0:
         medians = predictive.population.medians(np.random.default_rng(0))
     effects = np.einsum("a,gas->gs", direction.astype(own.dtype), own - medians)
-    fitted, rows, source, share = place_strangers(predictive, table, weights)
+    fitted, rows, source, share = sample_new_groups(predictive, table, weights)
     usual = terms.with_effects(fitted, factor, medians[None])
     usual_rows = terms.with_codes(rows, factor, np.zeros_like(rows.codes))
     adding = weights[source] * share, bins[source], len(levels), scale
     contrast, expected = totals(fitted, rows, *adding), totals(usual, usual_rows, *adding)
-    moments = _moments(usual, usual_rows, scale)
+    moments = _moments(usual, usual_rows, family.known(table, predictive.units)[source], scale)
     mean, variance = (np.bincount(adding[1], adding[0] * by) for by in moments)
     if family.counts_events:  # keep its proportion to the mean, which is taken over all the draws
         variance *= expected.mean(axis=1) / np.maximum(mean, 1e-300)
@@ -96,13 +96,12 @@ def choose_flags(above: np.ndarray, below: np.ndarray, fdr: float) -> np.ndarray
     return np.where(flagged, np.where(above > below, "high", "low"), "").astype(object)
 
 
-def _moments(predictive: Predictive, table: Table, scale: Scale) -> np.ndarray:
+def _moments(predictive: Predictive, table: Table, known: np.ndarray, scale: Scale) -> np.ndarray:
     """The mean and variance of each row's outcome at the posterior means, in the model's units."""
-    family, centre, out = predictive.family, predictive.averaged(), np.empty((2, table.n_rows))
-    known = family.known(table, predictive.units)[:, None, None]
+    centre, out = predictive.averaged(), np.empty((2, table.n_rows))
     for rows, eta in centre.etas(table):
         for line, moment in zip(out, (scale.mean, scale.variance), strict=True):
-            line[rows] = moment(eta, centre.parameters, known[rows]).mean(axis=(1, 2))
+            line[rows] = moment(eta, centre.parameters, known[rows, None, None]).mean(axis=(1, 2))
     return out
 
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from skdirichlet._table import Table
+from skdirichlet._table import Table, warn
 from skdirichlet.regression._posterior.predictive import Predictive
 
 _N_SPANNING = 256  # values a draw that stand for a random distribution
@@ -103,4 +103,6 @@ def with_covariances(predictive: Predictive) -> tuple[Predictive, dict[int, np.n
             found[0][draw] = centred.T * weights @ centred + within @ within.T
     elif predictive.law_name == "student":
         found[0] *= population.df / (population.df - 2) if population.df > 2 else np.nan
+        if population.df <= 2:
+            warn("Student effects have a variance only with df above 2, so theirs is left missing.")
     return predictive, found

@@ -12,9 +12,9 @@ from scipy import sparse
 from skdirichlet._table import Table
 from skdirichlet.regression._posterior.predictive import Predictive
 
-_N_STAND_INS = 256  # values a draw that stand for the distribution of new groups
+_N_SAMPLED = 256  # values a draw that stand for the distribution of new groups
 _N_LIKE_THE_FITTED = 64  # fewer, as they differ only in their slopes
-_FEWEST_PAIRS = 2048  # of a row and a stand-in, so that their pairing adds no noise to speak of
+_FEWEST_PAIRS = 2048  # of a row and a sampled effect, so that the pairing adds little noise
 
 
 class Scale(NamedTuple):
@@ -43,7 +43,7 @@ def outcome_scale(family: Any, scores: np.ndarray | None = None) -> Scale:
     return Scale(mean, variance, False)
 
 
-class Placed(NamedTuple):
+class Sampled(NamedTuple):
     """Rows that all have effects, some of them copies of a row with new groups or levels."""
 
     predictive: Predictive
@@ -52,45 +52,45 @@ class Placed(NamedTuple):
     share: np.ndarray  # of that row
 
 
-def place_strangers(predictive: Predictive, table: Table, weights: np.ndarray) -> Placed:
-    """Give new groups and levels stand-ins, which make up their distribution afresh at each draw.
+def sample_new_groups(predictive: Predictive, table: Table, weights: np.ndarray) -> Sampled:
+    """Give new groups and levels effects from a stratified sample, which is fresh at each draw.
 
-    A sum over the rows then integrates that out within the draw, as `Predictive.mean` does across
+    A sum over the rows then integrates them out within the draw, as `Predictive.mean` does across
     the draws, for the cost of one value a row. A row with much of the weight gets more.
     """
     rng, population = np.random.default_rng(0), predictive.population
     new_group = (table.codes < 0) & predictive.has_effects
     new_level = (table.other_codes < 0).reshape(-1, table.n_rows)
-    strangers = new_group | new_level.any(axis=0)
-    if not strangers.any():
-        return Placed(predictive, table, np.arange(table.n_rows), np.ones(table.n_rows))
+    is_new = new_group | new_level.any(axis=0)
+    if not is_new.any():
+        return Sampled(predictive, table, np.arange(table.n_rows), np.ones(table.n_rows))
 
-    main = _stand_ins(predictive, rng) if new_group.any() else population.values[:0]
+    main = _sample(predictive, rng) if new_group.any() else population.values[:0]
     factors = []
     for factor in predictive.factors:
-        extra = factor.stand_ins(_N_STAND_INS, rng)
+        extra = factor.stand_ins(_N_SAMPLED, rng)
         values = np.concatenate([factor.values, extra], dtype=factor.values.dtype)
         factors.append(factor._replace(values=values))
     n_seen = [len(factor.values) for factor in predictive.factors]
     n_extra = [len(factor.values) - seen for factor, seen in zip(factors, n_seen, strict=True)]
     most = max(len(main), *n_extra, 1)
-    shares = weights * strangers / max(weights @ strangers, np.finfo(float).tiny)
+    shares = weights * is_new / max(weights @ is_new, np.finfo(float).tiny)
     copies = np.ceil(_FEWEST_PAIRS * shares).clip(1, most).astype(np.intp)
     source = np.arange(table.n_rows).repeat(copies)
-    table, turn = table.take(source), np.cumsum(strangers[source])
+    table, turn = table.take(source), np.cumsum(is_new[source])
     table.codes[new_group[source]] = len(population.values) + turn[new_group[source]] % len(main)
     for codes, seen, count in zip(table.other_codes, n_seen, n_extra, strict=True):
         codes[:] = np.where(codes < 0, seen + turn % count, codes)
     population = replace(population, values=np.concatenate([population.values, main]))
     predictive = replace(predictive, population=population, factors=factors)
-    return Placed(predictive, table, source, 1 / copies[source])
+    return Sampled(predictive, table, source, 1 / copies[source])
 
 
-def _stand_ins(predictive: Predictive, rng: np.random.Generator) -> np.ndarray:
-    """(stand-in, term, draw) effects of new groups, in a new order at each draw."""
+def _sample(predictive: Predictive, rng: np.random.Generator) -> np.ndarray:
+    """(sample, term, draw) effects of new groups, in a new order at each draw."""
     population, rule = predictive.population, predictive.family.new_group
     if rule == "law":
-        values = population.spanning(_N_STAND_INS, rng)
+        values = population.spanning(_N_SAMPLED, rng)
     elif len(predictive.typical) > 1:
         values = population.like_the_fitted(
             _N_LIKE_THE_FITTED, predictive.units.factors[0].has_intercept
@@ -109,7 +109,7 @@ def totals(
     n_bins: int,
     scale: Scale,
 ) -> np.ndarray:
-    """(bin, draw) weighted sums of expected outcomes, for rows that `place_strangers` gave."""
+    """(bin, draw) weighted sums of expected outcomes, for rows that `sample_new_groups` gave."""
     units = predictive.units
     if scale.is_linear:
         return _linear_totals(predictive, table, weights, bins, n_bins) * units.y_scale

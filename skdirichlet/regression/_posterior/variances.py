@@ -60,17 +60,25 @@ def components(
     return found
 
 
-def residual_variance(predictive: Predictive, moments: Moments, mean_outcome: float) -> np.ndarray:
+def residual_variance(
+    predictive: Predictive, moments: Moments, mean_outcome: float, n_groups: int
+) -> np.ndarray:
     """Draws of the variance that a row has on the scale of eta, beyond its linear predictor.
 
-    Under an identity link it is the noise's, and for classes that of the latent error whose
-    distribution function is the inverse link. Else it is the lognormal approximation, at the mean.
+    Under an identity link it is the noise's, averaged over the groups. For classes it is that of
+    the latent error whose distribution function is the inverse link. Else it is the lognormal
+    approximation, at the mean.
     """
     family, parameters, n_draws = predictive.family, predictive.parameters, predictive.n_draws
-    known, eta = links.typical_row(predictive, moments["known_noise"]), np.zeros((1, 1, n_draws))
+    if family.error_variance is not None:
+        return np.full(n_draws, family.error_variance)
+    known, eta = (
+        links.typical_rows(predictive, moments["known_noise"], n_groups),
+        np.zeros((1, 1, n_draws)),
+    )
     if family.has_identity_link:
-        variance = family.outcome_variance(eta, parameters, known)
-        return np.broadcast_to(variance, eta.shape).ravel() * predictive.units.y_scale**2
+        variance = family.outcome_variance(eta.repeat(len(known), axis=0), parameters, known)
+        return variance.mean(axis=(0, 1)) * predictive.units.y_scale**2
     curve = links.inverse_link(predictive, _ETA)
     if family.is_categorical:
         masses, middles = np.diff(curve), (_ETA[1:] + _ETA[:-1]) / 2

@@ -123,6 +123,8 @@ class Family:
     remedy_for_zeros: ClassVar[str] = ""  # likewise, if they may too often be 0
     # Whether its parameters end with a latent variable for each group, which is no part of theta.
     has_latent: ClassVar[bool] = False
+    # Of a row's error on the scale of eta, if that cannot be found from its mean or its classes.
+    error_variance: ClassVar[float | None] = None
     # What a point prediction takes for a new group's effect: its whole distribution, that
     # distribution's mean, or the fitted groups' effects, where the outcome's mean under the
     # distribution is infinite.
@@ -342,6 +344,15 @@ class Family:
     ) -> np.ndarray:
         """The chance that lies between the two `tails`."""
         return np.exp(self.log_density(y, eta, parameters, known)) if self.is_discrete else 0 * eta
+
+    def propose_latent(
+        self, squares: np.ndarray, count: float, parameters: np.ndarray, quantiles: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """If it `has_latent`: parameters whose only group is a new one, and log prior / proposal.
+
+        Its rows have these squared errors at each draw, with `count` degrees of freedom.
+        """
+        raise NotImplementedError
 
     def comparable(self, table: Table, y: np.ndarray) -> tuple[Table, np.ndarray]:
         """These rows, with an outcome that is on the scale of `mean`."""

@@ -165,6 +165,17 @@ class GroupNoise(LearnedNoise):
         codes[new] = -1 - np.where(named < 0, len(new) + np.arange(len(new)), named)
         return codes
 
+    def propose_latent(
+        self, squares: np.ndarray, count: float, parameters: np.ndarray, quantiles: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """From the conjugate posterior that a flat prior on its effects would give."""
+        shape, rate = parameters[1] / 2, parameters[1] * parameters[0] / 2
+        later_shape, later_rate = shape + count / 2, rate + squares / 2
+        precision = special.gammaincinv(later_shape, quantiles).clip(1e-100) / later_rate
+        log_ratio = shape * np.log(rate * precision) - later_shape * np.log(later_rate * precision)
+        log_ratio += special.gammaln(later_shape) - special.gammaln(shape) + precision * squares / 2
+        return np.vstack([parameters[:2], 1 / precision]), log_ratio
+
     def _noise(self, parameters: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Its squared scale and degrees of freedom: normal in a seen group, and t in a new one."""
         square = parameters[np.where(known < 0, 0, known + 2), np.arange(parameters.shape[1])]

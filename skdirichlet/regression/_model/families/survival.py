@@ -41,6 +41,7 @@ class Survival(Family):
     is_discrete = False
     counts_events = True
     new_group = "fitted"
+    error_variance = np.pi**2 / 6  # the log of the cumulative hazard at the event is extreme-value
 
     def cumulative(self, times: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         """The baseline's integral from 0."""
