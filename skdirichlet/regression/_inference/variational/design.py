@@ -69,6 +69,30 @@ class Quadratic(NamedTuple):
         return Quadratic(*(factor * part for part in self))
 
 
+class Transposed(NamedTuple):
+    """A transpose, kept to the columns that are used, so that a block costs only its rows."""
+
+    used: np.ndarray | slice
+    matrix: sparse.csc_array
+
+    @classmethod
+    def of(cls, matrix: sparse.csr_array, is_whole: bool) -> Transposed:
+        if is_whole:
+            return cls(slice(None), matrix.T)
+        is_used = np.bincount(matrix.indices, minlength=matrix.shape[1]) > 0
+        places, used = (
+            np.cumsum(is_used, dtype=np.int32)[matrix.indices] - 1,
+            np.flatnonzero(is_used),
+        )
+        return cls(
+            used,
+            sparse.csc_array((matrix.data, places, matrix.indptr), (len(used), matrix.shape[0])),
+        )
+
+    def add_to(self, total: np.ndarray, by_row: np.ndarray) -> None:
+        total[self.used] += self.matrix @ by_row
+
+
 class Block(NamedTuple):
     """Some rows."""
 
@@ -76,8 +100,8 @@ class Block(NamedTuple):
     x: np.ndarray  # (row, coefficient)
     z: sparse.csr_array  # (row, effect)
     pairs: sparse.csr_array  # (row, value): the products of the entries of z
-    z_transposed: sparse.csc_array
-    pairs_transposed: sparse.csc_array
+    z_transposed: Transposed
+    pairs_transposed: Transposed
 
 
 class Design:
@@ -88,8 +112,7 @@ class Design:
         self.structure, cell_codes = _find_structure(factors)
         structure = self.structure
         self.n_values = structure.size + len(structure.low)
-        # Each block adds to every value, so it should have at least as many rows.
-        count = -(-self.n_rows // max(_BLOCK, structure.size))
+        count = -(-self.n_rows // _BLOCK)
         self.blocks = []
         for at in range(count):
             rows = slice(at * self.n_rows // count, (at + 1) * self.n_rows // count)
@@ -106,19 +129,23 @@ class Design:
             by_effect = _by_rows(z, rows, structure.size)
             by_value = _by_rows(pairs, rows, self.n_values)
             own = np.ascontiguousarray(x[:, rows].T)
-            self.blocks.append(Block(rows, own, by_effect, by_value, by_effect.T, by_value.T))
+            transposed = (Transposed.of(each, count == 1) for each in (by_effect, by_value))
+            self.blocks.append(Block(rows, own, by_effect, by_value, *transposed))
 
-    def quadratic(self, precision: np.ndarray, linear: np.ndarray) -> Quadratic:
-        """Of the sum over rows of linear * eta - precision * eta^2 / 2, with no offset in eta."""
+    def quadratic(self, weight: np.ndarray, precision: np.ndarray, linear: np.ndarray) -> Quadratic:
+        """Of the rows' weighted sum of linear * eta - precision * eta^2 / 2, with no offset."""
         p = self.n_coef
         values, gram = np.zeros(self.n_values), np.zeros((p, p + 1))
         cross = np.zeros((self.structure.size, p + 1))
         for block in self.blocks:
-            weighted = np.empty((len(block.x), p + 1))
-            np.multiply(block.x, precision[block.rows, None], out=weighted[:, :p])
-            weighted[:, p] = linear[block.rows]
-            values += block.pairs_transposed @ precision[block.rows]
-            cross += block.z_transposed @ weighted
+            at, weighted = block.rows, np.empty((len(block.x), p + 1))
+            own = weight[at] * precision[at]
+            weighted[:, :p], weighted[:, p] = (
+                np.einsum("ij,i->ij", block.x, own),
+                weight[at] * linear[at],
+            )
+            block.pairs_transposed.add_to(values, own)
+            block.z_transposed.add_to(cross, weighted)
             gram += block.x.T @ weighted
         return Quadratic(values, cross, gram)
 

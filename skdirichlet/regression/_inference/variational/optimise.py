@@ -18,7 +18,7 @@ import numpy as np
 from skdirichlet.regression._inference.variational.arithmetic import clip_eigenvalues, stencil
 from skdirichlet.regression._inference.variational.design import Quadratic, Structure
 from skdirichlet.regression._inference.variational.joint import EffectPrior, Joint
-from skdirichlet.regression._inference.variational.sites import Revision, Scores, Sites
+from skdirichlet.regression._inference.variational.sites import HeldSites, Revision, Scores, Sites
 from skdirichlet.regression._model.covariance import CovariancePrior
 from skdirichlet.regression._model.model import Prior
 
@@ -29,6 +29,8 @@ _LEAST_CURVATURE = 0.05  # there: that of a prior which spans orders of magnitud
 _RATIOS = 0.1, 4.0  # the true information's least and greatest, over the average one
 _MEMORY = 2  # earlier steps from which the sites' next move is predicted
 _LEFT = 0.5  # at most, the share of a revision of the sites that the next one repeats
+# Where the etas are well known: that share, and how far a step of one sd moves the mode again.
+_LEFT_IF_FIRM, _FIRM_RESPONSE = 0.15, 0.02
 _SETTLED = 0.2  # sites that would move the fit by this share of a step leave its gradient fair
 
 
@@ -231,7 +233,11 @@ def solve(
     for iteration in range(1, MOST_ITERATIONS + 1):
         change, step = point.revision.change, np.zeros(len(point.free))
         distance = change * _LEFT
-        if change < max(_SETTLED * stride, tolerance / _LEFT) and len(ratio):
+        is_firm = len(point.sites) and not (point.revision.responds or point.revision.drift.size)
+        if is_firm and len(ratio) and not n_held:
+            point, moved = _solve_without_rows(hierarchy, point, tolerance)
+            distance, visited = max(_LEFT_IF_FIRM * change, _FIRM_RESPONSE * moved), []
+        elif change < max(_SETTLED * stride, tolerance / _LEFT) and len(ratio):
             if visited:
                 ratio = _learn(ratio, visited[-1], point, moving)
             visited = [*visited[-min(len(ratio), _MEMORY) :], point]
@@ -242,12 +248,22 @@ def solve(
         if distance < tolerance or iteration == MOST_ITERATIONS:
             break
         sites = point.sites
-        if len(sites) and step.any():
+        if step.any() and (point.revision.responds or point.revision.drift.size):
             sites = sites + predict_sites(visited, step, own)
         point = _evaluate_toward(hierarchy, likelihood, point, sites, point.free + step, damping)
-        if not step.any() and point.revision.change > 0.7 * change:  # the sites swing
+        if not (step.any() or is_firm) and point.revision.change > 0.7 * change:  # the sites swing
             damping = max(0.7 * damping, 0.2)
     return Solution(point, iteration, distance, ratio)
+
+
+def _solve_without_rows(
+    hierarchy: Hierarchy, point: Point, tolerance: float
+) -> tuple[Point, float]:
+    """The best covariances with the sites held, and how many sds away they were."""
+    held = point._replace(sites=np.empty(0), revision=Revision(point.revision.scores))
+    best = solve(hierarchy, HeldSites(point.joint.quadratic), held, tolerance=tolerance).point
+    moved = np.linalg.norm(_root(best.information) @ (best.free - point.free))
+    return best._replace(sites=point.sites, revision=point.revision), float(moved)
 
 
 def _evaluate_toward(

@@ -28,6 +28,7 @@ QUADRATIC_SD = 0.25  # of eta: over so short a reach, a log-likelihood is a quad
 _LEAST_SD = 1e-3  # of the nodes: any closer, and rounding would swamp their second differences
 _FORWARD_STEP = 1e-5  # of a first difference in the family's parameters
 _COHERENCE = 0.1  # about the share of the sites' squared changes that falls on one parameter
+_SHORT_REACH = 0.25  # the etas' sd, in ordinary changes of eta, under which sites hardly respond
 _STALE = 0.2  # a move in those after which their second differences are taken again
 
 
@@ -78,7 +79,7 @@ class PropagatedSites:
         return self.family.row_loglik(self.rows.y[at], eta, parameters)
 
     def quadratic(self, sites: np.ndarray, free: np.ndarray) -> Quadratic:
-        return self.design.quadratic(*(sites.reshape(2, -1) * self.rows.weight))
+        return self.design.quadratic(self.rows.weight, *sites.reshape(2, -1))
 
     def expected_loglik(self, joint: Joint, free: np.ndarray) -> np.ndarray:
         total, parameters = np.zeros(len(free)), self.family.parameters_at(free)
@@ -156,16 +157,16 @@ class PropagatedSites:
             if size:
                 weighted = (drift[:, at] * weight).T
                 by_coef += block.x.T @ weighted
-                by_effect += block.z_transposed @ weighted
+                block.z_transposed.add_to(by_effect, weighted)
         information = self._curvature
         if size:
             _, of_prior, hessian = derivatives(lambda f: apart_from_eta(self.family, f), free)
             gradient, information = gradient + of_prior, information - hessian
-        reach = math.sqrt(squares / self.rows.weight.sum())
+        responds = squares / self.rows.weight.sum() > (_SHORT_REACH * self.family.spread) ** 2
         found = Scores(gradient, information, by_coef, by_effect, np.zeros((size, size)))
         change = math.sqrt(max(np.max(pull**2, initial=0), _COHERENCE * change))
         third = posteriors.third_cumulants() if posteriors else np.zeros(self.model.n_groups)
-        return Revision(found, new.ravel(), change, drift, reach, third)
+        return Revision(found, new.ravel(), change, drift, responds, third)
 
     def _scores(
         self, block: Block, part: Tilted, mean: np.ndarray, free: np.ndarray, is_stale: bool

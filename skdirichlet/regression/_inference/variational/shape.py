@@ -154,7 +154,7 @@ def fit_shape(
         joint, sites = point.joint, point.sites
         if len(step) and not is_last:
             free = np.append(free[main], free[rest] + step)
-            if len(sites):
+            if point.revision.drift.size:
                 sites = sites + predict_sites([point], free - point.free, own)
             joint = hierarchy.at(likelihood, sites, free)
         groups, tables = _look_at_groups(likelihood, joint, sites, free[own], grid)

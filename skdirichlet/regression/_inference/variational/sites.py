@@ -39,7 +39,8 @@ class Revision(NamedTuple):
     sites: np.ndarray = np.empty(0)
     change: float = 0.0  # what it does to the posterior, in sds
     drift: np.ndarray = np.empty((0, 0))  # (parameter, row) derivatives of the linear terms
-    reach: float = 0.0  # the root mean square of the etas' posterior sds
+    # Whether the etas are so uncertain that the sites move with the factors' variances.
+    responds: bool = False
     third: np.ndarray | float = 0.0  # cumulants of the main groups' effects, where they are known
 
 
@@ -61,7 +62,7 @@ class ExactSites:
 
     def __init__(self, model: Model, design: Design) -> None:
         rows, self.family, self.prior = model.rows, model.family, model.prior
-        self.sums = design.quadratic(rows.weight, rows.weight * rows.y)
+        self.sums = design.quadratic(rows.weight, np.ones(len(rows.y)), rows.y)
         self.square = float(np.einsum("i,i,i", rows.weight, rows.y, rows.y))
 
     def precision(self, free: np.ndarray) -> np.ndarray:

@@ -17,13 +17,10 @@ import numpy as np
 from skdirichlet.regression._inference.variational.arithmetic import clip_eigenvalues
 from skdirichlet.regression._inference.variational.joint import Joint
 from skdirichlet.regression._inference.variational.optimise import Hierarchy, Point, evaluate, solve
-from skdirichlet.regression._inference.variational.propagation import PropagatedSites
 from skdirichlet.regression._inference.variational.sites import ExactSites, HeldSites, Sites
 
 _PROBES = np.array([-9.0, -5.0, -2.5, -1.2, 1.2, 2.5, 5.0])  # sds; the left tail is the long one
 _FLATTEST = 0.1  # curvature on a free scale; and the least share of it that moving sites may leave
-_TOLERANCE = 0.04  # posterior sds, of a move of one
-_SHORT_REACH = 0.25  # the etas' sd, in ordinary changes, under which the sites hardly move
 _FURTHEST = 12.0  # from the mode, on a free scale
 
 
@@ -41,31 +38,26 @@ def _means(point: Point, parameters: np.ndarray) -> np.ndarray:
     return np.concatenate([point.joint.coef, point.joint.effects, parameters])
 
 
-def measure_response(
-    hierarchy: Hierarchy, likelihood: ExactSites | PropagatedSites, point: Point
-) -> Response:
+def measure_response(hierarchy: Hierarchy, likelihood: Sites, point: Point) -> Response:
     """Move each entry by about its sd, and let the sites settle there."""
     own, count = hierarchy.spans[-1], len(point.joint.coef) + len(point.joint.effects)
     if isinstance(likelihood, ExactSites):
         size = len(point.free)
         return Response(np.zeros((size, size)), np.zeros((count, size)), np.empty(0))
-    size, curvature, slopes = own.start, [], []
-    for at, information in enumerate(point.information.diagonal()[:size]):
-        if point.revision.reach < _SHORT_REACH * likelihood.family.spread:
-            curvature.append(np.zeros(size))
-            slopes.append(np.zeros(count + len(point.free) - size))
-            continue
-        free, step = point.free.copy(), 1 / math.sqrt(max(information, 4.0))
+    size = own.start
+    curvature, slopes = np.zeros((size, size)), np.zeros((size, count + len(point.free) - size))
+    for at in range(size if point.revision.responds else 0):
+        free, step = point.free.copy(), 1 / math.sqrt(max(point.information[at, at], 4.0))
         free[at] += step
         held = evaluate(hierarchy, HeldSites(point.joint.quadratic), np.empty(0), free[:size])
         settled = evaluate(hierarchy, likelihood, point.sites, free)
-        settled = solve(hierarchy, likelihood, settled, size, _TOLERANCE).point
-        curvature.append((settled.gradient[:size] - held.gradient) / step)
-        slopes.append((_means(settled, settled.free[own]) - _means(held, point.free[own])) / step)
+        settled = solve(hierarchy, likelihood, settled, size).point
+        curvature[at] = (settled.gradient[:size] - held.gradient) / step
+        slopes[at] = (_means(settled, settled.free[own]) - _means(held, point.free[own])) / step
     root = _root(point.information[own, own])
     by_parameter = [point.coef_slopes[:, own], point.effect_slopes[:, own], np.eye(len(root))]
     return Response(
-        np.reshape(curvature, (size, size)),
+        curvature,
         np.column_stack([*slopes, np.vstack(by_parameter) @ root]),
         point.free[own],
     )
