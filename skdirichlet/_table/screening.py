@@ -116,7 +116,7 @@ def screen_for_groups(values: np.ndarray, names: list[str], ranks: np.ndarray) -
     its second differences over the values are held to what chance would give.
     """
     for column, name in zip(values.T, names, strict=True):
-        if column[0] % 1 or (column % 1).any():
+        if column[0] % 1 or np.ptp(column) < _FEWEST_GROUPS - 1 or (column % 1).any():
             continue
         _, codes, sizes = np.unique(column, return_inverse=True, return_counts=True)
         if not _FEWEST_GROUPS <= len(sizes) <= len(column) / 2:

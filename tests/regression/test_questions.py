@@ -235,7 +235,11 @@ def test_bad_questions_are_answered_plainly():
     assert plain.average_effects(X).loc["dose", "lower"] > 0
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+# test_more_families.py holds the others to SciPy's distributions.
+PLAIN = [n for n, f in FAMILIES.items() if (f.is_gaussian or f.is_discrete) and not f.stored_fields]
+
+
+@pytest.mark.parametrize("name", PLAIN)
 def test_tails_and_variances_are_those_of_the_likelihood(name):
     family, eta = FAMILIES[name](5.0), np.array([[-2.0, 0.3, 1.5]])
     parameters, known = (

@@ -188,7 +188,8 @@ class Answers(Exported):
             predictive, table = at_mean_effects(predictive, table)
         elif scale == "link":
             predictive, table = at_mean_effects(predictive, table, only_new=True)
-        grid = lay_out(replace(whole, table=table), counts, by, at, weights == "equal", of)
+        rows = replace(whole, table=table).take(np.flatnonzero(counts))
+        grid = lay_out(rows, counts[counts > 0], by, at, weights == "equal", of)
         check_estimable(grid, whole)
         own = LINK if scale == "link" else outcome_scale(predictive.family, self._scores())
         return averages.mean_draws(predictive, grid, own, effects == "population"), grid.levels
@@ -226,7 +227,8 @@ class Answers(Exported):
         check_is_fitted(self)
         changes = read_changeable(self, X, None, own_groups=False)
         counts = read_counts_of_rows(self, X, sample_weight, changes.table.n_rows)
-        return averages.wald_tests(np.concatenate(self.posterior_["coef"]), changes, counts)
+        rows, coef = changes.take(np.flatnonzero(counts)), np.concatenate(self.posterior_["coef"])
+        return averages.wald_tests(coef, rows, counts[counts > 0])
 
     def average_effects(
         self,

@@ -19,6 +19,7 @@ from skdirichlet.regression._posterior.predictive import Predictive
 from skdirichlet.regression._posterior.totals import Scale
 
 _ROUNDING = 1e-9  # a smaller share of the largest singular value is rounding error
+_MOST_PER_DRAW = 0.25  # contrasts in a test: with more, its statistic is mostly Monte Carlo error
 
 
 def describe(draws: np.ndarray, tails: tuple[float, float], index: Any) -> pd.DataFrame:
@@ -77,26 +78,26 @@ def compare(
 
 def wald_tests(coef: np.ndarray, changes: Changes, weights: np.ndarray) -> pd.DataFrame:
     """Test each term from the mean and covariance of the (draw, column) coefficients."""
-    null, rows, reduced = dependences(changes)[1], {}, []
+    sds, rows, reduced = coef.std(axis=0), {}, []
+    standard = coef / sds
+    mean, centred = standard.mean(axis=0), standard - standard.mean(axis=0)
+    null = np.linalg.qr(dependences(changes)[1] / sds[:, None])[0]
     for name, contrasts in term_contrasts(changes, weights).items():
-        whole = estimable = _span(contrasts * coef.std(axis=0)) / coef.std(axis=0)
-        if null.size and len(whole):
-            unit = np.linalg.qr(null / coef.std(axis=0)[:, None])[0] * coef.std(axis=0)[:, None]
-            left, sizes, _ = np.linalg.svd(whole @ unit)
-            estimable = left[:, np.count_nonzero(sizes > np.sqrt(_ROUNDING)) :].T @ whole
+        used = np.flatnonzero(contrasts.any(axis=0))
+        if not len(whole := _span(contrasts[:, used] * sds[used])):
+            continue
+        left, sizes, _ = np.linalg.svd(whole @ null[used])
+        estimable = left[:, np.count_nonzero(sizes > np.sqrt(_ROUNDING)) :].T @ whole
         reduced += [name] * (len(estimable) < len(whole))
-        if (df := len(estimable)) >= len(coef) / 2:
+        if (df := len(estimable)) > _MOST_PER_DRAW * len(coef):
             raise ValueError(
                 f"The {df:,} contrasts of {name} need many more draws than {len(coef):,} to give "
                 "their covariance. Raise n_draws."
             )
-        chi2 = np.nan
-        if df:
-            draws = estimable @ coef.T
-            mean = draws.mean(axis=1)
-            chi2 = mean @ np.linalg.solve(np.cov(draws).reshape(df, df), mean)
-        if len(whole):
-            rows[name] = df, chi2, special.chdtrc(df, chi2)
+        estimate, draws = estimable @ mean[used], centred[:, used] @ estimable.T
+        # The inverse of a sample covariance is too large by this factor (Hartlap and others 2007).
+        chi2 = estimate @ np.linalg.solve(draws.T @ draws, estimate) * (len(coef) - df - 2)
+        rows[name] = (df, chi2, special.chdtrc(df, chi2)) if df else (0, np.nan, np.nan)
     if reduced:
         warn(
             f"The design has empty cells or repeated columns, so {listing(reduced)} can be tested "

@@ -96,8 +96,9 @@ def read_inputs(estimator: Any, X: Any, y: Any, groups: Any, sample_weight: Any 
         )
     noisy = hasattr(estimator, "noise_prior") and table.noise_sd is None
     screen_slopes(table, layout, weights, noisy)
-    if layout["groups"] is None and estimator.random_effects and np.size(y) == table.n_rows > 1:
-        screen_for_groups(table.values, layout["names"], factorize_labels(np.ravel(y), "y")[0])
+    each_row_a_group = layout["groups"] is None and estimator.random_effects is not None
+    if each_row_a_group and (outcome := np.asarray(y).ravel()).size == table.n_rows > 1:
+        screen_for_groups(table.values, layout["names"], factorize_labels(outcome, "y")[0])
     if weights is not None or table.n_rows < n_rows:
         layout["n_weighted"] = n_rows
     keep_moments(layout, source, table, weights)

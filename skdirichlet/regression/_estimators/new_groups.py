@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from skdirichlet._core.pareto import MAX_PARETO_K
-from skdirichlet._table import Table, factorize_labels, fingerprint, warn
+from skdirichlet._table import Table, factorize_labels, fingerprint, match_fingerprints, warn
 from skdirichlet._table.fingerprints import mark_groups
 from skdirichlet._table.labels import comparable
 from skdirichlet._table.messages import listing
@@ -174,7 +174,14 @@ class NewGroups(Answers):
         weights = read_counts_of_rows(self, X, sample_weight, table.n_rows)
         known = self._layout["groups"]
         if known is None:  # each row is a group, known only by its place in the training table
-            is_fitted = fingerprint(outcome, table)["sequence"] == self._fingerprint["sequence"]
+            mark = fingerprint(outcome, table)
+            is_fitted = mark["sequence"] == self._fingerprint["sequence"]
+            is_shuffled = not is_fitted and match_fingerprints(mark, self._fingerprint) == "same"
+            if is_shuffled or (weights != 1).any():
+                raise ValueError(
+                    "This model was fitted without groups, so each row is one, known only by its "
+                    "place. Pass the training rows in order, or new ones, and with no weights."
+                )
             known, places = np.arange(self._fingerprint["n_rows"]), np.arange(table.n_rows)
             table = replace(table, codes=places if is_fitted else table.codes, labels=places)
         elif table.labels is None:
