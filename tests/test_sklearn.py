@@ -32,7 +32,12 @@ SHUFFLED = [f"check_sample_weight_equivalence_on_{kind}_data" for kind in ("dens
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @parametrize_with_checks(
-    [getattr(skdirichlet, name)(**BRIEF) for name in ESTIMATORS],
+    [getattr(skdirichlet, name)(**BRIEF) for name in ESTIMATORS]
+    # The checks' outcomes are not shares, so the beta model cannot take them.
+    + [
+        skdirichlet.DirichletGammaRegressor(**BRIEF),
+        skdirichlet.DirichletSurvivalRegressor(**BRIEF),
+    ],
     expected_failed_checks=lambda _: dict.fromkeys(SHUFFLED, "the draws depend on the rows' order"),
 )
 def test_the_estimator_checks_pass(estimator, check):
