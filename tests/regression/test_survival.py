@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 from sklearn.model_selection import KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
@@ -54,10 +54,17 @@ def test_the_curves_and_the_hazard_ratio_are_the_true_ones(baseline):
     truth = np.exp(-np.exp(ETA.to_numpy())[:, None] * (times / 100) ** 1.5)
     assert np.abs(fit.predict_survival(X, times) - truth).mean() < 0.05
     lower, upper = np.moveaxis(fit.predict_survival(X, times[1:], level=0.9), 2, 0)
-    assert 0.8 < np.mean((lower < truth[:, 1:]) & (truth[:, 1:] < upper))
-    ratio = fit.summary(0.99, exponentiate=True).loc["dose"]
-    assert ratio["lower"] < np.exp(0.7) < ratio["upper"]
-    assert stats.kstest(fit.residuals(X, Y), "norm").pvalue > 0.01
+    assert np.mean((lower < truth[:, 1:]) & (truth[:, 1:] < upper)) > 0.8
+
+    def deviance(free):  # of a Weibull regression that knows the frailties
+        log_integral = free @ [X["dose"], np.log(Y["time"] / 100), SITE * 0 + 1] + FRAILTY[SITE]
+        return np.sum(np.exp(log_integral) - Y["dead"] * (log_integral + np.log(free[1])))
+
+    best = optimize.minimize(deviance, [0.7, 1.5, 0]).x[0]
+    ratio = fit.summary(exponentiate=True).loc["dose"]
+    assert ratio["mean"] == pytest.approx(np.exp(best), abs=ratio["sd"])
+    residuals = [fit.residuals(X, Y, random_state=seed) for seed in range(7)]  # each is of one draw
+    assert np.median(stats.kstest(residuals, "norm", axis=1).pvalue) > 0.05
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(fit)).predict(X), fit.predict(X))
 
 
@@ -110,7 +117,7 @@ def test_the_concordance_is_that_of_all_pairs():
         ({"time": Y["time"].mask(Y.index == 4, 0)}, "time must be positive.*row.* 4.*half a day"),
         ({"time": Y["time"].mask(Y.index == 4)}, "time.*NaN"),
         ({"dead": False}, "no events"),
-        ({"dead": Y["dead"] + 1}, "holds 1, 2.* == 2"),
+        ({"dead": Y["dead"] + 1}, "holds 1.*, 2.* == 2"),
         ({"dead": np.where(Y["dead"], "dead", "alive")}, "== 'dead'"),
         ({"start": TABLE["start"].mask(Y.index == 7, 1e4)}, "not before.*row.* 7"),
         ({"start": -1.0}, "entry_column, is negative"),

@@ -11,6 +11,7 @@ from skdirichlet import (
     DirichletNegativeBinomialRegressor,
     DirichletPoissonRegressor,
     bayes_factor,
+    compare_models,
 )
 
 RNG = np.random.default_rng(0)
@@ -59,7 +60,8 @@ def test_densities_are_compared_with_each_other_and_not_with_counts():
     y = np.ceil(RNG.gamma(2, 50 * np.exp(ETA)))
     kinds = DirichletGammaRegressor, DirichletLinearRegressor, DirichletNegativeBinomialRegressor
     gamma, linear, counts = (kind(**EXACT).fit(X, y) for kind in kinds)
-    assert bayes_factor(gamma, linear).log > 50
+    assert compare_models([linear, gamma])["log_bayes_factor"].iloc[1] < -50
+    assert gamma.marginal_likelihood_ > linear.marginal_likelihood_
     assert gamma.dispersion_ == pytest.approx(0.5, abs=0.08)
     with pytest.raises(ValueError, match="probability and the other a density"):
         bayes_factor(gamma, counts)

@@ -42,7 +42,7 @@ from skdirichlet.regression._posterior.draws import Draws
 from skdirichlet.regression._posterior.report import report
 from skdirichlet.regression._posterior.rounding import explain_rounding
 from skdirichlet.regression._posterior.sensitivity import warn_if_prior_decides
-from skdirichlet.regression._posterior.ties import warn_of_ties
+from skdirichlet.regression._posterior.ties import new_group_warning, warn_of_ties
 
 
 def _check_room(model: Model, n_chains: int, n_draws: int) -> None:
@@ -182,6 +182,10 @@ class MixedModel(Specification):
         diagnostics.warn_if_unconverged(summary, run, advice)
         warn_if_overdispersed(self._restore(), training.table, training.y, training.weights)
         warn_of_ties(model, units, draws, names)
+        if warning := new_group_warning(model, draws, self._restore()):
+            self._new_group_warning = warning
+            if training.table.noise_sd is not None:  # a meta-analysis always reports that interval
+                warn(warning)
 
     def _checked_draws(self, draws: Draws) -> list[tuple[str, np.ndarray]]:
         return identified(self._named_draws(), list(self._coefficient_rows().values()), draws)

@@ -18,6 +18,7 @@ from skdirichlet._core.urn import Urn
 from skdirichlet._table import (
     Table,
     check_memory,
+    warn,
 )
 from skdirichlet._table.messages import listing
 from skdirichlet.regression._estimators.deferred import Drawn, Exact
@@ -319,6 +320,8 @@ class FittedRegression(BayesianEstimator):
         check_choice(kind, "kind", ["mean", "outcome"])
         tails = diagnostics.tail_probabilities(level)
         predictive, table = self._read(X, groups, noisy=kind == "outcome")
+        if hasattr(self, "_new_group_warning") and table.codes.min() < 0:
+            warn(self._new_group_warning)
         return predictive.interval(table, tails, kind == "outcome")
 
     def sample_y(

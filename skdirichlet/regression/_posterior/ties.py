@@ -1,4 +1,4 @@
-"""Warn where exact ties between groups make a coefficient look better known than it is."""
+"""Warn where exact ties make a coefficient or a new group look better known than it is."""
 
 from __future__ import annotations
 
@@ -8,11 +8,12 @@ from scipy import special
 from skdirichlet._table import warn
 from skdirichlet._table.messages import listing
 from skdirichlet.regression._likelihood.deviations import eliminate
-from skdirichlet.regression._likelihood.quadratic import summarise
+from skdirichlet.regression._likelihood.quadratic import Quadratic, summarise
 from skdirichlet.regression._model.factors import sum_of_levels
 from skdirichlet.regression._model.model import Model
 from skdirichlet.regression._model.units import Units
 from skdirichlet.regression._posterior.draws import Draws, mean_expansion, spaced_snapshots
+from skdirichlet.regression._posterior.predictive import Predictive
 
 _BETWEEN = 0.9  # of a feature's variance that must lie between groups
 _ENOUGH = 0.7  # overlap; a normal distribution half as wide as another has about this much
@@ -21,6 +22,8 @@ _INFORMATIVE = (
     8.0  # the effects' variance over a group's sampling variance; blunter groups pin nothing
 )
 _HANDFUL = 4.5  # so few clusters, in effect, are taken as real
+# A new group's 90% interval over the usual one under normal effects. Normal effects give about 1.
+_SHORT = 0.8
 
 
 def warn_of_ties(model: Model, units: Units, draws: Draws, names: list[str]) -> None:
@@ -46,16 +49,9 @@ def _shortened_by_ties(model: Model, units: Units, draws: Draws) -> dict[int, fl
         return {}
     if not suspects or model.n_groups < 4 or draws.labels is None:
         return {}
-    picks = spaced_snapshots(draws)
-    spread = np.mean([np.cov(draws.values[at]) for at in picks], axis=0).reshape(model.n_terms, -1)
-    spread += 1e-6 * np.median(draws.covariance, axis=(0, 1)) * np.eye(model.n_terms)
-    scale = model.family.likelihood(draws.parameters.mean(axis=(0, 1))).scale
-    others = sum_of_levels(model.factors, draws.others.mean(axis=0))
-    quadratic = summarise(
-        rows._replace(offset=rows.offset + others), *mean_expansion(model, draws)[:2]
-    )
-    resolution = spread[0, 0] * scale * quadratic.information[:, 0, 0]
-    if np.median(resolution) < _INFORMATIVE or _really_tie(draws.labels[picks], resolution):
+    spread, scale, quadratic, resolution = _resolve(model, draws)
+    found, if_smooth = _entropies(draws, resolution)
+    if np.median(resolution) < _INFORMATIVE or found < max(if_smooth, np.log(_HANDFUL)):
         return {}
     # The coefficients' posterior under normal effects of the same spread.
     prior, reduced = model.prior, eliminate(quadratic, scale, np.linalg.inv(spread))[1]
@@ -78,14 +74,55 @@ def _is_between(model: Model, x: np.ndarray) -> bool:
     return bool(np.var(means.repeat(model.sizes)) > _BETWEEN * np.var(x) > 0)
 
 
-def _really_tie(partitions: np.ndarray, resolution: np.ndarray) -> bool:
-    """Whether groups share clusters more than a continuous distribution would make them seem to.
+def new_group_warning(model: Model, draws: Draws, predictive: Predictive) -> str:
+    """What to say of a new group's interval, if ties that the data do not show have shortened it.
 
-    `resolution` is the effects' variance over each group's sampling variance. Under a continuous
-    distribution, about 1 / sqrt(resolution) of the other groups cannot be told from a given one.
-    The entropy of a partition is the mean of minus the log of that share, as it was found.
+    It is held to the prediction interval of Higgins, Thompson and Spiegelhalter (2009).
     """
-    count = partitions.shape[1]
+    count = model.n_groups
+    if not model.effects.ties_groups or count < 4 or draws.n_clusters.size < _FEWEST_DRAWS:
+        return ""
+    level = predictive.coef[0] * predictive.units.has_intercept
+    totals = predictive.population.values[:, 0] + level
+    variance = totals.var(axis=0, ddof=1).mean() * (1 + 1 / count) + totals.mean(axis=0).var()
+    width = np.ptp(np.quantile(predictive.unseen[:, 0] + level, [0.05, 0.95]))
+    share = width / (2 * special.stdtrit(count - 1, 0.95) * np.sqrt(variance))
+    if not share < _SHORT:
+        return ""
+    found, if_smooth = _entropies(draws, resolution := _resolve(model, draws)[3])
+    are_clear = np.median(resolution) >= _INFORMATIVE and found < np.log(count / _HANDFUL + 1)
+    if are_clear or found < if_smooth:
+        return ""
+    return (
+        "Under Dirichlet effects a new group most often ties with a fitted one, and the data do "
+        f"not show that groups tie. Its interval is only {share:.0%} as wide as the groups' spread "
+        'supports, so it is likely to be too short. Use random_effects="mixture".'
+    )
+
+
+def _resolve(model: Model, draws: Draws) -> tuple[np.ndarray, float, Quadratic, np.ndarray]:
+    """The effects' covariance; the likelihood's scale and quadratic; and each group's resolution.
+
+    That is the effects' variance over the group's sampling variance.
+    """
+    rows, picks = model.rows, spaced_snapshots(draws)
+    spread = np.mean([np.cov(draws.values[at]) for at in picks], axis=0).reshape(model.n_terms, -1)
+    spread += 1e-6 * np.median(draws.covariance, axis=(0, 1)) * np.eye(model.n_terms)
+    scale = model.family.likelihood(draws.parameters.mean(axis=(0, 1))).scale
+    others = sum_of_levels(model.factors, draws.others.mean(axis=0))
+    quadratic = summarise(
+        rows._replace(offset=rows.offset + others), *mean_expansion(model, draws)[:2]
+    )
+    return spread, scale, quadratic, spread[0, 0] * scale * quadratic.information[:, 0, 0]
+
+
+def _entropies(draws: Draws, resolution: np.ndarray) -> tuple[float, float]:
+    """That of the partitions, and the least that a continuous distribution would seem to have.
+
+    Under one, about 1 / sqrt(resolution) of the other groups cannot be told from a given group. A
+    partition's entropy is the mean of minus the log of that share, as it was found.
+    """
+    assert draws.labels is not None
+    partitions, count = draws.labels[spaced_snapshots(draws)], len(resolution)
     found = -np.mean([np.log(np.bincount(labels)[labels] / count) for labels in partitions])
-    if_smooth = -np.mean(np.log(1 / count + (1 + resolution) ** -0.5))
-    return bool(found < max(if_smooth - 0.15, np.log(_HANDFUL)))
+    return float(found), float(-np.mean(np.log(1 / count + (1 + resolution) ** -0.5)) - 0.15)
