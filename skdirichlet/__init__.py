@@ -1,5 +1,6 @@
 """Dirichlet-process mixed models and nested clustering, as scikit-learn estimators."""
 
+from skdirichlet._core.scoring import group_log_score
 from skdirichlet.cluster import NestedDPClusterer
 from skdirichlet.comparison import bayes_factor, compare_effects, compare_models
 from skdirichlet.regression import (
@@ -31,4 +32,5 @@ __all__ = [
     "bayes_factor",
     "compare_effects",
     "compare_models",
+    "group_log_score",
 ]
