@@ -58,12 +58,14 @@ def resample(log_weights: np.ndarray, count: int, rng: np.random.Generator) -> n
     return ancestors
 
 
-def pool(estimates: np.ndarray) -> Estimate:
+def pool(estimates: np.ndarray, decides: bool = False) -> Estimate:
     """The mean of independent and unbiased runs, from their logs.
 
     The usual error from the runs' spread cannot exceed 1, and is far too small when one run holds
     most of the weight. So it is never put below the error, bias included, of as many lognormal runs
-    with the spread that the upper half of these have.
+    with the spread that the upper half of these have. Runs that missed the heavy weights give both
+    a low mean and a small spread, so an error that `decides` whether to make more runs takes that
+    spread one standard error higher.
 
     A run that failed (NaN or +inf) has an unknown weight. It counts as 0, and the error grows by
     the most that is seen in the others: as if each failed run had been the heaviest.
@@ -77,6 +79,7 @@ def pool(estimates: np.ndarray) -> Estimate:
     se = float(weights.std(ddof=1) / weights.mean() / math.sqrt(count))
     middle, upper = np.quantile(np.maximum(estimates - top, -1e12), [0.6, 0.95])
     spread = (upper - middle) / 1.39  # the gap between those quantiles of a standard normal
+    spread *= 1 + decides * 1.45 / math.sqrt(count)  # by those quantiles' sampling variances
     noise = spread * np.random.default_rng(0).standard_normal((100, count))
     errors = np.logaddexp.reduce(noise, axis=1) - math.log(count) - spread**2 / 2
     se = math.hypot(max(se, math.sqrt(np.mean(errors**2))), np.log1p(failed.sum() / weights.sum()))

@@ -105,7 +105,7 @@ def _pool_runs(
         with progress_bar("marginal likelihood", _N_TASKS, run.verbose) as bar:
             results = run_tasks(_estimates, tasks, run.n_jobs, partial(bar.update, 1))
         estimates = np.concatenate([estimates, *results])
-        pooled = pool(estimates)
+        pooled = pool(estimates, decides=True)
         if not good_se < pooled.se < _HOPELESS_SE:
             break
         count = math.ceil(count * min((pooled.se / good_se) ** 2 - 0.5, _MOST_MORE))

@@ -44,13 +44,14 @@ class Budget:
         n, conjugate = len(model.rows.y), is_exact(model)
         total, cost = self._total(model, units, clusters), _fixed_cost(model)
         integrals = _integral_cost(model, units, conjugate)
-        # A run is best with just enough particles to hold the sd of its log near 1.
-        particle, wanted = units * (10 + 1.2 * clusters), units * clusters / 150
+        # Just enough particles to hold the sd of a run's log near 1.2, which leaves more runs to
+        # judge the error by.
+        particle, wanted = units * (10 + 1.2 * clusters), units * clusters / 250
         if plan.method == "prior":
-            particle, wanted = particle + integrals + _PYTHON / 10, max(8 * wanted, 200)
+            particle, wanted = particle + integrals + _PYTHON / 10, max(13 * wanted, 200)
         elif plan.method == "basic":
             particle += n * _row_cost(model) * clusters / 2
-            cost, wanted = cost + integrals, 4 * wanted
+            cost, wanted = cost + integrals, 7 * wanted
         elif grid:
             particle, cost = units * (10 + 9 * clusters), cost + n * grid
         elif not conjugate:

@@ -33,6 +33,7 @@ _RESCUES = 0.03  # for a G too far out for the low-rank approximation
 # conditional mean. Elsewhere that would only slow the mixing of the tails.
 _HELD = 2.0
 _FIRST_LOG_ODDS = (-1.0, 1.0, -2.0, 0.0)  # by chain: spread out, so that R-hat means something
+_RESCALE = Sometimes(0.4, variances.rescale_effects)  # the partition's moves do much of its work
 
 
 class DirichletSampler(RegressionSampler):
@@ -40,7 +41,7 @@ class DirichletSampler(RegressionSampler):
         moves = self.moves
         steps = [moves.concentration_step] if moves.concentration_step else []
         steps += [moves.partition_step, moves.parameter_step, *[joint_partition_move] * moves.joint]
-        steps += [*self._family(), variances.draw_covariance, variances.rescale_many_clusters]
+        steps += [*self._family(), variances.draw_covariance, _RESCALE]
         return steps + self._rescale_eta(moves.few_rows)
 
     def special_steps(self) -> list[Step]:
@@ -103,9 +104,7 @@ class MixtureSampler(RegressionSampler):
         return [*self._family(), shares.draw_covariances]
 
     def _non_centred(self) -> list[Step]:
-        model, steps = self.model, list[Step]()
-        if not is_exact(model) or model.n_terms > 1:  # other steps do much of its work
-            steps.append(Sometimes(0.3, variances.rescale_effects))
+        model, steps = self.model, list[Step]([_RESCALE])
         if model.effects.shapes and not is_exact(model):
             steps.append(shares.rescale_deviations)
         return steps

@@ -154,11 +154,17 @@ def _slice_root(
                 white[a, k] = white[a, k] / keep - add * white[b, k]
             for k in range(q):
                 white[k, a] = white[k, a] / keep - add * white[k, b]
-    for a in range(q):
-        for b in range(q):
-            precision[a, b] = 1.0 * (a == b)
-        solve_lower(stack, as_index(_ROOT), precision[a], ZERO)
-        solve_upper(stack, as_index(_ROOT), precision[a], ZERO)
+    precision_from(stack, as_index(_ROOT), precision)
+
+
+@inlined
+def precision_from(stack: np.ndarray, at: int, out: np.ndarray) -> None:
+    """The inverse of the covariance whose Cholesky factor is `stack[at]`."""
+    for a in range(len(out)):
+        for b in range(len(out)):
+            out[a, b] = 1.0 * (a == b)
+        solve_lower(stack, at, out[a], ZERO)
+        solve_upper(stack, at, out[a], ZERO)
 
 
 @subroutine

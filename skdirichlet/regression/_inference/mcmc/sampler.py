@@ -14,7 +14,7 @@ from skdirichlet.regression._inference.mcmc.family_step import update_family
 from skdirichlet.regression._inference.mcmc.hamiltonian import hamiltonian_step
 from skdirichlet.regression._inference.mcmc.partition import restaurant_with_split_merge
 from skdirichlet.regression._inference.mcmc.records import Snapshot, snapshot_of, trace_of
-from skdirichlet.regression._inference.mcmc.special import Either, Sometimes, choose_sweep
+from skdirichlet.regression._inference.mcmc.special import Either, choose_sweep
 from skdirichlet.regression._inference.mcmc.state import NormalValues, State, Step
 from skdirichlet.regression._inference.mcmc.strong_groups import quadratic_proposal_step
 from skdirichlet.regression._likelihood.quadratic import Working, summarise
@@ -128,13 +128,7 @@ class NormalSampler(RegressionSampler):
         return [variances.draw_covariance, variances.rescale_effects]
 
     def special_steps(self) -> list[Step]:
-        rescale = Sometimes(0.1, variances.rescale_effects)  # it reads every row
-        strong: list[Step] = [
-            quadratic_proposal_step,
-            *self._family(),
-            variances.draw_covariance,
-            rescale,
-        ]
+        strong: list[Step] = [quadratic_proposal_step, *self._family(), *self.covariance_steps()]
         return strong if self.moves.special else []
 
 

@@ -121,8 +121,6 @@ class Tuning:
     step_size: float = 1.0
     acceptance: float = 1.0  # of the latest Hamiltonian step
     n_split_merge: int = 10
-    scale_steps: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
-    scale_accepted: dict[tuple[int, int], bool] = field(default_factory=dict)  # if tried
     joint: JointProposal | None = None
     n_adapted: int = 0  # sweeps of warm-up so far
     is_special: bool = False  # see `special.py`
@@ -132,7 +130,6 @@ class Tuning:
     n_joint_tries: int = 0
     n_joint_moves: int = 0
     information: float = 0.0  # of a typical group, on its intercept
-    rescales: bool = True  # whether the non-centred steps turned out to earn their cost
     family_step: float = 0.3
     family_acceptance: float = np.nan
     expansions: MeanExpansion = field(default_factory=MeanExpansion)  # since the latest refit

@@ -31,11 +31,9 @@ from skdirichlet.regression._likelihood.tables import no_tables
 from skdirichlet.regression._model.model import Model
 
 _N_ROUNDS = 10
-_TRUSTED_WARMUP = 100
 _ACCEPTANCE = 0.8
 _OVERSHOOT = 2.5  # a trajectory's angle, which carries it well past the conditional mean
 _OVERSHOOT_ACCEPTANCE = 0.9  # a refusal there also halts the drift that earlier sweeps built up
-_SCALE_ACCEPTANCE = 0.44
 _SPLIT_MERGES = 3  # attempts in a sweep for each cluster; twice that if none needs the rows
 
 
@@ -62,7 +60,6 @@ def blank_state(model: Model) -> State:
         working=Working.of(expansion),
         tables=no_tables(n_groups),
         tuning=Tuning(
-            scale_steps=0.2 * np.tril(model.covariance_prior.linked),
             family_step=model.family.step_sizes.first,
         ),
         new_cluster=model.urn.new_cluster_weights() if model.effects.urn else np.empty(0),
@@ -121,10 +118,6 @@ def adapt(model: Model, state: State, done: int, n_warmup: int, special: str) ->
     aim = _OVERSHOOT_ACCEPTANCE if tuning.angle == _OVERSHOOT else _ACCEPTANCE
     size = tuning.step_size * math.exp(gain * (tuning.acceptance - aim))
     tuning.step_size = min(max(size, 1e-4), tuning.angle)
-    for pair, accepted in tuning.scale_accepted.items():
-        size = tuning.scale_steps[pair] * math.exp(gain * (accepted - _SCALE_ACCEPTANCE))
-        tuning.scale_steps[pair] = min(size, 2.0)
-    tuning.scale_accepted.clear()
     if not math.isnan(tuning.family_acceptance):
         size = tuning.family_step * math.exp(
             gain * (tuning.family_acceptance - model.family.step_sizes.aim)
@@ -132,8 +125,6 @@ def adapt(model: Model, state: State, done: int, n_warmup: int, special: str) ->
         tuning.family_step = min(size, model.family.step_sizes.longest)
     attempts = _SPLIT_MERGES * state.n_clusters * (2 if is_exact(model) else 1)
     tuning.n_split_merge += round((attempts - tuning.n_split_merge) / min(done, 5))
-    if done == n_warmup >= _TRUSTED_WARMUP:  # Gibbs steps move a log sd by 0.7 / sqrt(groups)
-        tuning.rescales = bool((tuning.scale_steps * math.sqrt(model.n_groups) > 0.7).any())
     last = int(0.8 * n_warmup)
     if done > last:
         return None
