@@ -210,7 +210,9 @@ def predict_sites(visited: list[Point], step: np.ndarray, own: slice) -> np.ndar
     precision, linear = both = change.reshape(2, -1)
     linear += rest[own] @ last.revision.drift
     room = last.sites[: len(precision)] / 2  # no precision may fall by more
-    return (both * np.where(-precision > room, room / -precision, 1.0)).ravel()
+    return (
+        both * np.where(-precision > room, room.clip(0) / -precision.clip(max=-1e-300), 1.0)
+    ).ravel()
 
 
 def solve(

@@ -34,6 +34,8 @@ _STALE = 0.2  # a move in those after which their second differences are taken a
 
 def nodes_for(sd: float) -> int:
     """How many nodes follow a likelihood that bends over a unit of eta, at this sd of eta."""
+    if not math.isfinite(sd):
+        raise FloatingPointError
     return 3 if sd < QUADRATIC_SD else min(2 * int(2.2 + 1.5 * sd) + 1, 25)
 
 
@@ -105,7 +107,14 @@ class PropagatedSites:
         slope, bend, weights = _match(
             loglik, sd, linear - precision * mean, precision, self.rows.weight[at]
         )
-        return Tilted(some, eta, loglik, weights, precision + bend, linear + slope + bend * mean)
+        return Tilted(
+            some,
+            eta,
+            loglik,
+            weights,
+            np.maximum(precision + bend, 0),
+            linear + slope + bend * mean,
+        )
 
     def _group_by_group(self, block: Block, posteriors: Posteriors) -> Iterator[Tilted]:
         """A site is the regression of its row's score on eta, which keeps the group's moments."""
@@ -158,12 +167,13 @@ class PropagatedSites:
                 weighted = (drift[:, at] * weight).T
                 by_coef += block.x.T @ weighted
                 block.z_transposed.add_to(by_effect, weighted)
-        information = self._curvature
-        if size:
-            _, of_prior, hessian = derivatives(lambda f: apart_from_eta(self.family, f), free)
-            gradient, information = gradient + of_prior, information - hessian
+        if size:  # by the same differences as the rows' part, which it may nearly cancel
+            rest = apart_from_eta(self.family, _forward(free))
+            gradient += (rest[1:] - rest[0]) / _FORWARD_STEP
+        if size and is_stale:
+            self._curvature -= derivatives(lambda f: apart_from_eta(self.family, f), free)[2]
         responds = squares / self.rows.weight.sum() > (_SHORT_REACH * self.family.spread) ** 2
-        found = Scores(gradient, information, by_coef, by_effect, np.zeros((size, size)))
+        found = Scores(gradient, self._curvature, by_coef, by_effect, np.zeros((size, size)))
         change = math.sqrt(max(np.max(pull**2, initial=0), _COHERENCE * change))
         third = posteriors.third_cumulants() if posteriors else np.zeros(self.model.n_groups)
         return Revision(found, new.ravel(), change, drift, responds, third)
@@ -178,25 +188,34 @@ class PropagatedSites:
         """
         at = np.arange(block.rows.start, block.rows.stop)[part.some]
         weights, weight = part.weights, self.rows.weight[at]
-        moved = self.family.parameters_at(free + _FORWARD_STEP * np.eye(len(free)))
-        scores = np.array([self._loglik(at, part.eta, each) - part.loglik for each in moved])
-        scores /= _FORWARD_STEP
         centre = np.einsum("ki,ki->i", weights, part.eta)
-        expected, gaps = np.einsum("jki,ki->ji", scores, weights), part.eta - centre
+        gaps = part.eta - centre
         variance = np.einsum("ki,ki,ki->i", weights, gaps, gaps) + 1e-12
-        slopes = np.einsum("jki,ki->ji", scores, gaps * weights) / variance
+        sums = [weights, weights * gaps / variance]
+        if is_stale:  # the scores' variance beyond that is taken as that of their quadratic part
+            squares = gaps * gaps - variance
+            squares -= gaps * np.einsum("ki,ki->i", sums[1], squares)
+            size = np.einsum("ki,ki,ki->i", weights, squares, squares) + 1e-24
+            sums.append(weights * squares * np.sqrt(weight / size))
 
-        def total(points: np.ndarray) -> np.ndarray:
-            every, both = self.family.parameters_at(points), weights * weight
-            return np.array([np.vdot(self._loglik(at, part.eta, each), both) for each in every])
+        def summed(points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+            parameters = self.family.parameters_at(points)
+            return self.family.summed_logliks(self.rows.y[at], part.eta, weights, parameters)
 
+        found = summed(_forward(free), np.array(sums))
+        expected, slopes, *bends = (found[1:] - found[0]).swapaxes(0, 1) / _FORWARD_STEP
         if is_stale:
-            scores -= expected[:, None] + slopes[:, None] * gaps
-            scores = (scores * np.sqrt(weights * weight)).reshape(len(free), -1)
-            self._curvature -= scores @ scores.T + derivatives(total, free)[2]
-        return (
-            expected + slopes * (mean[part.some] + self.rows.offset[at] - centre)
-        ) @ weight, slopes
+            hessian = derivatives(
+                lambda points: summed(points, weights[None])[:, 0] @ weight, free
+            )[2]
+            self._curvature -= bends[0] @ bends[0].T + hessian
+        expected += slopes * (mean[part.some] + self.rows.offset[at] - centre)
+        return expected @ weight, slopes
+
+
+def _forward(free: np.ndarray) -> np.ndarray:
+    """The point, and a step from it along each axis."""
+    return free + _FORWARD_STEP * np.eye(1 + len(free), len(free), -1)
 
 
 def _match(
@@ -250,4 +269,5 @@ def expected_rows(
     eta = np.multiply.outer(nodes, sd)
     eta += mean + rows.offset[at]
     y, weight = rows.y[at], rows.weight[at] * share
-    return np.array([weights @ family.row_loglik(y, eta, each) @ weight for each in parameters])
+    by_node = np.broadcast_to(weights[:, None], (1, *eta.shape))
+    return family.summed_logliks(y, eta, by_node, parameters)[:, 0] @ weight

@@ -216,6 +216,16 @@ class Family:
         """Minus the second derivative in eta, or something like it, to shape proposals with."""
         return (score - self.terms(y, eta + _STEP, parameters)[1]) / _STEP
 
+    def summed_logliks(
+        self, y: np.ndarray, eta: np.ndarray, weights: np.ndarray, parameters: np.ndarray
+    ) -> np.ndarray:
+        """(set, sum, row): sums of `row_loglik` over a (node, row) eta, at each set of parameters.
+
+        `weights` is (sum, node, row). A family with many parameters may know a shorter way.
+        """
+        logliks = (self.row_loglik(y, eta, each) for each in parameters)
+        return np.array([np.einsum("wki,ki->wi", weights, each) for each in logliks])
+
     def row_constant(self, y: np.ndarray) -> np.ndarray:
         """The part of each row's log-likelihood that depends on its outcome alone."""
         return np.zeros(y.shape)

@@ -61,6 +61,9 @@ class Piecewise(Survival):
     def _at_risk(self, parameters: np.ndarray) -> np.ndarray:
         return np.einsum("j,jk->k", np.exp(self._levels(parameters)), self.spans)
 
+    def _at_risk_by_set(self, codes: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        return np.exp(self._levels(parameters.T)).T @ self.spans[:, codes]
+
     def time_at(self, cumulative: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         time, widths = np.zeros(()), np.diff([0.0, *self.breaks, np.inf])
         for width, hazard in zip(widths, np.exp(self._levels(parameters)), strict=True):
@@ -95,6 +98,9 @@ class Piecewise(Survival):
 
     def log_constant(self, parameters: np.ndarray) -> float:
         return float(self.events @ self._levels(parameters))
+
+    def log_constants(self, parameters: np.ndarray) -> np.ndarray:
+        return self.events @ self._levels(parameters.T)
 
     def start(self) -> np.ndarray:
         return np.zeros(len(self.breaks))

@@ -96,6 +96,18 @@ class Survival(Family):
     def row_loglik(self, y: Any, eta: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         return (y > 0) * eta - self._exposures(y, parameters) * np.exp(np.minimum(eta, 300.0))
 
+    def _at_risk_by_set(self, codes: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        """(set, row): the exposures of these intervals."""
+        entry, exit = self.cumulative(self.intervals[:, codes, None], parameters.T)
+        return (exit - entry).T
+
+    def summed_logliks(
+        self, y: np.ndarray, eta: np.ndarray, weights: np.ndarray, parameters: np.ndarray
+    ) -> np.ndarray:
+        exposures = self._at_risk_by_set(np.abs(y).astype(np.intp) - 1, parameters)
+        both = np.einsum("wki,jki->jwi", weights, [(y > 0) * eta, np.exp(np.minimum(eta, 300.0))])
+        return both[0] - exposures[:, None] * both[1]
+
     def known(self, table: Table, units: Units | None = None) -> np.ndarray:
         """`exit` is NaN unless the outcomes are in hand."""
         known = np.empty(table.n_rows, [("entry", float), ("exit", float)])
