@@ -21,7 +21,7 @@ from skdirichlet._table.numeric import check_spread, column_kind, missing_error,
 from skdirichlet._table.screening import screen_integers, screen_levels, screen_text
 from skdirichlet._table.sources import Source
 
-_COPIES_IN_FIT = 3  # the coded table, its standardised form, and that times the weights
+_COPIES_IN_FIT = 4  # of the coded table at a fit's peak: as it is, standardised, and two to work in
 
 
 def learn_features(
