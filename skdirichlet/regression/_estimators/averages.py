@@ -25,7 +25,8 @@ _MOST_PER_DRAW = 0.25  # contrasts in a test: with more, its statistic is mostly
 def describe(draws: np.ndarray, tails: tuple[float, float], index: Any) -> pd.DataFrame:
     """A row for each line of (quantity, draw) draws."""
     lower, upper = np.quantile(draws, tails, axis=1).reshape(2, -1)
-    columns = {"mean": draws.mean(axis=1), "sd": draws.std(axis=1), "lower": lower, "upper": upper}
+    sds = np.std(draws - draws[:, :1], axis=1)  # exactly 0 for a constant
+    columns = {"mean": draws.mean(axis=1), "sd": sds, "lower": lower, "upper": upper}
     return pd.DataFrame(columns, index=index)
 
 
