@@ -46,6 +46,8 @@ _HISTOGRAM_ERROR, _MOST_SCREEN = (
     3.0,
     5.0,
 )  # in log odds: the histograms' error, and their greatest say
+# Of a pool's moves. The histograms overprice its clusters, and their say then holds back merges.
+_UNSCREENED = 0.15
 
 
 class _Work(NamedTuple):
@@ -121,7 +123,9 @@ def move_groups(
     """
     (_, n_slots, width), urn = state.tables.shape, (state.group_concentration, model.discount)
     rows = state.rows_in(state.cluster_of[model.group]).fixed()
-    proposals = make_proposals(histograms, state.cluster_of, state.n_cluster_slots, urn, free)
+    proposals = make_proposals(
+        histograms, state.cluster_of, state.n_cluster_slots, urn, free, state.is_pooled
+    )
     work = _Work(
         model.starts,
         np.arange(model.n_rows),
@@ -186,6 +190,8 @@ def split_or_merge_clusters(
     )
     rough += log_ratio
     screen = math.copysign(min(max(abs(rough) - _HISTOGRAM_ERROR, 0) / 2, _MOST_SCREEN), rough)
+    if state.is_pooled and rng.random() < _UNSCREENED:
+        screen = 0.0
     if -rng.standard_exponential() > sign * screen:
         return
 

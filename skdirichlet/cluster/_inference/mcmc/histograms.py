@@ -129,6 +129,7 @@ class Proposals(NamedTuple):
     cluster_of: np.ndarray
     concentration: float
     discount: float
+    is_pooled: bool
     sizes: np.ndarray  # by cluster: its groups
     totals: np.ndarray  # (cluster, cell)
     chance: np.ndarray  # by cluster: that of being proposed
@@ -140,6 +141,7 @@ def make_proposals(
     n_clusters: int,
     urn: tuple[float, float],
     free: np.ndarray,
+    is_pooled: bool = False,
 ) -> Proposals:
     """For the `free` groups, whose `cluster_of` changes in place. `urn` is the two parameters."""
     n_cells = histograms.counts.shape[1]
@@ -151,6 +153,7 @@ def make_proposals(
         cluster_of,
         float(urn[0]),
         urn[1],
+        is_pooled,
         np.bincount(cluster_of, minlength=n_clusters),
         totals.astype(np.int64).reshape(n_clusters, n_cells) + histograms.prior,
         np.empty(n_clusters),
@@ -177,11 +180,18 @@ def propose_cluster(proposals: Proposals, group: int, stream: Stream) -> tuple[i
         raise TableFull
     discount = proposals.discount
     new = proposals.concentration + discount * (n_choices - 1)  # the new-cluster weight
+    mean_fit = 0.0
     for cluster in range(len(sizes)):
-        if sizes[cluster] or cluster == vacant:
-            weight = sizes[cluster] - discount if sizes[cluster] else new
-            chance[cluster] = exp(chance[cluster] - peak) * weight
+        if sizes[cluster]:
+            fit = exp(chance[cluster] - peak)
+            chance[cluster], mean_fit = (
+                fit * (sizes[cluster] - discount),
+                mean_fit + fit / n_choices,
+            )
             total += chance[cluster]
+    # A new cluster draws on the same pool, so it fits about as well as an old one picked at random.
+    chance[vacant] = new * (exp(chance[vacant] - peak) + mean_fit * proposals.is_pooled)
+    total += chance[vacant]
     left, target = uniform(stream), own
     uninformed = min(_UNINFORMED, _UNINFORMED_ROWS / proposals.histograms.counts[group, -1])
     for cluster in range(len(sizes)):
