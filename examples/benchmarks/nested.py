@@ -1,7 +1,9 @@
-"""The default nested sampler against the paper's blocked one, in one run and on one core.
+"""The clusterer's ways of fitting against each other, in one run and on one core.
 
     python examples/benchmarks/nested.py samplers    # mixing, and time to the true partition
     python examples/benchmarks/nested.py growth      # cost at ten times the rows or the groups
+    python examples/benchmarks/nested.py variational # against MCMC and BayesianGaussianMixture
+    python examples/benchmarks/nested.py many        # a whole default fit of 400 small groups
 
 Times are CPU seconds. They count warm-up and leave out compiling.
 """
@@ -15,6 +17,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from sklearn.metrics import adjusted_rand_score
+from sklearn.mixture import BayesianGaussianMixture
 from threadpoolctl import threadpool_limits
 
 from skdirichlet.cluster import NestedDPClusterer
@@ -65,7 +68,7 @@ def time_to_truth():
             found = [seconds_to_truth(*one, sampler=sampler, init=init) for one in tables]
             print(f"{sampler:8} {init:9} {', '.join(found)}", flush=True)
     model, seconds = fit(simulate(20, 500, seed=0)[0], compute_marginal_likelihood=True)
-    print(f"A whole default fit: {seconds:.0f} s; evidence ± {model.marginal_likelihood_se_:.2f}")
+    print(f"A whole default fit: {seconds:.0f} s; log marginal likelihood ± {model.marginal_likelihood_se_:.2f}")
 
 
 def costs(n_centres, n_rows):
@@ -81,7 +84,7 @@ def costs(n_centres, n_rows):
     fit(table, compute_marginal_likelihood=True, **params)[0].score_samples(table)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return pd.Series({"fit": sampling, "+ evidence": whole, "score": scoring, "MB": peak / 1e6})
+    return pd.Series({"fit": sampling, "+ marginal likelihood": whole, "score": scoring, "MB": peak / 1e6})
 
 
 def growth():
@@ -96,10 +99,36 @@ def growth():
         print(f"\nTen times the {name} (centres, rows)\n{found.round(2).to_string()}", flush=True)
 
 
+def variational():
+    rows = []
+    for seed in range(3):
+        table, kinds = simulate(20, 500, seed)
+        (fast, seconds), slow = fit(table, inference="variational"), fit(table)[1]
+        rand = adjusted_rand_score(kinds, fast.group_labels_)
+        rows.append({"seconds": seconds, "times as fast as MCMC": slow / seconds, "Rand": rand})
+    print(f"\n20 centres of 500 rows\n{pd.DataFrame(rows).round(2).to_string()}", flush=True)
+    table, kinds = simulate(1000, 100, seed=0)
+    fast, seconds = fit(table, inference="variational")
+    pooled = timed(BayesianGaussianMixture(n_components=20, random_state=0).fit, table[["y"]])[1]
+    rand = adjusted_rand_score(kinds, fast.group_labels_)
+    print(f"1,000 of 100: {seconds:.1f} s, Rand {rand:.2f}; BayesianGaussianMixture {pooled:.1f} s")
+
+
+def many():
+    fit(simulate(4, 200, seed=0)[0], n_draws=30, n_warmup=5, compute_marginal_likelihood=True)
+    model, seconds = fit(simulate(400, 20, seed=0)[0], compute_marginal_likelihood=True)
+    found = f"{model.marginal_likelihood_:.2f} ± {model.marginal_likelihood_se_:.2f}"
+    print(f"\n400 centres of 20 rows: {seconds:.0f} s, for {found}")
+
+
 def main(parts):
     warnings.simplefilter("ignore")  # short and stuck chains are the subject here
     for sampler in SAMPLERS:
         fit(simulate(4, 20, seed=0)[0], sampler=sampler, n_draws=5, n_warmup=5)
+    if "variational" in parts:
+        variational()
+    if "many" in parts:
+        many()
     if "samplers" in parts:
         effective_draws()
         time_to_truth()
