@@ -68,7 +68,7 @@ def time_to_truth():
             found = [seconds_to_truth(*one, sampler=sampler, init=init) for one in tables]
             print(f"{sampler:8} {init:9} {', '.join(found)}", flush=True)
     model, seconds = fit(simulate(20, 500, seed=0)[0], compute_marginal_likelihood=True)
-    print(f"A whole default fit: {seconds:.0f} s; log marginal likelihood ± {model.marginal_likelihood_se_:.2f}")
+    print(f"A default fit: {seconds:.0f} s, with an error of {model.marginal_likelihood_se_:.2f}")
 
 
 def costs(n_centres, n_rows):
@@ -84,7 +84,7 @@ def costs(n_centres, n_rows):
     fit(table, compute_marginal_likelihood=True, **params)[0].score_samples(table)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return pd.Series({"fit": sampling, "+ marginal likelihood": whole, "score": scoring, "MB": peak / 1e6})
+    return pd.Series({"fit": sampling, "whole fit": whole, "score": scoring, "MB": peak / 1e6})
 
 
 def growth():
