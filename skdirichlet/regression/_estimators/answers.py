@@ -84,7 +84,8 @@ class Answers(Exported):
         >>> from skdirichlet import DirichletLinearRegressor
         >>> from skdirichlet.datasets import load_sleep_study
         >>> X, y = load_sleep_study(return_X_y=True)
-        >>> model = DirichletLinearRegressor(group_column="subject", random_state=0).fit(X, y)
+        >>> fast = {"inference": "variational", "random_effects": "normal", "random_state": 0}
+        >>> model = DirichletLinearRegressor(group_column="subject", **fast).fit(X, y)
         >>> model.marginal_means(X, "days", at={"days": [0, 9]})["mean"].round(-1).to_dict()
         {0: 250.0, 9: 350.0}
         """
@@ -134,7 +135,8 @@ class Answers(Exported):
         >>> from skdirichlet import DirichletLinearRegressor
         >>> from skdirichlet.datasets import load_sleep_study
         >>> X, y = load_sleep_study(return_X_y=True)
-        >>> model = DirichletLinearRegressor(group_column="subject", random_state=0).fit(X, y)
+        >>> fast = {"inference": "variational", "random_effects": "normal", "random_state": 0}
+        >>> model = DirichletLinearRegressor(group_column="subject", **fast).fit(X, y)
         >>> model.contrasts(X, "days", at={"days": [0, 2]})["mean"].round().to_dict()
         {'2 - 0': 21.0}
         """
@@ -220,7 +222,8 @@ class Answers(Exported):
         >>> from skdirichlet import DirichletLinearRegressor
         >>> from skdirichlet.datasets import load_sleep_study
         >>> X, y = load_sleep_study(return_X_y=True)
-        >>> model = DirichletLinearRegressor(group_column="subject", random_state=0).fit(X, y)
+        >>> fast = {"inference": "variational", "random_effects": "normal", "random_state": 0}
+        >>> model = DirichletLinearRegressor(group_column="subject", **fast).fit(X, y)
         >>> bool(model.joint_tests(X).loc["days", "p"] < 0.001)
         True
         """
@@ -306,7 +309,8 @@ class Answers(Exported):
 
             ``share`` is the posterior mean of the row's part of their total variance: the
             intraclass correlation or, in a meta-analysis, I². Beside slopes an intercept has the
-            variance at their means, and each slope what it adds about its own (Johnson 2014).
+            variance at their means, and each slope what it adds about its own (Johnson 2014). A
+            fit from an earlier release has none if it has several slopes on a factor.
 
         Examples
         --------
@@ -360,7 +364,8 @@ class Answers(Exported):
         >>> from skdirichlet import DirichletLinearRegressor
         >>> from skdirichlet.datasets import load_sleep_study
         >>> X, y = load_sleep_study(return_X_y=True)
-        >>> model = DirichletLinearRegressor(group_column="subject", random_state=0).fit(X, y)
+        >>> fast = {"inference": "variational", "random_effects": "normal", "random_state": 0}
+        >>> model = DirichletLinearRegressor(group_column="subject", **fast).fit(X, y)
         >>> model.r2(X)["mean"].round(1).to_dict()
         {'marginal': 0.3, 'conditional': 0.7}
         """

@@ -61,7 +61,8 @@ class NewGroups(Answers):
         >>> from skdirichlet.datasets import load_sleep_study
         >>> X, y = load_sleep_study(return_X_y=True)
         >>> seen = X["subject"] > 309
-        >>> model = DirichletLinearRegressor(group_column="subject", random_state=0)
+        >>> fast = {"inference": "variational", "random_effects": "normal", "random_state": 0}
+        >>> model = DirichletLinearRegressor(group_column="subject", **fast)
         >>> model.fit(X[seen], y[seen]).score_groups(X[~seen], y[~seen]).index.tolist()
         [308, 309]
         """
@@ -80,7 +81,7 @@ class NewGroups(Answers):
         if left_out.any() and hasattr(self, "lower_bound_") and predictive.law_name == "dirichlet":
             warn(
                 "A variational fit of Dirichlet effects is too sure of their clusters for a group "
-                "to be left out of them, and pareto_k does not show that. A score can be off by 2. "
+                "to be left out of them, and pareto_k does not show that. A score can be off by 1. "
                 'Fit with inference="mcmc", or with random_effects="mixture".'
             )
         if (doubtful := shape > MAX_PARETO_K).any():
@@ -124,7 +125,8 @@ class NewGroups(Answers):
         >>> from skdirichlet.datasets import load_sleep_study
         >>> X, y = load_sleep_study(return_X_y=True)
         >>> new = X["subject"] == 337
-        >>> model = DirichletLinearRegressor(group_column="subject", random_state=0)
+        >>> fast = {"inference": "variational", "random_effects": "normal", "random_state": 0}
+        >>> model = DirichletLinearRegressor(group_column="subject", **fast)
         >>> later = model.fit(X[~new], y[~new]).update_groups(X[new], y[new])
         >>> bool(later.group_summary().loc[337, "lower"] > 0)
         True
