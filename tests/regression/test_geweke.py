@@ -1,5 +1,7 @@
 """Geweke's (2004) test: alternating a sweep with fresh data must leave the prior unchanged."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
@@ -101,14 +103,15 @@ def reassign_and_walk(model, state, rng):
     partition.move_groups(partition.assignment_of(model, state, rng), 0, True, True)
 
 
-def redraw_whole(model, state, rng):
+def redraw_whole(model, state, rng, holds=False):
     """It moves only the heavy clusters, so it too has a reassignment beside it now and then."""
     if rng.random() < 0.3:
         (smooth.reassign_centres if state.deviations.size else partition.restaurant)(
             model, state, rng
         )
     information, eta = np.ones(model.n_groups), np.zeros(len(model.rows.y))
-    about = state.point.coef, state.parameters, bool(state.deviations.size)
+    information[::2] += 20 * holds
+    about = state.point.coef, state.parameters, 1.0 * bool(state.deviations.size)
     state.tuning.low_rank = low_rank.draw_up(model, information, eta, *about)
     for _ in range(3):
         weak.redraw_distribution(model, state, rng)
@@ -238,6 +241,14 @@ def test_redrawing_all_of_g_keeps_it(design, n_sweeps, monkeypatch):
     monkeypatch.setattr(low_rank, "_N_ROUNDS", 2)
     edit = swapped([position.hamiltonian_position], position.carry_deviations, only(redraw_whole))
     assert largest_z(design, n_sweeps, edit) < Z
+
+
+@pytest.mark.parametrize("n_sweeps", [1000, slow(6000)])
+def test_redrawing_g_with_some_effects_held_keeps_it(n_sweeps, monkeypatch):
+    monkeypatch.setattr(heavy, "_HEAVY", 1.0)
+    monkeypatch.setattr(low_rank, "_N_ROUNDS", 2)
+    edit = only(partial(redraw_whole, holds=True))
+    assert largest_z(Design("poisson", "mixture", sd_prior="half-t"), n_sweeps, edit) < Z
 
 
 @LENGTHS

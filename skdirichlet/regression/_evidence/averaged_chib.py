@@ -39,7 +39,9 @@ _THINNING = 5  # draws for an effective one, roughly: it only says how far to tr
 # times the first.
 _HOPELESS_SE, _MOST_MORE = 1.0, 3.0
 GOOD_SE, FAIR_SE = 0.2, 0.45  # the second is just inside the warning's
-_FEW_PARTICLES = 64  # enough where the clusters overlap and the groups are strongly informative
+# Where clusters overlap, an early assignment binds the later ones little, so few particles serve
+# however many groups there are. These runs take about a third of the chains' time.
+_FEW_PARTICLES, _DRAWS_PER_RUN, _FEWEST_RUNS = 64, 80, 32
 _N_BATCHES = 100  # that a sampler's own weights are averaged in
 
 
@@ -70,23 +72,22 @@ def estimate_log_marginal(
     plan, n_runs = integrated.allot(plan, draws, budget)
     thetas = thetas_of(model, draws)
     ordinate = Ordinate.fit(thetas, thetas.shape[1] - model.n_coef, len(thetas) / _THINNING)
-    name, quick = "importance sampling of the parameters", None
+    name = "importance sampling of the parameters"
+    if method.breaks_sticks and (sticks := stick_breaking.allot(plan, draws)):
+        pooled = _pool_runs(*sticks, factors, ordinate, run, seed, FAIR_SE)
+        if pooled.se < MAX_EVIDENCE_SE:
+            return pooled, name + " and G"
     if model.effects.urn:
         name += ", with sequential importance sampling of the partition"
-    if (
-        method.n_particles is None
-        and plan.trusts_quadratic
-        and plan.n_particles > 2 * _FEW_PARTICLES
-    ):
-        quick = replace(plan, n_particles=_FEW_PARTICLES), max(draws.n_clusters.size // 60, 32)
-    elif method.breaks_sticks:
-        quick = stick_breaking.allot(plan, draws)
-    if quick:
-        pooled = _pool_runs(*quick, factors, ordinate, run, seed, FAIR_SE)
+    overlaps = bool(draws.centres.size)
+    if overlaps and method.n_particles is None and plan.n_particles > 2 * _FEW_PARTICLES:
+        few, count = (
+            replace(plan, n_particles=_FEW_PARTICLES),
+            draws.n_clusters.size // _DRAWS_PER_RUN,
+        )
+        pooled = _pool_runs(few, max(count, _FEWEST_RUNS), factors, ordinate, run, seed, FAIR_SE)
         if pooled.se < MAX_EVIDENCE_SE:
-            return pooled, "importance sampling of the parameters and G" if quick[
-                0
-            ].low_rank else name
+            return pooled, name
     return _pool_runs(plan, n_runs, factors, ordinate, run, seed, method.good_se), name
 
 

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from skdirichlet._numerics.compile import kernel, lean_kernel
+from skdirichlet._numerics.compile import inlined, kernel, lean_kernel
 from skdirichlet._numerics.stream import Stream, uniform
 from skdirichlet._numerics.vector_math import exp, greater
 from skdirichlet.regression._evidence.sequential import BORN, EXTENT, STEP, Particles, assign_next
@@ -25,7 +25,8 @@ from skdirichlet.regression._likelihood.integrals import (
 )
 from skdirichlet.regression._likelihood.quadratic import Sites
 
-LOW, HIGH = 0, 1
+LOW, HIGH, FIRST, END = range(4)  # of a node's span on the grid, and on the one that it is read on
+_MOST_MASS = 0.2  # at one point of a thinned grid, whose spacing is then half a normal's sd
 _NEGLIGIBLE = 1e-9  # posterior mass at a grid point, below which a cluster's tails are trimmed
 
 
@@ -46,21 +47,32 @@ def _fill_table(
 
 @kernel
 def assign_on_grid(
-    particles: Particles, table: np.ndarray, mass: np.ndarray, spans: np.ndarray, stream: Stream
+    particles: Particles,
+    table: np.ndarray,
+    mass: np.ndarray,
+    spans: np.ndarray,
+    most_halvings: int,
+    stream: Stream,
 ) -> float:
-    """Collapsed, for a scalar effect. `mass[node]` is a posterior, zero outside `spans[node]`."""
+    """Collapsed, for a scalar effect. `mass[node]` is a posterior, zero outside `spans[node]`.
+
+    The largest cluster sets the grid. If every unit's likelihood is so smooth that the grid can be
+    halved, the smaller clusters are read on those grids, which follow the first in their rows.
+    """
     size, total = table.shape[1], 0.0
-    weights, likelihood = np.empty(len(mass)), np.empty(size)
+    weights, likelihood = np.empty(len(mass)), np.empty(mass.shape[1])
     for unit in range(len(table)):
         top = -math.inf
         for m in range(size):
             top = greater(top, table[unit, m])
         for m in range(size):
             likelihood[m] = exp(table[unit, m] - top)
+        for m in range(size - (size >> most_halvings)):
+            likelihood[size + m] = likelihood[2 * m]
         for node in range(particles.clock[EXTENT]):
             weight = 0.0
             if node == 0 or particles.used[node] == particles.clock[STEP]:
-                for m in range(spans[node, LOW], spans[node, HIGH]):
+                for m in range(spans[node, FIRST], spans[node, END]):
                     weight += mass[node, m] * likelihood[m]
             weights[node] = weight
         total += top + assign_next(particles, weights, True, stream)
@@ -84,8 +96,26 @@ def assign_on_grid(
                 if target[high - 9] < target[high - 8] or target[high - 8] < target[high - 1]:
                     break
                 high -= 8
-            spans[child, LOW], spans[child, HIGH] = low, high
+            spans[child, LOW] = spans[child, FIRST] = low
+            spans[child, HIGH] = spans[child, END] = high
+            if most_halvings:
+                _thin(target, spans[child], size, most_halvings)
     return total
+
+
+@inlined
+def _thin(mass: np.ndarray, span: np.ndarray, size: int, most_halvings: int) -> None:
+    """Copy a node's posterior to the coarsest grid that resolves it."""
+    peak, halvings = 0.0, 0
+    for m in range(span[LOW], span[HIGH]):
+        peak = greater(peak, mass[m])
+    while halvings < most_halvings and peak * (2 << halvings) < _MOST_MASS:
+        halvings += 1
+    stride, offset = 1 << halvings, 2 * (size - (size >> halvings))
+    first, end = (span[LOW] + stride - 1) >> halvings, (span[HIGH] + stride - 1) >> halvings
+    for m in range(first, end if halvings else first):
+        mass[offset + m] = stride * mass[stride * m]
+    span[FIRST], span[END] = offset + first, offset + end
 
 
 @kernel

@@ -88,16 +88,16 @@ def on_grid(
     log_base: np.ndarray,
     tabulate: Callable[[np.ndarray], np.ndarray],
     rng: np.random.Generator,
+    most_halvings: int = 0,
 ) -> float:
     particles, size = plan.particles(theta), len(log_base)
-    mass, spans = (
-        np.empty((len(particles.sizes), size)),
-        np.empty((len(particles.sizes), 2), np.uint32),
-    )
-    base = np.exp(log_base - log_base.max())
-    mass[0], spans[0] = base / base.sum(), (0, size)
+    mass = np.empty((len(particles.sizes), 2 * size if most_halvings else size))
+    spans, base = np.empty((len(mass), 4), np.uint32), np.exp(log_base - log_base.max())
+    mass[0, :size], spans[0] = base / base.sum(), (0, size, 0, size)
     return sum(
-        clusters.assign_on_grid(particles, tabulate(units), mass, spans, stream_of(rng))
+        clusters.assign_on_grid(
+            particles, tabulate(units), mass, spans, most_halvings, stream_of(rng)
+        )
         for units in plan.chunks(plan.order(rng), 8 * size)
     )
 

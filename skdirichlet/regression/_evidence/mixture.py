@@ -24,6 +24,7 @@ from skdirichlet.regression._model.parameters import Theta
 
 _NARROW = 0.05  # within variance times information, below which 3 Gauss-Hermite points suffice
 _MOST_EFFECTS = 1024  # grid points; groups that need more are nearly normal
+_FINER = 2  # halvings past half an sd, where a cubic errs by under 1e-6 in a log-likelihood
 _LEAST_INFORMATION = 4.0  # no likelihood is taken as flatter than this
 
 
@@ -45,7 +46,10 @@ def log_likelihood(plan: Plan, theta: Theta, rng: np.random.Generator) -> float:
 
         total = under_quadratic(plan, theta, sites, errors, rng)
         return total + height if is_exact(plan.model) else total
-    grid = np.linspace(-half, half, max(size, 8 * math.ceil(half * math.sqrt(precision) / 2)))
+    size = max(size, 8 * math.ceil(half * math.sqrt(precision) / 2))
+    # A centre's likelihood is as smooth as the deviations are wide: half their sd resolves it.
+    halvings = max(int(math.log2(math.sqrt(own) / 2 * size / (2 * half))), 0)
+    grid = np.linspace(-half, half, -(-size >> halvings) << halvings)
     if is_narrow:
         shifts, shares = math.sqrt(3 * own) * np.array([-1, 0, 1]), np.log([1 / 6, 2 / 3, 1 / 6])
 
@@ -54,17 +58,19 @@ def log_likelihood(plan: Plan, theta: Theta, rng: np.random.Generator) -> float:
             return np.logaddexp.reduce(tables + shares[:, None, None], axis=0)
 
     else:
-        effects = np.linspace(-far, far, n_effects)
-        kernel = np.exp(-((effects[:, None] - grid) ** 2) / (2 * own))
+        effects, stride = np.linspace(-far, far, n_effects), 1 << max(halvings - _FINER, 0)
+        knots = -half + stride * (grid[1] - grid[0]) * np.arange(-1, len(grid) // stride + 2)
+        kernel = np.exp(-((effects[:, None] - knots) ** 2) / (2 * own))
         kernel *= (effects[1] - effects[0]) / math.sqrt(2 * math.pi * own)
         kernel[kernel < 1e-100] = 0.0  # smaller products are slow to form
 
         def convolved(groups: np.ndarray) -> np.ndarray:
-            out = np.zeros((len(groups), len(grid)))
-            _convolve(tabulate(given, groups, effects[None]), kernel, out)
+            at_knots, out = np.zeros((len(groups), len(knots))), np.empty((len(groups), len(grid)))
+            _convolve(tabulate(given, groups, effects[None]), kernel, at_knots)
+            _interpolate(at_knots, stride, out)
             return out
 
-    return on_grid(plan, theta, -precision * grid**2 / 2, convolved, rng)
+    return on_grid(plan, theta, -precision * grid**2 / 2, convolved, rng, halvings)
 
 
 def centre_spacing(plan: Plan, own: float) -> float:
@@ -88,6 +94,24 @@ def _convolve(table: np.ndarray, kernel: np.ndarray, out: np.ndarray) -> None:
                     result[c] += likelihood * weights[c]
         for c in range(len(result)):
             result[c] = top + log(result[c] + 1e-300)
+
+
+@lean_kernel
+def _interpolate(table: np.ndarray, stride: int, out: np.ndarray) -> None:
+    """Lagrange's cubic, at `stride` points to each gap, from the second knot on."""
+    for g in range(len(table)):
+        for k in range(table.shape[1] - 3):
+            before, here, after, beyond = (
+                table[g, k],
+                table[g, k + 1],
+                table[g, k + 2],
+                table[g, k + 3],
+            )
+            square, cube = (before + after) / 2 - here, (beyond - before) / 6 + (here - after) / 2
+            slope, line = after - here - square - cube, out[g, stride * k :]
+            for m in range(stride):
+                t = m / stride
+                line[m] = here + t * (slope + t * (square + t * cube))
 
 
 def _error(

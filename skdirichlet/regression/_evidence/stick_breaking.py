@@ -40,11 +40,12 @@ def allot(plan: Plan, draws: Draws) -> tuple[Plan, int] | None:
     coef, parameters = draws.coef.mean(axis=(0, 1)), draws.parameters.mean(axis=(0, 1))
     eta = model.fixed_part(coef) + model.random_part(draws.values.mean(axis=0, dtype=float))
     information = plan.quadratic.information[:, 0, 0]
-    low_rank = draw_up(model, information, eta, coef, parameters, bool(draws.centres.size))
+    # An sd so small that no group is held which the lattice could serve.
+    low_rank = draw_up(model, information, eta, coef, parameters, 1e-9 * bool(draws.centres.size))
     n_runs = max(draws.n_clusters.size // _DRAWS_PER_RUN, _FEWEST_RUNS)
     # A theta too far out for a lattice has next to no weight, so the roughest assignment will do.
     plan = replace(plan, low_rank=low_rank, n_particles=4, trusts_quadratic=True)
-    return (plan, n_runs) if low_rank else None
+    return (plan, n_runs) if low_rank and not low_rank.holds_some else None
 
 
 def log_likelihood(plan: Plan, theta: Theta, rng: np.random.Generator) -> float | None:

@@ -5,12 +5,16 @@ prior. Let u be a group's marginal likelihood under G over that under a referenc
 1. It is linear in G and small, so the log-likelihood, the sum of log(1 + u), is near sum(u) -
 sum(u^2) / 2. The leading singular vectors turn that into linear.m - m.m / 2, where m is the mean
 under G of a few features. One more atom then costs the same however many groups there are.
+
+Under mixture effects, a group that is too well measured for the lattice is *held*: a move of G
+keeps its effect as it is, and so needs no likelihood for it.
 """
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +33,12 @@ from skdirichlet.regression._likelihood.grid import (
 from skdirichlet.regression._model.model import Model
 
 N_FEATURES = 8
-_MOST_INFORMATION = 12.0  # on any group's effect
+_MOST_INFORMATION = 12.0  # on the effect of any group that the lattice serves
+# Or less, down to this, if that is still so many times the within-component precision. Holding such
+# a group hardly slows G, and the lattice can be coarser.
+_WORTH_HOLDING = 4.0
+_N_BINS = 48  # of the held effects, which then are far narrower than a component
+_FLAT = 1e3  # a feature so many times too small, with a linear term to match, adds no square
 _WIDEST, _RESOLUTION = 0.5, 0.45  # the lattice's spacing: at most, and in sds of the sharpest group
 _MARGIN = 12.0  # past the groups' mean eta
 _FINER, _MOST_SD = 4, 8.0  # of the features' table
@@ -45,15 +54,36 @@ class Features(NamedTuple):
     spacing: float
 
 
+class Bins(NamedTuple):
+    """A histogram, without its empty bins."""
+
+    middles: np.ndarray
+    counts: np.ndarray
+    variance: float  # what the rounding adds (Sheppard 1898)
+
+
+def bins_of(values: np.ndarray) -> Bins:
+    if not len(values):
+        return Bins(np.empty(0), np.empty(0), 0.0)
+    lowest, width = values.min(), float(np.ptp(values)) / (_N_BINS - 1) + 1e-12
+    counts = np.bincount(((values - lowest) / width + 0.5).astype(np.intp))
+    (filled,) = counts.nonzero()
+    return Bins(lowest + width * filled, 1.0 * counts[filled], width**2 / 12)
+
+
 @dataclass(frozen=True)
 class LowRank:
-    patterns: Patterns
-    spacing: float  # of a lattice that resolves every group
-    spread: float  # the sd of the reference distribution
+    patterns: Patterns  # of the groups that are not held; the others' is -1
+    spacing: float  # of a lattice that resolves them
+    spread: float  # how far a centre can move, roughly
     features: Features
     mean_row: np.ndarray  # the rows' mean offset, and their mean x
     origin: np.ndarray  # the coefficients and the family's parameters, on their free scale
     linears: np.ndarray  # there, and then the slope in each
+
+    @cached_property
+    def holds_some(self) -> bool:
+        return bool(self.patterns.of_group.min() < 0)
 
     def level(self, coef: np.ndarray) -> float:
         return float(self.mean_row[0] + np.einsum("j,j", self.mean_row[1:], coef))
@@ -69,17 +99,26 @@ def draw_up(
     eta: np.ndarray,
     coef: np.ndarray,
     parameters: np.ndarray,
-    has_deviations: bool,
+    within_sd: float,
 ) -> LowRank | None:
-    """About these coefficients and parameters; None if some group is too well measured.
+    """About these coefficients and parameters; None if no lattice will serve.
 
     Each group's `information` and each row's typical `eta` say where the lattice goes.
+    `within_sd` is typical of the deviations, and 0 if there are none.
     """
     rows, typical = model.rows, np.add.reduceat(eta, model.rows.starts[:-1]) / model.sizes
-    if not (information.max() <= _MOST_INFORMATION and np.ptp(typical) < 4 * _MARGIN):
+    bound = np.clip(_WORTH_HOLDING / (within_sd**2 + 1e-300), _WORTH_HOLDING, _MOST_INFORMATION)
+    patterns = find_patterns(rows)
+    is_served = information[patterns.first] <= bound
+    is_held = ~is_served[patterns.of_group]
+    if is_held.all() or (is_held.any() and not within_sd) or not np.ptp(typical) < 4 * _MARGIN:
         return None
-    spacing = min(_WIDEST, _RESOLUTION / math.sqrt(information.max()))
-    patterns, span = find_patterns(rows), (typical.min() - _MARGIN, typical.max() + _MARGIN)
+    of_group = np.where(is_held, -1, is_served.cumsum()[patterns.of_group] - 1)
+    patterns = Patterns(
+        of_group, patterns.first[is_served], patterns.counts[is_served], patterns.slots
+    )
+    spacing = min(_WIDEST, _RESOLUTION / math.sqrt(information[~is_held].max()))
+    span = typical.min() - _MARGIN, typical.max() + _MARGIN
     if not is_affordable(patterns, span, spacing / 4):  # later lattices are longer
         return None
 
@@ -92,7 +131,12 @@ def draw_up(
     lattice = lattice_at(origin)
     nodes = (lattice.first + np.arange(lattice.heights.shape[1])) * spacing
     guess = np.exp(-0.5 * ((nodes - typical.mean()) / (1 + typical.std())) ** 2)
-    reference = _likeliest_masses(lattice.heights, patterns.counts, guess + 1e-12)
+    fixed = model.fixed_part(coef)
+    levels = typical + fixed.mean() - np.add.reduceat(fixed, rows.starts[:-1]) / model.sizes
+    bins = bins_of(levels[is_held])
+    bells = np.exp(-0.5 * ((nodes - bins.middles[:, None]) / (BUMP * spacing)) ** 2) + 1e-300
+    everyone = np.vstack([lattice.heights, bells]), np.append(patterns.counts, bins.counts)
+    reference = _likeliest_masses(*everyone, guess + 1e-12)
 
     def gains(heights: np.ndarray) -> np.ndarray:
         return heights / np.einsum("pm,m->p", heights, reference)[:, None] - 1
@@ -114,15 +158,21 @@ def draw_up(
     linears = [linear_of(lattice.heights)]
     for nudge in _NUDGE * np.eye(len(origin)):
         linears.append((linear_of(lattice_at(origin + nudge).heights) - linears[0]) / _NUDGE)
-    table = _blurred(vectors * roots / scale[:, None], spacing, _MOST_SD * has_deviations)
+    values, slopes = vectors * roots / scale[:, None], np.array(linears)
+    spread = math.sqrt(np.cov(nodes, aweights=reference, ddof=0))
+    if is_held.any():  # the rest alone are then far from their best G, and pull in every direction
+        slopes[:, 0], whole = 0.0, np.einsum("p,pm->m", patterns.counts, gains(lattice.heights))
+        values[:, 0] = (whole - np.einsum("mf,f->m", values, slopes[0])) / _FLAT
+        slopes[0, 0], spread = _FLAT, min(spread, within_sd)
+    table = _blurred(values, spacing, _MOST_SD * (within_sd > 0))
     return LowRank(
         patterns,
         spacing,
-        math.sqrt(np.cov(nodes, aweights=reference, ddof=0)),
+        spread,
         Features(table, nodes[0], spacing / _FINER),
         np.append(rows.offset.mean(), rows.x.mean(axis=1)),
         origin,
-        np.array(linears),
+        slopes,
     )
 
 

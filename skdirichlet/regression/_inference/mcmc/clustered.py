@@ -25,6 +25,7 @@ from skdirichlet.regression._inference.mcmc.strong_groups import quadratic_propo
 from skdirichlet.regression._inference.mcmc.weak_groups.step import redraw_distribution
 from skdirichlet.regression._likelihood.quadratic import expand, is_exact
 from skdirichlet.regression._likelihood.tables import tabulate_logliks
+from skdirichlet.regression._model.model import Model
 
 # The chances of the usual moves, in a sweep that redraws all of G.
 _REASSIGNMENTS = 0.2  # only the light clusters need them
@@ -72,6 +73,19 @@ class DirichletSampler(RegressionSampler):
         super().tune(state, expansion)
 
 
+def _weak_groups_step(model: Model, state: State, rng: np.random.Generator) -> None:
+    """Effects that a redraw of G holds need a trajectory of their own, and the two take turns."""
+    assert state.tuning.low_rank is not None
+    if state.tuning.low_rank.holds_some and rng.random() < 0.5:
+        position.hamiltonian_position(model, state, rng)
+        return
+    redraw_distribution(model, state, rng)
+    if rng.random() < _REASSIGNMENTS:
+        partition.reassign_centres(model, state, rng)
+    if not state.tuning.low_rank.holds_some:
+        position.carry_deviations(model, state, rng)
+
+
 class MixtureSampler(RegressionSampler):
     def usual_steps(self) -> list[Step]:
         model, moves = self.model, self.moves
@@ -87,10 +101,8 @@ class MixtureSampler(RegressionSampler):
 
     def special_steps(self) -> list[Step]:
         if self.moves.special == "weak":
-            reassign = Sometimes(_REASSIGNMENTS, partition.reassign_centres)
-            steps: list[Step] = [redraw_distribution, reassign, position.carry_deviations]
-            return steps + self._always() + self._rescale_eta(self.moves.lone_rows)
-        steps = [
+            return [_weak_groups_step, *self._always(), *self._rescale_eta(self.moves.lone_rows)]
+        steps: list[Step] = [
             partition.interwoven_partition,
             *[Sometimes(0.3, births_and_deaths)] * self.moves.births,
             shape_step,
@@ -126,7 +138,8 @@ class MixtureSampler(RegressionSampler):
         state.tables = tabulate_logliks(self.model, state.quadratic, expansion, state.parameters)
         state.tuning.information = float(np.median(state.quadratic.information[:, 0, 0]))
         super().tune(state, expansion)
-        warmup.overshoot_if(state.tuning, state.tuning.low_rank is not None)
+        low_rank = state.tuning.low_rank
+        warmup.overshoot_if(state.tuning, bool(low_rank and not low_rank.holds_some))
 
     def normal_values(self, state: State, term: int) -> NormalValues:
         weights = np.ones(self.model.n_groups)

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdirichlet._numerics.compile import as_index, inlined, lean_kernel
+from skdirichlet._numerics.compile import as_index, inlined, kernel, lean_kernel
+from skdirichlet._numerics.vector_math import exp, greater
 from skdirichlet.regression._likelihood.grid import BUMP, Lattice, Mixing, loglik_at
 
 
@@ -34,6 +35,20 @@ def sample_allocations(
     return allocations._replace(
         log_ratio=_allocate(lattice, mixing, running, patterns, allocations, rng.random((2, count)))
     )
+
+
+@kernel
+def running_odds(levels: np.ndarray, mixing: Mixing) -> np.ndarray:
+    """(atom, held group): the running sum of the weighted densities, but for their constant."""
+    out, total = np.empty((len(mixing.weights), len(levels))), np.zeros(len(levels))
+    for k in range(len(out)):
+        height, centre = mixing.weights[k] / mixing.sd, mixing.centres[k]
+        for g in range(len(levels)):
+            total[g] += height * exp(
+                greater(-0.5 * ((levels[g] - centre) / mixing.sd) ** 2, -300.0)
+            )
+            out[k, g] = total[g]
+    return out
 
 
 @inlined

@@ -5,7 +5,7 @@ With K heavy atoms among K' in all, whose weights w are at least a floor and sum
     V(K') prod(T^-d w^(-1 - d) N(c; 0, C) / Gamma(1 - d)) prior(C, t) exp(linear.m - m.m / 2),
 
 for the urn's V and discount d, and the total T that the weights are shares of. The light atoms, and
-their groups' deviations, add their normal densities.
+their groups' deviations, add their normal densities, and held effects add the mixture's.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from skdirichlet._numerics.compile import inlined, lean_kernel, subroutine
 from skdirichlet._numerics.stream import Stream, accept, normal, uniform
 from skdirichlet._numerics.vector_math import exp, log
 from skdirichlet.regression._inference.mcmc.covariance import sd_tail
-from skdirichlet.regression._likelihood.low_rank import N_FEATURES, Features, look_up
+from skdirichlet.regression._likelihood.low_rank import N_FEATURES, Bins, Features, look_up
 from skdirichlet.regression._model.covariance import CovariancePrior
 from skdirichlet.regression._model.effects import MOST_LOG_ODDS
 
@@ -42,6 +42,7 @@ class Held(NamedTuple):
 
     features: Features
     linear: np.ndarray
+    bins: Bins  # of the held effects
     level: float
     floor: float
     total: float
@@ -65,9 +66,11 @@ class Space(NamedTuple):
     shares: np.ndarray  # of the weight above the floors
     looked_up: np.ndarray  # (atom, 3, feature)
     means: np.ndarray
+    bells: np.ndarray  # (atom, bin): its normal density there, but for the constant
+    density: np.ndarray  # by bin: their weighted sum
 
 
-def blank_space(room: int) -> Space:
+def blank_space(room: int, n_bins: int) -> Space:
     position, momentum, force = np.empty((3, 2 + 2 * room))
     return Space(
         position,
@@ -76,14 +79,18 @@ def blank_space(room: int) -> Space:
         np.empty(room),
         np.empty((room, 3, N_FEATURES)),
         np.empty(N_FEATURES),
+        np.empty((room, n_bins)),
+        np.empty(n_bins),
     )
 
 
 @inlined
-def _low_rank_loglik(held: Held, means: np.ndarray) -> float:
-    total = 0.0
+def _approximate_loglik(held: Held, sd: float, space: Space) -> float:
+    total, counts, spread = 0.0, held.bins.counts, math.sqrt(sd * sd + held.bins.variance)
     for f in range(N_FEATURES):
-        total += means[f] * (held.linear[f] - 0.5 * means[f])
+        total += space.means[f] * (held.linear[f] - 0.5 * space.means[f])
+    for i in range(len(counts)):
+        total += counts[i] * log(space.density[i] / spread)
     return total
 
 
@@ -92,17 +99,32 @@ def _within_sd(logs: np.ndarray) -> float:
     return math.exp(0.5 * (logs[LOG_BASE] + logs[LOG_ODDS]))
 
 
+@inlined
+def _place(held: Held, k: int, centre: float, sd: float, space: Space) -> None:
+    """Fill atom k's `looked_up` and `bells`."""
+    look_up(held.features, held.level + centre, sd, space.looked_up[k])
+    middles, rate = held.bins.middles, -0.5 / (sd * sd + held.bins.variance)
+    for i in range(len(middles)):
+        space.bells[k, i] = exp(max(rate * (middles[i] - centre) ** 2, -300.0))
+
+
+@inlined
+def _add(k: int, weight: float, space: Space, keep: bool) -> None:
+    """Add so much of atom k to `means` and `density`, or begin them with it."""
+    for f in range(N_FEATURES):
+        space.means[f] = (space.means[f] if keep else 0.0) + weight * space.looked_up[k, 0, f]
+    for i in range(len(space.density)):
+        space.density[i] = (space.density[i] if keep else 0.0) + weight * space.bells[k, i]
+
+
 @subroutine
 def _take_stock(held: Held, atoms: Atoms, space: Space) -> float:
-    """Fill `looked_up` and `means`, and return the low-rank approximation's log-likelihood."""
+    """Fill the space for these atoms, and return the approximate log-likelihood."""
     sd = _within_sd(atoms.logs)
-    for f in range(N_FEATURES):
-        space.means[f] = 0.0
     for k in range(atoms.n_atoms[0]):
-        look_up(held.features, held.level + atoms.centres[k], sd, space.looked_up[k])
-        for f in range(N_FEATURES):
-            space.means[f] += atoms.weights[k] * space.looked_up[k, 0, f]
-    return _low_rank_loglik(held, space.means)
+        _place(held, k, atoms.centres[k], sd, space)
+        _add(k, atoms.weights[k], space, k > 0)
+    return _approximate_loglik(held, sd, space)
 
 
 @inlined
@@ -119,7 +141,7 @@ def _log_prior(prior: CovariancePrior, log_variance: float) -> tuple[float, floa
 @inlined
 def _height(held: Held, count: int, space: Space) -> float:
     """The log density at the path's position. Fills its force and shares."""
-    position, _, force, shares, looked_up, means = space
+    position, _, force, shares, looked_up, means, bells, density = space
     sd, free, total = _within_sd(position), 1.0 - count * held.floor, 0.0
     for k in range(count):
         shares[k] = exp(position[3 + 2 * k])
@@ -130,12 +152,13 @@ def _height(held: Held, count: int, space: Space) -> float:
         height += log(shares[k] + 1e-300) - (1.0 + held.discount) * log(
             held.floor + free * shares[k]
         )
-    for f in range(N_FEATURES):
-        means[f] = 0.0
-    for k in range(count):
-        look_up(held.features, held.level + position[2 + 2 * k], sd, looked_up[k])
-        for f in range(N_FEATURES):
-            means[f] += (held.floor + free * shares[k]) * looked_up[k, 0, f]
+        _place(held, k, position[2 + 2 * k], sd, space)
+        _add(k, held.floor + free * shares[k], space, k > 0)
+    middles, counts, tightness = (
+        held.bins.middles,
+        held.bins.counts,
+        1 / (sd * sd + held.bins.variance),
+    )
     precision, square, by_sd, mean_slope = math.exp(-position[LOG_BASE]), held.light[1], 0.0, 0.0
     for k in range(count):
         weight, centre = held.floor + free * shares[k], position[2 + 2 * k]
@@ -145,6 +168,11 @@ def _height(held: Held, count: int, space: Space) -> float:
             by_weight += rest * looked_up[k, 0, f]
             by_centre += rest * looked_up[k, 1, f]
             by_sd += weight * rest * looked_up[k, 2, f]
+        for i in range(len(middles)):
+            rest, gap = counts[i] * bells[k, i] / density[i], middles[i] - centre
+            by_weight += rest
+            by_centre += rest * gap * tightness
+            by_sd += weight * rest * (gap * gap * tightness - 1.0) * sd * tightness
         force[2 + 2 * k] = weight * by_centre - precision * centre
         force[3 + 2 * k] = free * (by_weight - (1.0 + held.discount) / weight)
         mean_slope += shares[k] * force[3 + 2 * k]
@@ -155,7 +183,7 @@ def _height(held: Held, count: int, space: Space) -> float:
     share, power = 1.0 / (1.0 + math.exp(t)), held.a + held.b
     prior, by_prior = _log_prior(held.prior, position[LOG_BASE] - math.log(share))
     within = 0.5 * held.within[1] / (sd * sd) if held.within[0] else 0.0
-    height += _low_rank_loglik(held, means) + power * math.log(share) + prior - within
+    height += _approximate_loglik(held, sd, space) + power * math.log(share) + prior - within
     height -= 0.5 * (n_values * position[LOG_BASE] + precision * square)
     by_within = 0.5 * sd * by_sd + within
     force[LOG_BASE] = by_within + by_prior + 0.5 * (precision * square - n_values)
@@ -168,7 +196,7 @@ def _height(held: Held, count: int, space: Space) -> float:
 @inlined
 def _follow_trajectory(held: Held, atoms: Atoms, space: Space, stream: Stream) -> None:
     """Hamiltonian Monte Carlo on all but the count, with steps of a random size."""
-    position, momentum, force, shares, _, _ = space
+    position, momentum, force, shares = space[:4]
     count, length = atoms.n_atoms[0], 2 + 2 * atoms.n_atoms[0]
     size = held.step_size * math.exp(-1.5 * uniform(stream))
     n_steps = min(1 + int((0.5 + uniform(stream)) * _LENGTH / size), _MOST_STEPS)
@@ -214,25 +242,31 @@ def _give_birth_or_kill(held: Held, atoms: Atoms, space: Space, stream: Stream) 
         if not weights[donor] - weights[child] > held.floor:
             return
         centres[child] = math.exp(0.5 * logs[LOG_BASE]) * normal(stream)
-        look_up(held.features, held.level + centres[child], _within_sd(logs), looked_up[child])
+        _place(held, child, centres[child], _within_sd(logs), space)
     moved, log_ratio = sign * weights[child], 0.0
     for f in range(N_FEATURES):
         change = moved * (looked_up[child, 0, f] - looked_up[donor, 0, f])
         log_ratio += change * (held.linear[f] - means[f] - 0.5 * change)
+    for i in range(len(space.density)):
+        change = moved * (space.bells[child, i] - space.bells[donor, i])
+        log_ratio += held.bins.counts[i] * log(max(1.0 + change / space.density[i], 1e-300))
     log_ratio -= (1.0 + d) * math.log(1.0 - moved / weights[donor])
     odds = math.log(held.new_cluster[fewer] * -math.log(held.floor) / (fewer + 1))
     if d:
         odds -= d * math.log(held.total * weights[child]) + math.lgamma(1.0 - d)
-    if not accept(stream, log_ratio + sign * odds):
+    is_accepted = accept(stream, log_ratio + sign * odds)
+    if not is_accepted:
         return
-    for f in range(N_FEATURES):
-        means[f] += moved * (looked_up[child, 0, f] - looked_up[donor, 0, f])
+    _add(child, moved, space, is_accepted)
+    _add(donor, -moved, space, is_accepted)
     weights[donor] -= moved
     atoms.n_atoms[0] = fewer + is_birth
     if not is_birth:  # the last atom fills the gap
         weights[child], centres[child] = weights[fewer], centres[fewer]
         for f in range(N_FEATURES):
             looked_up[child, 0, f] = looked_up[fewer, 0, f]
+        for i in range(len(space.density)):
+            space.bells[child, i] = space.bells[fewer, i]
 
 
 @lean_kernel
@@ -245,4 +279,4 @@ def move_atoms(held: Held, atoms: Atoms, space: Space, stream: Stream) -> float:
             _take_stock(held, atoms, space)
         else:
             _give_birth_or_kill(held, atoms, space, stream)
-    return _low_rank_loglik(held, space.means) - before
+    return _take_stock(held, atoms, space) - before

@@ -9,7 +9,10 @@ import numpy as np
 from skdirichlet._numerics.stream import stream_of
 from skdirichlet.regression._inference.mcmc.heavy import Split, replace_heavy, split_by_weight
 from skdirichlet.regression._inference.mcmc.state import State
-from skdirichlet.regression._inference.mcmc.weak_groups.allocations import sample_allocations
+from skdirichlet.regression._inference.mcmc.weak_groups.allocations import (
+    running_odds,
+    sample_allocations,
+)
 from skdirichlet.regression._inference.mcmc.weak_groups.moves import (
     LOG_BASE,
     LOG_ODDS,
@@ -27,7 +30,7 @@ from skdirichlet.regression._likelihood.grid import (
     span_of,
     tabulate_bumps,
 )
-from skdirichlet.regression._likelihood.low_rank import LowRank
+from skdirichlet.regression._likelihood.low_rank import LowRank, bins_of
 from skdirichlet.regression._model.model import Model
 
 _MOST_ATOMS = 128
@@ -44,8 +47,8 @@ def redraw_distribution(model: Model, state: State, rng: np.random.Generator) ->
 
     Target: the distribution of the heavy atoms, their groups' effects, C and t, given the rest.
     Proposal: many moves under the low-rank approximation, accepted as one under the lattice; then
-    every effect is drawn under the lattice. All that is reversible for the lattice's likelihood H,
-    were atoms allowed to be empty.
+    every label, and every effect that is not held, is drawn under the lattice. All that is
+    reversible for the lattice's likelihood H, were atoms allowed to be empty.
     Ratio: L(new) H(old) / (L(old) H(new)), for the real likelihood L; 0 if an atom is empty.
     """
     point, tuning, low_rank = state.point, state.tuning, state.tuning.low_rank
@@ -57,11 +60,13 @@ def redraw_distribution(model: Model, state: State, rng: np.random.Generator) ->
         return
     logs = np.array([-math.log(point.precision[0, 0]), state.log_odds])
     atoms = Atoms(np.empty(_MOST_ATOMS), np.empty(_MOST_ATOMS), np.array([n_heavy]), logs.copy())
-    free, held = np.flatnonzero(split.is_free), _held(model, state, low_rank, split)
+    is_served, effects = low_rank.patterns.of_group >= 0, state.effects()
+    free, kept = (np.flatnonzero(split.is_free & which) for which in (is_served, ~is_served))
+    held = _held(model, state, low_rank, split, values := effects[0].take(kept))
     atoms.weights[:n_heavy] = split.masses / split.masses.sum()
     atoms.centres[:n_heavy] = point.atoms[0, split.heavy]
     old = _mixing(atoms, held.level)
-    gain = move_atoms(held, atoms, blank_space(_MOST_ATOMS), stream_of(rng))
+    gain = move_atoms(held, atoms, blank_space(_MOST_ATOMS, len(held.bins.counts)), stream_of(rng))
     new = _mixing(atoms, held.level)
     lattice = _lattice_for(model, state, low_rank, held.level, old, new)
     if lattice is None:
@@ -69,13 +74,17 @@ def redraw_distribution(model: Model, state: State, rng: np.random.Generator) ->
     patterns = low_rank.patterns.of_group.take(free)
     before, after = (node_masses(lattice, mixing) for mixing in (old, new))
     gains = log_marginals(lattice, after) - log_marginals(lattice, before)
+    odds = [running_odds(values + held.level, mixing) for mixing in (old, new)]
+    gain -= np.log(odds[1][-1] / odds[0][-1]).sum()
     is_moved = bool(gains.take(patterns).sum() - gain > -rng.standard_exponential())
     mixing, masses, logs = (new, after, atoms.logs) if is_moved else (old, before, logs)
-    effects = state.effects()
     allocations = sample_allocations(
         lattice, mixing, masses, patterns, effects[0][free] + held.level, rng
     )
-    sizes = np.bincount(allocations.labels, minlength=len(mixing.weights))
+    labels, running = np.empty(model.n_groups, np.intp), odds[is_moved]
+    labels[free] = allocations.labels
+    labels[kept] = np.sum(running[:-1] <= running[-1] * rng.random(len(kept)), axis=0)
+    sizes = np.bincount(chosen := labels[split.is_free], minlength=len(mixing.weights))
     if not sizes.all():
         return
     effects[0][free] = allocations.effects - held.level
@@ -86,10 +95,11 @@ def redraw_distribution(model: Model, state: State, rng: np.random.Generator) ->
         return
     tuning.n_accepted += is_moved
     state.keep_trial()
-    replace_heavy(point, split, mixing.centres[None] - held.level, sizes, allocations.labels)
+    replace_heavy(point, split, mixing.centres[None] - held.level, sizes, chosen)
     point.precision[0, 0], state.log_odds = math.exp(-logs[LOG_BASE]), logs[LOG_ODDS]
     if state.deviations.size:
         state.deviations[0][free] = allocations.within
+        state.deviations[0][kept] = values + held.level - mixing.centres[labels[kept]]
 
 
 def _lattice_for(
@@ -106,7 +116,7 @@ def _lattice_for(
     )
 
 
-def _held(model: Model, state: State, low_rank: LowRank, split: Split) -> Held:
+def _held(model: Model, state: State, low_rank: LowRank, split: Split, values: np.ndarray) -> Held:
     coef = state.point.coef
     a, b = model.effects.shapes or (0, 0)
     total, light = split.masses.sum(), state.point.atoms[0, split.light]
@@ -114,6 +124,7 @@ def _held(model: Model, state: State, low_rank: LowRank, split: Split) -> Held:
     return Held(
         low_rank.features,
         low_rank.linear(coef, model.family.to_free(state.parameters)),
+        bins_of(values),
         low_rank.level(coef),
         split.lightest / total,
         total,
