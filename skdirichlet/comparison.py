@@ -87,13 +87,19 @@ def compare_models(models: Any, pairwise: bool = False) -> pd.DataFrame:
     --------
     bayes_factor : The same for two models, with the standard error of their difference.
 
+    References
+    ----------
+    - Basu and Chib (2003). Marginal likelihood and Bayes factors for Dirichlet process mixture
+      models. *Journal of the American Statistical Association*.
+
     Examples
     --------
     >>> from skdirichlet import DirichletLinearRegressor, compare_models
     >>> from skdirichlet.datasets import load_sleep_study
     >>> X, y = load_sleep_study(return_X_y=True)
-    >>> mixed = DirichletLinearRegressor(group_column="subject", random_state=0).fit(X, y)
-    >>> pooled = DirichletLinearRegressor(random_effects=None, random_state=0).fit(X[["days"]], y)
+    >>> usual = {"group_column": "subject", "random_state": 0}
+    >>> mixed = DirichletLinearRegressor(random_effects="normal", **usual).fit(X, y)
+    >>> pooled = DirichletLinearRegressor(random_effects=None, **usual).fit(X, y)
     >>> compare_models({"pooled": pooled, "mixed": mixed})["strength"].to_dict()
     {'mixed': 'best', 'pooled': 'very strong'}
     """
@@ -136,15 +142,17 @@ def compare_effects(
     laws: Any = None,
     sample_weight: Any = None,
 ) -> pd.DataFrame:
-    """Ask whether the bell curve is good enough, and whether the coefficients care.
+    """Refit under each distribution of the random effects, and compare marginal likelihoods.
 
     Parameters
     ----------
     estimator : regression, or pipeline or fitted search that ends in one
         It is cloned for each distribution, and left as it is.
-    X, y, groups, sample_weight
+    X : DataFrame or array-like of shape (n_rows, n_columns)
         As for its ``fit``.
-    laws : list, optional
+    y, groups, sample_weight : array-like of shape (n_rows,), default=None
+        As for its ``fit``.
+    laws : list, default=None
         Values of ``random_effects``. By default ``None``, ``"normal"``, ``"student"``,
         ``"mixture"`` and ``"dirichlet"``.
 
@@ -152,7 +160,16 @@ def compare_effects(
     -------
     DataFrame
         The table of `compare_models`, with a row for each of those (``"None"`` for no effects), and
-        the further columns ``<name>_mean`` and ``<name>_sd`` for each coefficient.
+        the columns ``<name>_mean`` and ``<name>_sd`` for each coefficient.
+
+    See Also
+    --------
+    compare_models : The same table for any fitted models.
+
+    References
+    ----------
+    - Basu and Chib (2003). Marginal likelihood and Bayes factors for Dirichlet process mixture
+      models. *Journal of the American Statistical Association*.
 
     Examples
     --------
@@ -224,7 +241,7 @@ def _last_step(model: Any) -> tuple[Any, str]:
 
 
 def bayes_factor(a: Any, b: Any) -> BayesFactor:
-    """The Bayes factor for one model over another.
+    """The Bayes factor for one model over another: ``log p(y | a) - log p(y | b)``.
 
     Parameters
     ----------
@@ -243,15 +260,20 @@ def bayes_factor(a: Any, b: Any) -> BayesFactor:
     --------
     compare_models : The same for any number of models, as a table.
 
+    References
+    ----------
+    - Basu and Chib (2003). Marginal likelihood and Bayes factors for Dirichlet process mixture
+      models. *Journal of the American Statistical Association*.
+
     Examples
     --------
     >>> from skdirichlet import DirichletLinearRegressor, bayes_factor
     >>> from skdirichlet.datasets import load_sleep_study
     >>> X, y = load_sleep_study(return_X_y=True)
-    >>> model = DirichletLinearRegressor(group_column="subject", random_state=0)
-    >>> flat = DirichletLinearRegressor(group_column="subject", random_state=0)
-    >>> result = bayes_factor(model.fit(X, y), flat.fit(X[["subject"]], y))
-    >>> result.log_bayes_factor > 4.6
+    >>> usual = {"group_column": "subject", "random_effects": "normal", "random_state": 0}
+    >>> with_days = DirichletLinearRegressor(**usual).fit(X, y)
+    >>> without = DirichletLinearRegressor(**usual).fit(X[["subject"]], y)
+    >>> bayes_factor(with_days, without).log_bayes_factor > 4.6
     True
     """
     logs, se = _log_marginals({"a": a, "b": b})

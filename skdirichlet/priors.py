@@ -65,12 +65,16 @@ def _check_wishart(prior: InverseWishart | NormalInverseWishart) -> int:
 
 @dataclass(frozen=True)
 class Normal:
-    """Independent normal priors.
+    """Independent normal priors, on coefficients and the like.
 
     Parameters
     ----------
     mean, sd : float or sequence of float
         One number for all coefficients, or one for each entry of ``coef_names_``.
+
+    See Also
+    --------
+    HalfNormal : For a standard deviation.
 
     Examples
     --------
@@ -95,10 +99,17 @@ class Normal:
 class Gamma:
     """A gamma prior, with mean ``shape / rate``.
 
+    Its density is proportional to ``x**(shape - 1) * exp(-rate * x)``.
+
     Parameters
     ----------
     shape, rate : float
         Both above 0. The second is a rate, not a scale.
+
+    See Also
+    --------
+    InverseGamma : For a variance.
+    expected_clusters : What a concentration means in clusters.
 
     Examples
     --------
@@ -118,10 +129,16 @@ class Gamma:
 class Beta:
     """A prior on a share between 0 and 1, with mean ``a / (a + b)``.
 
+    Its density is proportional to ``x**(a - 1) * (1 - x)**(b - 1)``.
+
     Parameters
     ----------
     a, b : float
         Both above 0.
+
+    See Also
+    --------
+    Gamma : For a positive parameter with no upper bound.
 
     Examples
     --------
@@ -141,10 +158,17 @@ class Beta:
 class InverseGamma:
     """A prior on a variance, with mean ``scale / (shape - 1)``.
 
+    The variance's reciprocal is ``Gamma(shape, rate=scale)``.
+
     Parameters
     ----------
     shape, scale : float
         Both above 0.
+
+    See Also
+    --------
+    HalfStudentT : The default on an sd, which unlike this one can reach 0.
+    InverseWishart : For a covariance matrix.
 
     Examples
     --------
@@ -172,6 +196,15 @@ class HalfNormal:
         The sd of that normal, above 0. With random slopes, one number for all the terms or one for
         each; every correlation then has a uniform prior.
 
+    See Also
+    --------
+    HalfStudentT : The same with a long tail.
+
+    References
+    ----------
+    - Gelman (2006). Prior distributions for variance parameters in hierarchical models. *Bayesian
+      Analysis*.
+
     Examples
     --------
     >>> HalfNormal([1, 0.2])
@@ -198,6 +231,15 @@ class HalfStudentT:
         Above 0. With random slopes, one number for all the terms or one for each; every correlation
         then has a uniform prior.
 
+    See Also
+    --------
+    HalfNormal : The same with a short tail.
+
+    References
+    ----------
+    - Gelman (2006). Prior distributions for variance parameters in hierarchical models. *Bayesian
+      Analysis*.
+
     Examples
     --------
     >>> HalfStudentT(3, 2.5)
@@ -216,12 +258,18 @@ class HalfStudentT:
 class InverseWishart:
     """A prior on a d x d covariance, with mean ``scale / (df - d - 1)``.
 
+    The covariance's inverse is Wishart, with ``df`` and the inverse of ``scale``.
+
     Parameters
     ----------
     df : float
         Degrees of freedom, above ``d - 1``.
     scale : array-like of shape (d, d)
         Symmetric and positive definite.
+
+    See Also
+    --------
+    HalfStudentT : The default, on each sd.
 
     Examples
     --------
@@ -246,8 +294,15 @@ class NormalInverseGamma:
     Parameters
     ----------
     mean : float
-    kappa, shape, scale : float
-        All above 0.
+        The centre of the components' means.
+    kappa : float
+        How many rows that centre is worth, above 0.
+    shape, scale : float
+        Of the variance's prior, both above 0.
+
+    See Also
+    --------
+    NormalInverseWishart : For several outcomes.
 
     Examples
     --------
@@ -276,12 +331,17 @@ class NormalInverseWishart:
     Parameters
     ----------
     mean : array-like of shape (d,)
+        The centre of the components' means.
     kappa : float
-        Above 0.
+        How many rows that centre is worth, above 0.
     df : float
-        Above ``d - 1``.
+        Degrees of freedom, above ``d - 1``.
     scale : array-like of shape (d, d)
         Symmetric and positive definite.
+
+    See Also
+    --------
+    NormalInverseGamma : For one outcome.
 
     Examples
     --------
@@ -313,6 +373,8 @@ def _check_units(n: int) -> None:
 def expected_clusters(concentration: float, n: int) -> float:
     """The prior mean of the number of clusters among `n` units of a Dirichlet process.
 
+    It is the sum of ``concentration / (concentration + i)`` for i from 0 to n - 1.
+
     Parameters
     ----------
     concentration : float
@@ -323,6 +385,10 @@ def expected_clusters(concentration: float, n: int) -> float:
     Returns
     -------
     float
+
+    See Also
+    --------
+    concentration_for_clusters : Its inverse.
 
     Examples
     --------
@@ -351,6 +417,10 @@ def concentration_for_clusters(n_clusters: float, n: int) -> float:
     Returns
     -------
     float
+
+    See Also
+    --------
+    expected_clusters : Its inverse.
 
     Examples
     --------

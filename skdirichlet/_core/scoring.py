@@ -19,13 +19,19 @@ def group_log_score(estimator: Any, X: Any, y: Any = None) -> float:
     ----------
     estimator : estimator, pipeline or search
         Fitted, and ending in a regression or the clusterer, with its groups in a column of ``X``.
-    X, y
-        As for its ``score_groups``.
+    X : DataFrame or array-like of shape (n_rows, n_columns)
+        Whole groups, as for its ``score_groups``.
+    y : array-like of shape (n_rows,), default=None
+        Their outcomes, unless ``X`` holds those.
 
     Returns
     -------
     float
         The sum of the groups' scores, over the number of rows. Higher is better.
+
+    See Also
+    --------
+    compare_models : Compares by the marginal likelihood, with no held-out groups.
 
     Examples
     --------

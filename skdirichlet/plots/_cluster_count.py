@@ -32,6 +32,7 @@ class ClusterCountDisplay(Display):
     unit : str
         What is clustered: "group", or "row" for a model without groups.
     ax_, figure_ : matplotlib Axes and Figure
+        Where it was last drawn.
 
     Examples
     --------

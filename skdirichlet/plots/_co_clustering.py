@@ -29,13 +29,15 @@ class CoClusteringDisplay(Display):
     unit : str
         What is clustered: "group", or "row" for a model without groups.
     ax_, figure_ : matplotlib Axes and Figure
+        Where it was last drawn.
 
     Examples
     --------
     >>> from skdirichlet import DirichletLinearRegressor
     >>> from skdirichlet.datasets import load_sleep_study
     >>> X, y = load_sleep_study(return_X_y=True)
-    >>> model = DirichletLinearRegressor(group_column="subject", random_state=0).fit(X, y)
+    >>> fast = {"random_effects": "mixture", "inference": "variational", "random_state": 0}
+    >>> model = DirichletLinearRegressor(group_column="subject", **fast).fit(X, y)
     >>> CoClusteringDisplay.from_estimator(model).matrix.shape
     (18, 18)
     """

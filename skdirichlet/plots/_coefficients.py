@@ -34,16 +34,19 @@ class CoefficientDisplay(Display):
     summaries : dict of DataFrame
         For each model, ``mean``, ``lower`` and ``upper`` by coefficient.
     level : float
+        The probability inside each credible interval.
     note : str
         For classifiers, which class is the event.
     ax_, figure_ : matplotlib Axes and Figure
+        Where it was last drawn.
 
     Examples
     --------
     >>> from skdirichlet import DirichletLinearRegressor
     >>> from skdirichlet.datasets import load_sleep_study
     >>> X, y = load_sleep_study(return_X_y=True)
-    >>> model = DirichletLinearRegressor(group_column="subject", random_state=0).fit(X, y)
+    >>> fast = {"random_effects": "mixture", "inference": "variational", "random_state": 0}
+    >>> model = DirichletLinearRegressor(group_column="subject", **fast).fit(X, y)
     >>> list(CoefficientDisplay.from_estimator({"mixed": model}).summaries["mixed"].index)
     ['days']
     """

@@ -47,7 +47,9 @@ class EffectDistributionDisplay(Display):
     effects : ndarray
         Each group's posterior mean, drawn as ticks along the axis.
     level : float
+        The probability inside each credible interval.
     term : str
+        The random term that is drawn.
     note : str
         For a classifier, which class is the event.
     factor : str
@@ -55,13 +57,15 @@ class EffectDistributionDisplay(Display):
     label : str
         Of the axis: the factor, the term and, for an intercept beside slopes, where it is taken.
     ax_, figure_ : matplotlib Axes and Figure
+        Where it was last drawn.
 
     Examples
     --------
     >>> from skdirichlet import DirichletLinearRegressor
     >>> from skdirichlet.datasets import load_sleep_study
     >>> X, y = load_sleep_study(return_X_y=True)
-    >>> model = DirichletLinearRegressor(group_column="subject", random_state=0).fit(X, y)
+    >>> fast = {"random_effects": "mixture", "inference": "variational", "random_state": 0}
+    >>> model = DirichletLinearRegressor(group_column="subject", **fast).fit(X, y)
     >>> EffectDistributionDisplay.from_estimator(model).ax_.get_ylabel()
     'Density'
     """

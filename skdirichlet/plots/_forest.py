@@ -38,9 +38,11 @@ class ForestDisplay(Display):
     pooled : DataFrame
         ``mean``, ``lower`` and ``upper``, in the rows "pooled" and, with effects, "prediction".
     level : float
+        The probability inside each credible interval.
     exponentiate : bool
         Whether those are drawn as ratios. The tables stay on the scale of the fit.
     ax_, figure_ : matplotlib Axes and Figure
+        Where it was last drawn.
 
     Examples
     --------

@@ -49,13 +49,15 @@ class FunnelDisplay(Display):
     note : str
         For a classifier, which class is the event.
     ax_, figure_ : matplotlib Axes and Figure
+        Where it was last drawn.
 
     Examples
     --------
     >>> from skdirichlet import DirichletLinearRegressor
     >>> from skdirichlet.datasets import load_sleep_study
     >>> X, y = load_sleep_study(return_X_y=True)
-    >>> model = DirichletLinearRegressor(group_column="subject", random_state=0).fit(X, y)
+    >>> fast = {"random_effects": "mixture", "inference": "variational", "random_state": 0}
+    >>> model = DirichletLinearRegressor(group_column="subject", **fast).fit(X, y)
     >>> FunnelDisplay.from_estimator(model, X, y, margin=30).profile.loc[309, "flag"]
     'low'
     """

@@ -50,7 +50,9 @@ class GroupDensityDisplay(Display):
     categories : ndarray or None
         The names of the grid's points, for a categorical outcome.
     xlabel, ylabel : str
+        The axes' labels.
     ax_, figure_ : matplotlib Axes and Figure
+        Where it was last drawn.
 
     Examples
     --------

@@ -41,7 +41,9 @@ class GroupEffectsDisplay(Display):
     summary : DataFrame
         The rows of ``group_summary``, lowest effect first.
     level : float
+        The probability inside each credible interval.
     term : str
+        The random term that is drawn.
     note : str
         For a classifier, which class is the event.
     factor : str
@@ -49,13 +51,15 @@ class GroupEffectsDisplay(Display):
     label : str
         Of the axis: the factor, the term and, for an intercept beside slopes, where it is taken.
     ax_, figure_ : matplotlib Axes and Figure
+        Where it was last drawn.
 
     Examples
     --------
     >>> from skdirichlet import DirichletLinearRegressor
     >>> from skdirichlet.datasets import load_sleep_study
     >>> X, y = load_sleep_study(return_X_y=True)
-    >>> model = DirichletLinearRegressor(group_column="subject", random_state=0).fit(X, y)
+    >>> fast = {"random_effects": "mixture", "inference": "variational", "random_state": 0}
+    >>> model = DirichletLinearRegressor(group_column="subject", **fast).fit(X, y)
     >>> int(GroupEffectsDisplay.from_estimator(model).summary.index[-1])  # the slowest subject
     337
     """

@@ -35,18 +35,21 @@ class MarginalMeansDisplay(Display):
     means : DataFrame
         What ``marginal_means`` gave.
     level : float
+        The probability inside each credible interval.
     label : str
         Of the vertical axis.
     note : str
         For a classifier, which class is the event.
     ax_, figure_ : matplotlib Axes and Figure
+        Where it was last drawn.
 
     Examples
     --------
     >>> from skdirichlet import DirichletLinearRegressor
     >>> from skdirichlet.datasets import load_sleep_study
     >>> X, y = load_sleep_study(return_X_y=True)
-    >>> model = DirichletLinearRegressor(group_column="subject", random_state=0).fit(X, y)
+    >>> fast = {"random_effects": "mixture", "inference": "variational", "random_state": 0}
+    >>> model = DirichletLinearRegressor(group_column="subject", **fast).fit(X, y)
     >>> MarginalMeansDisplay.from_estimator(model, X, "days").ax_.get_xlabel()
     'days'
     """

@@ -36,16 +36,19 @@ class ResidualDisplay(Display):
     Attributes
     ----------
     residuals : ndarray of shape (n_rows,)
+        What the estimator's ``residuals`` gave.
     against : Series or None
         What they are drawn against, with its name. None for the quantile plot.
     ax_, figure_ : matplotlib Axes and Figure
+        Where it was last drawn.
 
     Examples
     --------
     >>> from skdirichlet import DirichletLinearRegressor
     >>> from skdirichlet.datasets import load_sleep_study
     >>> X, y = load_sleep_study(return_X_y=True)
-    >>> model = DirichletLinearRegressor(group_column="subject", random_state=0).fit(X, y)
+    >>> fast = {"random_effects": "mixture", "inference": "variational", "random_state": 0}
+    >>> model = DirichletLinearRegressor(group_column="subject", **fast).fit(X, y)
     >>> ResidualDisplay.from_estimator(model, X, y, against="days").ax_.get_xlabel()
     'days'
     """

@@ -34,76 +34,88 @@ from skdirichlet.cluster._posterior.small_area import widen
 class NestedDPClusterer(ClusterMixin, TransformerMixin, BaseClusterer):
     """Find the groups whose outcomes have the same distribution, not merely the same mean.
 
-    This is the nested Dirichlet process of Rodríguez, Dunson and Gelfand (2008). Each cluster of
-    groups has its own mixture of normals, and the numbers of clusters and of components are both
-    learned. With no groups it is a plain Dirichlet process mixture, which clusters the rows.
+    This is the nested Dirichlet process of Rodríguez, Dunson and Gelfand (2008)::
+
+        outcome = covariates @ coef + u[group] + e
+        e ~ Normal(mean, variance),   (mean, variance) ~ G[group]
+        G[group] ~ Q,   Q ~ DP(group_concentration, DP(observation_concentration, base_prior))
+
+    Groups with the same G are a cluster. So each cluster has its own mixture of normals, and the
+    numbers of clusters and of components are both learned. ``u`` is 0, or normal under
+    ``random_intercept``. With no groups it is a plain Dirichlet process mixture, which clusters the
+    rows.
 
     Parameters
     ----------
-    group_column : str or int, optional
-        The column of ``X`` with the group labels.
-    covariates : list of str or int, optional
+    group_column : str or int, default=None
+        The column of ``X`` with the group labels. Without any, the rows are clustered.
+    covariates : list of str or int, default=None
         Columns whose linear effect, common to all groups, is taken out. Every other column is an
         outcome.
     outcome : {"continuous", "categorical", "count"}, default="continuous"
         A cluster is a mixture of normals; or the chances of K categories, which are
         Dirichlet(``observation_concentration`` / K, ...); or a mixture of Poissons. The last two
         take one outcome and no covariates.
-    exposure_column : str or int, optional
+    exposure_column : str or int, default=None
         For counts, the column that multiplies each row's rate.
     random_intercept : bool, default=False
         Give each group a normal shift of its own, so that clusters are shapes, or levels further
         apart than those shifts. Real centres usually need it. It takes one continuous outcome.
-    effect_prior : HalfNormal, HalfStudentT or InverseGamma, optional
+    effect_prior : HalfNormal, HalfStudentT or InverseGamma, default=None
         On the shifts' sd or, for the last, their variance. ``None`` is a half-t scaled to the data.
     inference : {"mcmc", "variational"}, default="mcmc"
         "variational" is a fast and deterministic approximation, with ``lower_bound_`` in place of
         the marginal likelihood. It takes the number of clusters as known.
-    group_concentration, observation_concentration : Gamma or float, optional
+    group_concentration, observation_concentration : Gamma or float, default=None
         A prior on the concentration, or its fixed value: of groups into clusters, and of a
         cluster's rows into components. ``None`` is ``Gamma(3, 3)`` and ``Gamma(2, 4)``, or
         ``Gamma(2, 2 / K)`` for K categories.
-    discount : float, default=0
+    discount : float, default=0.0
         From 0 to below 1. Above 0 the clusters of groups follow a Pitman-Yor process, which
         expects more small ones.
-    shared_concentration : Gamma or float, optional
+    shared_concentration : Gamma or float, default=None
         ``None`` is the nested process, whose clusters never have a component in common. A prior or
         a fixed value makes them draw their components from one pool, with this concentration
         (Lijoi, Prünster and Rebaudo 2023). ``Gamma(2, 1)`` is a fair start.
-    base_prior : NormalInverseGamma, NormalInverseWishart, Gamma or "learned", optional
+    base_prior : NormalInverseGamma, NormalInverseWishart, Gamma or "learned", default=None
         On a component's mean and variance, in raw units and at covariates of 0, or on its Poisson
         rate. ``None`` gives a weak prior scaled to the data. "learned" gives that prior's mean,
         kappa and scale priors of their own, for one continuous outcome.
     common_variance : bool, default=False
         Give all components one variance, with the inverse gamma of ``base_prior``. It takes one
         continuous outcome.
-    coef_prior : Normal, optional
-        In raw units. ``None`` gives a weak prior scaled to the data.
+    coef_prior : Normal, default=None
+        On the covariates' coefficients, in raw units. ``None`` is a weak prior scaled to the data.
     resolution : "auto", float, list of float or None, default="auto"
         The step that outcomes were rounded to. "auto" finds it where ties are heavy, and 0 or
         ``None`` takes the values as exact.
     sampler : {"auto", "blocked"}, default="auto"
         "auto" truncates nothing, and splits clusters as readily as it merges them. "blocked" is
         the paper's Gibbs sampler, which is slower and hardly splits.
-    truncation : (int, int), optional
+    truncation : (int, int), default=None
         For the blocked sampler, the most clusters and the most components in each. ``None`` takes
         the least that keep ``truncation_error_`` under 0.01.
     init : {"auto", "apart", "together"}, default="auto"
         Where the groups start. "auto" alternates between the other two, chain by chain.
     n_draws : int or "auto", default=1000
-        Draws kept from each chain.
-        "auto" doubles them from 250 until the chains have mixed well, up to 16,000.
+        Draws kept from each chain. "auto" doubles them from 250 until the chains have mixed well,
+        up to 16,000.
     n_warmup : int, default=300
         Sweeps of each chain that are discarded first.
     n_chains : int, default=4
+        Markov chains.
     compute_marginal_likelihood : bool, default=True
-    n_particles : int, optional
+        Whether MCMC also estimates ``marginal_likelihood_``. Only comparisons need it, and it can
+        take longer than the chains.
+    n_particles : int, default=None
         Particles in each run for the marginal likelihood. ``None`` chooses from the work that the
         chains did. For one outcome and 800 rows or more it uses tempering instead, which is more
         accurate there.
-    n_jobs : int, optional
-        Processes for the chains and the marginal likelihood. The result does not depend on it.
-    random_state : int, Generator or RandomState, optional
+    n_jobs : int, default=None
+        Processes for the chains and the marginal likelihood. ``None`` is 1, and -1 is one for each
+        core. The result does not depend on it.
+    random_state : int, Generator or RandomState, default=None
+        Seeds the draws. Give an integer for a result that repeats.
     verbose : int, default=0
         Above 0, show progress bars.
 
@@ -123,6 +135,7 @@ class NestedDPClusterer(ClusterMixin, TransformerMixin, BaseClusterer):
     coef_ : ndarray of shape (n_coefficients,) or (n_outcomes, n_coefficients)
         Posterior means, when there are covariates.
     coef_names_ : ndarray of str
+        A name for each coefficient.
     posterior_ : dict of ndarray of shape (n_chains, n_draws, ...)
         ``n_clusters`` and, where they apply, ``coef``, the concentrations, ``effect_variance``,
         ``common_variance``, ``base_mean``, ``base_kappa`` and ``base_scale``.
@@ -143,7 +156,21 @@ class NestedDPClusterer(ClusterMixin, TransformerMixin, BaseClusterer):
     inference_ : dict of str
         Which sampler and which estimator of the marginal likelihood ran, and why.
     n_features_in_ : int
+        The columns of ``X`` in ``fit``.
     feature_names_in_ : ndarray of str
+        Their names, if they had any.
+
+    See Also
+    --------
+    DirichletLinearRegressor : For groups that differ in level alone, and by degrees.
+    group_log_score : A scorer for cross-validating the clusters.
+
+    References
+    ----------
+    - Rodríguez, Dunson and Gelfand (2008). The nested Dirichlet process. *Journal of the American
+      Statistical Association*.
+    - Lijoi, Prünster and Rebaudo (2023). Flexible clustering via hidden hierarchical Dirichlet
+      priors. *Scandinavian Journal of Statistics*.
 
     Examples
     --------
@@ -154,7 +181,8 @@ class NestedDPClusterer(ClusterMixin, TransformerMixin, BaseClusterer):
     >>> humps = rng.choice([-0.95, 0.95], 300) + rng.normal(0, 0.3, 300)
     >>> stays = np.append(rng.normal(size=300), humps)
     >>> X = pd.DataFrame({"ward": np.repeat(list("abcdef"), 100), "stay": stays})
-    >>> NestedDPClusterer(group_column="ward", random_state=0).fit(X).group_labels_
+    >>> model = NestedDPClusterer(group_column="ward", inference="variational", random_state=0)
+    >>> model.fit(X).group_labels_
     array([0, 0, 0, 1, 1, 1])
     """
 
@@ -243,7 +271,7 @@ class NestedDPClusterer(ClusterMixin, TransformerMixin, BaseClusterer):
 
         Returns
         -------
-        ndarray of shape (n_rows, n_clusters_)
+        ndarray of shape (n_rows, n_clusters)
             What a row lacks of 1 is the chance that its unseen group is of a new kind. With no
             groups, the chances are the row's own.
         """

@@ -86,29 +86,50 @@ class _Classifier(ClassifierMixin, MixedModel):
 @with_shared_sections
 @dataclass(kw_only=True, repr=False, eq=False)
 class DirichletLogitClassifier(_Classifier):
-    """Logistic regression with group effects whose distribution is learned from the data.
+    """Mixed logistic regression (a GLMM), with a learned distribution of the random effects.
+
+    ``P(y = 1) = 1 / (1 + exp(-eta))``, so a coefficient is a log odds ratio within a group.
+
+    {model}
 
     Parameters
     ----------
     link : {"logit", "cloglog"}, default="logit"
+        "cloglog" has ``P(y = 1) = 1 - exp(-exp(eta))``.
     sampler : {"auto", "slice", "ks"}, default="auto"
-        The last two are Kyung, Gill and Casella's, for the logit link. "auto" is the fastest.
+        The MCMC scheme. "auto" is the fastest; the others are Kyung, Gill and Casella's, for the
+        logit link.
     {parameters}
 
     Attributes
     ----------
     classes_ : ndarray of shape (2,)
+        The two outcomes, sorted. The second is the event.
     coef_ : ndarray of shape (1, n_coefficients)
+        The fixed effects' posterior means, in the order of ``coef_names_``.
     intercept_ : ndarray of shape (1,)
+        The intercept's posterior mean.
     {attributes}
+
+    See Also
+    --------
+    DirichletProbitRegressor : The same with a probit link.
+    DirichletBinomialRegressor : For successes out of several trials.
+    {see_also}
+
+    References
+    ----------
+    {references}
 
     Examples
     --------
     >>> from skdirichlet.datasets import load_contraception
     >>> X, y = load_contraception(return_X_y=True)
-    >>> model = DirichletLogitClassifier(group_column="district", random_state=0).fit(X, y)
-    >>> model.predict_proba(X.head(3)).shape
-    (3, 2)
+    >>> model = DirichletLogitClassifier(
+    ...     group_column="district", random_effects="mixture", inference="variational"
+    ... )
+    >>> model.fit(X, y).predict_proba(X.head(1)).round(1)
+    array([[0.7, 0.3]])
     """
 
     link: str = "logit"
@@ -118,32 +139,52 @@ class DirichletLogitClassifier(_Classifier):
 @with_shared_sections
 @dataclass(kw_only=True, repr=False, eq=False)
 class DirichletProbitRegressor(_Classifier):
-    """Probit regression with group effects whose distribution is learned from the data.
+    """Mixed probit regression (a GLMM), with a learned distribution of the random effects.
 
-    To scikit-learn it is a classifier, as ``LogisticRegression`` is.
+    ``P(y = 1) = Phi(eta)``, for the normal distribution function Phi. To scikit-learn it is a
+    classifier, as ``LogisticRegression`` is.
+
+    {model}
 
     Parameters
     ----------
     link : {"probit", "student", "dirichlet"}, default="probit"
-        "dirichlet" is Basu and Chib's (2003) scale mixture of normals. It needs
-        ``random_effects=None``; ``concentration`` and ``n_clusters`` then describe row scales.
+        "student" puts Student's t in place of Phi. "dirichlet" is Basu and Chib's (2003) scale
+        mixture of normals. It needs ``random_effects=None`` and MCMC; ``concentration`` and
+        ``n_clusters`` then describe the rows' scales.
     sampler : {"auto", "gibbs"}, default="auto"
-        "gibbs" uses Albert and Chib's (1993) latent normals. "auto" is the fastest.
+        The MCMC scheme. "auto" is the fastest; "gibbs" uses Albert and Chib's latent normals.
     {parameters}
 
     Attributes
     ----------
     classes_ : ndarray of shape (2,)
+        The two outcomes, sorted. The second is the event.
     coef_ : ndarray of shape (1, n_coefficients)
+        The fixed effects' posterior means, in the order of ``coef_names_``.
     intercept_ : ndarray of shape (1,)
+        The intercept's posterior mean.
     {attributes}
+
+    See Also
+    --------
+    DirichletLogitClassifier : The same with a logit link.
+    {see_also}
+
+    References
+    ----------
+    - Albert and Chib (1993). Bayesian analysis of binary and polychotomous response data. *Journal
+      of the American Statistical Association*.
+    {references}
 
     Examples
     --------
     >>> from skdirichlet.datasets import load_contraception
     >>> X, y = load_contraception(return_X_y=True)
-    >>> model = DirichletProbitRegressor(group_column="district", random_state=0).fit(X, y)
-    >>> list(model.group_summary().columns)
+    >>> model = DirichletProbitRegressor(
+    ...     group_column="district", random_effects="mixture", inference="variational"
+    ... )
+    >>> list(model.fit(X, y).group_summary().columns)
     ['mean', 'sd', 'lower', 'upper', 'size', 'cluster']
     """
 

@@ -24,24 +24,39 @@ from skdirichlet.regression._estimators.regressor import Regressor
 @with_shared_sections
 @dataclass(kw_only=True, repr=False, eq=False)
 class DirichletBinomialRegressor(Regressor):
-    """Regression for successes out of trials, with a learned distribution of group effects.
+    """Mixed binomial regression (a GLMM), with a learned distribution of the random effects.
 
-    ``y`` holds the successes, and ``predict`` gives their expected number.
+    ``y ~ Binomial(trials, p)``, with ``link(p) = eta``. ``y`` holds the successes, and ``predict``
+    gives their expected number.
+
+    {model}
 
     Parameters
     ----------
-    trials_column : str or int, optional
-        The column of ``X`` with each row's number of trials. Without one, every row is taken to
-        have as many trials as the largest ``y``, with a warning unless ``y`` is all 0 and 1.
+    trials_column : str or int, default=None
+        The column of ``X`` with each row's number of trials; in a formula, ``cbind(successes,
+        failures)`` does as well. With neither, every row is taken to have as many trials as the
+        largest ``y``, with a warning unless ``y`` is all 0 and 1.
     link : {"logit", "probit", "cloglog"}, default="logit"
+        The function of p that is linear.
     sampler : {"auto"}, default="auto"
+        The MCMC scheme. This family has no other.
     {parameters}
 
     Attributes
     ----------
-    coef_ : ndarray of shape (n_coefficients,)
-    intercept_ : float
+    {coefficients}
     {attributes}
+
+    See Also
+    --------
+    DirichletLogitClassifier : For one trial a row.
+    DirichletBetaRegressor : For shares that have no denominator.
+    {see_also}
+
+    References
+    ----------
+    {references}
 
     Examples
     --------
@@ -49,10 +64,9 @@ class DirichletBinomialRegressor(Regressor):
     >>> women = load_contraception().frame
     >>> cells = women.groupby(["district", "urban"])["use"].agg(["sum", "size"]).reset_index()
     >>> model = DirichletBinomialRegressor(
-    ...     formula="sum ~ urban + (1 | district)",
-    ...     trials_column="size",
-    ...     random_effects="normal",
-    ...     random_state=0,
+    ...     formula="cbind(sum, size - sum) ~ urban + (1 | district)",
+    ...     random_effects="mixture",
+    ...     inference="variational",
     ... )
     >>> bool(0.55 < model.fit(cells).coef_[0] < 0.75)  # the log odds ratio of living in a town
     True

@@ -68,35 +68,51 @@ class _Counts(Regressor):
 @with_shared_sections
 @dataclass(kw_only=True, repr=False, eq=False)
 class DirichletPoissonRegressor(_Counts):
-    """Poisson regression with group effects whose distribution is learned from the data.
+    """Mixed Poisson regression (a GLMM), with a learned distribution of the random effects.
+
+    ``y ~ Poisson(exposure * exp(eta))``, so a coefficient is a log rate ratio.
+
+    {model}
 
     Parameters
     ----------
-    exposure_column : str or int, optional
+    exposure_column : str or int, default=None
         A positive column, such as time at risk, whose log is added to the linear predictor.
     zero_inflation : bool or list of str or int, default=False
         Let a row be an extra zero, with a chance whose log odds are constant (``True``) or linear
         in these columns (Lambert 1992). They stay features of the count. ``predict`` is the mean of
         both parts together, and ``posterior_["zero_coef"]`` has the intercept and then the columns.
-    zero_prior : Normal, optional
-        On each of those, in raw units. ``None`` gives a weak prior scaled to the data.
+    zero_prior : Normal, default=None
+        On each of those, in raw units. ``None`` is a weak prior scaled to the data.
     sampler : {"auto", "slice", "metropolis"}, default="auto"
-        The last two are Kyung, Gill and Casella's. "auto" is the fastest.
+        The MCMC scheme. "auto" is the fastest; the others are Kyung, Gill and Casella's.
     {parameters}
 
     Attributes
     ----------
-    coef_ : ndarray of shape (n_coefficients,)
-    intercept_ : float
+    {coefficients}
     {attributes}
+
+    See Also
+    --------
+    DirichletNegativeBinomialRegressor : For counts that vary more than their mean.
+    {see_also}
+
+    References
+    ----------
+    - Lambert (1992). Zero-inflated Poisson regression, with an application to defects in
+      manufacturing. *Technometrics*.
+    {references}
 
     Examples
     --------
     >>> from skdirichlet.datasets import load_epilepsy
-    >>> data = load_epilepsy()
-    >>> model = DirichletPoissonRegressor(group_column=data.group_column, random_state=0)
-    >>> model.fit(data.data, data.target).score(data.data, data.target) > 0.7
-    True
+    >>> X, y = load_epilepsy(return_X_y=True)
+    >>> model = DirichletPoissonRegressor(
+    ...     group_column="patient", random_effects="mixture", inference="variational"
+    ... )
+    >>> round(model.fit(X, y).score(X, y), 1)  # the share of the deviance explained
+    0.8
     """
 
     _count = "poisson"
@@ -105,40 +121,53 @@ class DirichletPoissonRegressor(_Counts):
 @with_shared_sections
 @dataclass(kw_only=True, repr=False, eq=False)
 class DirichletNegativeBinomialRegressor(_Counts):
-    """Regression for overdispersed counts, with group effects of a learned distribution.
+    """Mixed regression for overdispersed counts, with a learned distribution of the random effects.
 
-    The link is the log, and the variance is mean + dispersion * mean**2. The marginal likelihood
-    compares directly with that of `DirichletPoissonRegressor`.
+    ``y`` is negative binomial, with ``mean = exposure * exp(eta)`` and a variance of
+    ``mean + dispersion * mean**2``. So the dispersion is 1 over R's theta.
+
+    {model}
 
     Parameters
     ----------
-    exposure_column : str or int, optional
+    exposure_column : str or int, default=None
         A positive column, such as time at risk, whose log is added to the linear predictor.
     zero_inflation : bool or list of str or int, default=False
         Let a row be an extra zero, with a chance whose log odds are constant (``True``) or linear
         in these columns (Lambert 1992). They stay features of the count. ``predict`` is the mean of
         both parts together, and ``posterior_["zero_coef"]`` has the intercept and then the columns.
-    zero_prior : Normal, optional
-        On each of those, in raw units. ``None`` gives a weak prior scaled to the data.
-    dispersion_prior : Gamma or float, optional
+    zero_prior : Normal, default=None
+        On each of those, in raw units. ``None`` is a weak prior scaled to the data.
+    dispersion_prior : Gamma or float, default=None
         A prior on the dispersion, or its fixed value. ``None`` is ``Gamma(0.5, 0.5)``.
     sampler : {"auto"}, default="auto"
+        The MCMC scheme. This family has no other.
     {parameters}
 
     Attributes
     ----------
-    coef_ : ndarray of shape (n_coefficients,)
-    intercept_ : float
+    {coefficients}
     dispersion_ : float
         The mean of ``posterior_["dispersion"]``.
     {attributes}
+
+    See Also
+    --------
+    DirichletPoissonRegressor : The limit of no dispersion. Their marginal likelihoods compare.
+    {see_also}
+
+    References
+    ----------
+    - Lambert (1992). Zero-inflated Poisson regression, with an application to defects in
+      manufacturing. *Technometrics*.
+    {references}
 
     Examples
     --------
     >>> from skdirichlet.datasets import load_epilepsy
     >>> X, y = load_epilepsy(return_X_y=True)
     >>> model = DirichletNegativeBinomialRegressor(
-    ...     group_column="patient", random_effects="normal", random_state=0
+    ...     group_column="patient", random_effects="mixture", inference="variational"
     ... )
     >>> round(model.fit(X, y).dispersion_, 1)
     0.1

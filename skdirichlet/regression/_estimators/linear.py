@@ -23,39 +23,58 @@ from skdirichlet.regression._model.build import Training
 @with_shared_sections
 @dataclass(kw_only=True, repr=False, eq=False)
 class DirichletLinearRegressor(Regressor):
-    """Linear regression with group effects whose distribution is learned from the data.
+    """A linear mixed model, with a learned distribution of the random effects.
+
+    ``y ~ Normal(eta, noise_variance)``, unless one of ``noise_sd_column``, ``noise_df`` and
+    ``noise_by_group`` describes the noise.
+
+    {model}
 
     Parameters
     ----------
-    noise_prior : HalfStudentT, HalfNormal or InverseGamma, optional
-        On the sd or variance of the errors. ``None`` gives a weak prior scaled to the data.
-    noise_sd_column : str or int, optional
+    noise_prior : HalfStudentT, HalfNormal or InverseGamma, default=None
+        On the noise's sd or, for the last, its variance. ``None`` is a half-t scaled to the data,
+        or an inverse gamma where the effects and coefficients could fit the rows almost exactly.
+    noise_sd_column : str or int, default=None
         A column with the known standard deviation of each row's noise, such as the standard error
         of a published estimate. There is then no noise variance, and ``predict`` does not read it.
-    noise_df : float, optional
+    noise_df : float, default=None
         Student's t noise with so many degrees of freedom, such as 4, for outcomes with outliers.
         ``noise_variance`` is then its squared scale. ``None`` is normal noise.
     noise_by_group : bool, default=False
         Give each group its own noise variance, ``InverseGamma(nu / 2, nu * noise_variance / 2)``.
         `group_summary` gains ``noise_sd``, and ``posterior_["pooling"]`` is nu.
-    pooling_prior : Gamma or float, optional
+    pooling_prior : Gamma or float, default=None
         A prior on nu, or its fixed value. ``None`` is ``Gamma(2, 0.1)``.
     sampler : {"auto", "gibbs"}, default="auto"
-        "gibbs" is the conjugate sampler. "auto" is the fastest.
+        The MCMC scheme. "auto" is the fastest; "gibbs" is the conjugate sampler.
     {parameters}
 
     Attributes
     ----------
-    coef_ : ndarray of shape (n_coefficients,)
-    intercept_ : float
+    {coefficients}
+    pooling_ : float
+        Under ``noise_by_group``, the posterior mean of nu.
     {attributes}
+
+    See Also
+    --------
+    DirichletGammaRegressor : For positive outcomes whose spread grows with their mean.
+    NestedDPClusterer : For groups that differ in the shape of their outcomes' distribution.
+    {see_also}
+
+    References
+    ----------
+    {references}
 
     Examples
     --------
     >>> from skdirichlet.datasets import load_sleep_study
-    >>> data = load_sleep_study()
-    >>> model = DirichletLinearRegressor(group_column=data.group_column, random_state=0)
-    >>> round(model.fit(data.data, data.target).coef_[0])  # milliseconds lost each day
+    >>> X, y = load_sleep_study(return_X_y=True)
+    >>> model = DirichletLinearRegressor(
+    ...     group_column="subject", random_effects="mixture", inference="variational"
+    ... )
+    >>> round(model.fit(X, y).coef_[0])  # milliseconds lost each day
     10
     """
 

@@ -31,27 +31,43 @@ from skdirichlet.regression._model.build import Training
 @with_shared_sections
 @dataclass(kw_only=True, repr=False, eq=False)
 class DirichletOrdinalClassifier(ClassifierMixin, MixedModel):
-    """Regression for ordered classes, with group effects whose distribution is learned.
+    """A cumulative link mixed model, with a learned distribution of the random effects.
 
-    P(y <= class k) = F(threshold k - eta), so a positive coefficient favours later classes. The
-    thresholds take the place of the intercept, and ``fit_intercept`` is ignored.
+    ``P(y <= class k) = F(threshold[k] - eta)``, so a positive coefficient favours later classes.
+    The thresholds take the place of the intercept, and ``fit_intercept`` is ignored.
+
+    {model}
 
     Parameters
     ----------
     link : {"logit", "probit"}, default="logit"
-    threshold_prior : Normal, optional
-        The thresholds at x = 0 are sorted independent draws from it. ``None`` gives a weak prior.
+        Whether F is the logistic distribution function, for proportional odds, or the normal one.
+    threshold_prior : Normal, default=None
+        The thresholds at x = 0 are sorted independent draws from it. ``None`` is a weak prior.
     sampler : {"auto"}, default="auto"
+        The MCMC scheme. This family has no other.
     {parameters}
 
     Attributes
     ----------
     classes_ : ndarray of shape (n_classes,)
         In the declared order of an ordered categorical, and otherwise sorted.
-    coef_ : ndarray of shape (n_coefficients,)
     thresholds_ : ndarray of shape (n_classes - 1,)
         The mean of ``posterior_["thresholds"]``, net of the population's mean effect.
+    coef_ : ndarray of shape (n_coefficients,)
+        The fixed effects' posterior means, in the order of ``coef_names_``.
+    intercept_ : float
+        Always 0.
     {attributes}
+
+    See Also
+    --------
+    DirichletLogitClassifier : The same model for two classes.
+    {see_also}
+
+    References
+    ----------
+    {references}
 
     Examples
     --------
@@ -60,7 +76,7 @@ class DirichletOrdinalClassifier(ClassifierMixin, MixedModel):
     >>> X, y = load_sleep_study(return_X_y=True)
     >>> pace = pd.cut(y, [0, 260, 320, 500], labels=["quick", "middling", "slow"])
     >>> model = DirichletOrdinalClassifier(
-    ...     group_column="subject", random_effects="normal", random_state=0
+    ...     group_column="subject", random_effects="mixture", inference="variational"
     ... )
     >>> model.fit(X, pace).predict(X.iloc[[0, 9]]).tolist()  # one subject's first and last day
     ['quick', 'slow']

@@ -18,26 +18,35 @@ from skdirichlet.regression._estimators.regressor import Regressor
 @with_shared_sections
 @dataclass(kw_only=True, repr=False, eq=False)
 class DirichletGammaRegressor(Regressor):
-    """Regression for costs and durations, with group effects of a learned distribution.
+    """Mixed regression for costs and durations, with a learned distribution of the random effects.
 
-    ``y`` is gamma, with ``log(mean) = x @ coef + effect[group]`` and a variance of
-    ``dispersion * mean**2``.
+    ``y`` is gamma, with ``mean = exp(eta)`` and a variance of ``dispersion * mean**2``.
+
+    {model}
 
     Parameters
     ----------
-    dispersion_prior : Gamma or float, optional
+    dispersion_prior : Gamma or float, default=None
         A prior on the dispersion, or its fixed value. ``None`` is ``Gamma(0.5, 0.5)``.
     sampler : {"auto"}, default="auto"
-        There is no other.
+        The MCMC scheme. This family has no other.
     {parameters}
 
     Attributes
     ----------
+    {coefficients}
     dispersion_ : float
         The mean of ``posterior_["dispersion"]``: the squared coefficient of variation.
-    coef_ : ndarray of shape (n_coefficients,)
-    intercept_ : float
     {attributes}
+
+    See Also
+    --------
+    DirichletSurvivalRegressor : For durations of which some are censored.
+    {see_also}
+
+    References
+    ----------
+    {references}
 
     Examples
     --------
@@ -73,26 +82,38 @@ class DirichletGammaRegressor(Regressor):
 @with_shared_sections
 @dataclass(kw_only=True, repr=False, eq=False)
 class DirichletBetaRegressor(Regressor):
-    """Regression for shares between 0 and 1, with group effects of a learned distribution.
+    """Mixed regression for shares, with a learned distribution of the random effects.
 
-    ``y`` is ``Beta(mean / dispersion, (1 - mean) / dispersion)``, with
-    ``logit(mean) = x @ coef + effect[group]`` (Ferrari and Cribari-Neto 2004).
+    ``y ~ Beta(mean / dispersion, (1 - mean) / dispersion)``, with ``logit(mean) = eta``. It lies
+    strictly between 0 and 1.
+
+    {model}
 
     Parameters
     ----------
-    dispersion_prior : Gamma or float, optional
+    dispersion_prior : Gamma or float, default=None
         A prior on the dispersion, or its fixed value. ``None`` is ``Gamma(0.5, 0.5)``.
     sampler : {"auto"}, default="auto"
-        There is no other.
+        The MCMC scheme. This family has no other.
     {parameters}
 
     Attributes
     ----------
+    {coefficients}
     dispersion_ : float
         The mean of ``posterior_["dispersion"]``, which is 1 over the precision that R reports.
-    coef_ : ndarray of shape (n_coefficients,)
-    intercept_ : float
     {attributes}
+
+    See Also
+    --------
+    DirichletBinomialRegressor : For shares whose denominators are known.
+    {see_also}
+
+    References
+    ----------
+    - Ferrari and Cribari-Neto (2004). Beta regression for modelling rates and proportions. *Journal
+      of Applied Statistics*.
+    {references}
 
     Examples
     --------
@@ -101,7 +122,7 @@ class DirichletBetaRegressor(Regressor):
     >>> model = DirichletBetaRegressor(
     ...     group_column="subject", random_effects="mixture", inference="variational"
     ... )
-    >>> round(model.fit(X, y / 1000).coef_[0], 2)  # the reaction as a share of a second
+    >>> round(float(model.fit(X, y / 1000).coef_[0]), 2)  # the reaction as a share of a second
     0.05
     """
 

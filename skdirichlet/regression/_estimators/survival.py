@@ -27,37 +27,46 @@ from skdirichlet.regression._posterior.predictive import Predictive
 class DirichletSurvivalRegressor(RegressorMixin, MixedModel):
     """Proportional hazards with shared frailties, whose distribution is learned from the data.
 
-    ``hazard(t) = h0(t) * exp(x @ coef + effect[group])``. ``y`` is (time, event): two columns,
-    scikit-survival's structured array, or ``Surv(time, event)`` in a formula. An event is 1 or
-    true, and a censored time 0 or false.
+    ``hazard(t) = h0(t) * exp(eta)``, so a coefficient is a log hazard ratio, and a group's effect
+    its log frailty. ``y`` is (time, event): two columns, scikit-survival's structured array, or
+    ``Surv(time, event)`` in a formula. An event is 1 or true, and a censored time 0 or false.
+
+    {model}
 
     Parameters
     ----------
     baseline : {"piecewise", "weibull"}, default="piecewise"
         ``h0`` is 1 up to the first break and steps at each, or it is ``k * t**(k - 1)``.
-    breaks : list of float, optional
+    breaks : list of float, default=None
         Where a piecewise baseline steps. ``None`` takes up to 11 quantiles of the event times.
-    baseline_prior : Normal, optional
+    baseline_prior : Normal, default=None
         On each step of ``log(h0)``. ``None`` is ``Normal(0, 1)``.
-    shape_prior : Gamma or float, optional
+    shape_prior : Gamma or float, default=None
         A prior on the Weibull shape k, or its fixed value. ``None`` is ``Gamma(2, 1.5)``.
-    entry_column : str or int, optional
+    entry_column : str or int, default=None
         When each row came under observation, if after time 0. A patient whose features change
         over time has a row for each stretch.
     sampler : {"auto"}, default="auto"
-        There is no other.
+        The MCMC scheme. This family has no other.
     {parameters}
 
     Attributes
     ----------
+    {coefficients}
     breaks_ : ndarray of shape (n_breaks,)
         Of a piecewise baseline. Its steps are ``posterior_["baseline_steps"]``.
     shape_ : float
         Of a Weibull baseline: the mean of ``posterior_["shape"]``.
-    coef_ : ndarray of shape (n_coefficients,)
-        Log hazard ratios.
-    intercept_ : float
     {attributes}
+
+    See Also
+    --------
+    DirichletPoissonRegressor : For events counted over a time at risk.
+    {see_also}
+
+    References
+    ----------
+    {references}
 
     Examples
     --------
