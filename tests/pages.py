@@ -4,8 +4,8 @@ A `python` block that prints is followed by a `text` block with what it prints. 
 
     python -m tests.pages [PAGE ...]
 
-On another processor a seeded chain can take another path. So a page rounds to the digits that its
-Monte Carlo error leaves alone, and a number may be off by 1 in its last digit. Words must be equal.
+On another processor a seeded chain can take another path. So a page rounds MCMC's results to digits
+that another seed leaves alone, and a number may be off by 1 in its last digit. Words must be equal.
 """
 
 import contextlib
@@ -20,6 +20,7 @@ from pathlib import Path
 import matplotlib
 import pandas as pd
 from matplotlib import pyplot
+from sklearn.exceptions import ConvergenceWarning
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -34,7 +35,10 @@ def examples(page):
 
 
 def run(page):
-    """Yield what each block prints. A block may warn only if it has the word "warns"."""
+    """Yield what each block prints, and its warnings, unless it says that it "warns".
+
+    No block may excuse chains that have not converged.
+    """
     matplotlib.use("Agg")
     namespace = {}
     for code, _ in examples(page):
@@ -47,24 +51,25 @@ def run(page):
             exec(compile(code, page.name, "exec"), namespace)
         pyplot.close("all")
         lines = [line.rstrip() for line in printed.getvalue().splitlines()]
-        said = [str(each.message) for each in caught if issubclass(each.category, UserWarning)]
-        yield "".join(f"{line}\n" for line in lines), [] if "warns" in code else said
+        unwanted = ConvergenceWarning if "warns" in code else UserWarning
+        said = [str(each.message) for each in caught if issubclass(each.category, unwanted)]
+        yield "".join(f"{line}\n" for line in lines), said
 
 
 def agree(shown, printed):
     """Whether the words are the same, and the numbers too but for 1 in their last digit.
 
-    Whole numbers are counts and labels, so they must be equal. pandas and NumPy drop final zeros,
-    so the last digit is that of the longer number.
+    Numbers with no point are counts and labels, so they must be equal. pandas and NumPy drop final
+    zeros, so the last digit is that of the longer number.
     """
     ours, theirs = _NUMBER.split(shown), _NUMBER.split(printed)
     if ["".join(text.split()) for text in ours[::2]] != [
         "".join(text.split()) for text in theirs[::2]
     ]:
         return False
-    for a, b in zip(map(Decimal, ours[1::2]), map(Decimal, theirs[1::2]), strict=True):
-        place = min(a.as_tuple().exponent, b.as_tuple().exponent)
-        if abs(a - b) > (Decimal(10) ** place if place < 0 else 0):
+    for a, b in zip(ours[1::2], theirs[1::2], strict=True):
+        place = min(Decimal(a).as_tuple().exponent, Decimal(b).as_tuple().exponent)
+        if abs(Decimal(a) - Decimal(b)) > (Decimal(10) ** place if "." in a + b else 0):
             return False
     return True
 

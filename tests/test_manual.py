@@ -1,4 +1,4 @@
-"""The code in the README, the manual and the quick examples runs."""
+"""The manual's code runs and prints what its pages show, and the quick examples run."""
 
 import os
 import re
@@ -6,21 +6,15 @@ import runpy
 import subprocess
 import sys
 from dataclasses import replace
-from pathlib import Path
 
 import matplotlib
 import pytest
-from matplotlib import pyplot
 
 from skdirichlet._core.base import BayesianEstimator
+from tests.pages import PAGES, ROOT, agree, examples, run
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 matplotlib.use("Agg")
-
-
-def blocks(page):
-    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+WITH_CODE = pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda p: p.name)
 
 
 def run_example(name, *arguments, monkeypatch, capsys):
@@ -29,30 +23,64 @@ def run_example(name, *arguments, monkeypatch, capsys):
     return capsys.readouterr().out
 
 
-WITH_CODE = pytest.mark.parametrize("page", [p for p in PAGES if blocks(p)], ids=lambda p: p.name)
-
-
-def run_page(page, folder, monkeypatch):
-    monkeypatch.chdir(folder)
-    namespace = {}
-    for block in blocks(page):
-        exec(compile(block, page.name, "exec"), namespace)
-    pyplot.close("all")
+def check(shown, printed, warned):
+    assert not warned
+    assert agree(shown, printed), f"The page shows\n{shown}but the code prints\n{printed}"
 
 
 @WITH_CODE
-@pytest.mark.filterwarnings("ignore::UserWarning")
-def test_a_page_runs_from_top_to_bottom_on_short_chains(page, tmp_path, monkeypatch):
-    run, short = BayesianEstimator._run, {"n_draws": 100, "n_warmup": 50, "n_chains": 2}
-    monkeypatch.setattr(BayesianEstimator, "_run", lambda self: replace(run(self), **short))
-    run_page(page, tmp_path, monkeypatch)
+def test_a_page_runs_and_its_quick_fits_print_what_it_shows(page, tmp_path, monkeypatch):
+    """The slower fits get short chains, and from then on a block need only run."""
+    whole, shortened = BayesianEstimator._run, []
+
+    def shorten(model):
+        effects = getattr(model, "random_effects", "nested")
+        if model.inference == "variational" or effects in ("normal", None):
+            return whole(model)
+        shortened.append(model)
+        return replace(whole(model), n_draws=50, n_warmup=30, n_chains=2, is_auto=False)
+
+    monkeypatch.setattr(BayesianEstimator, "_run", shorten)
+    monkeypatch.chdir(tmp_path)
+    for (_, shown), (printed, warned) in zip(examples(page), run(page), strict=True):
+        assert bool(shown) == bool(printed), "Run python -m tests.pages"
+        if not shortened:
+            check(shown, printed, warned)
 
 
 @WITH_CODE
 @pytest.mark.slow
-@pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
-def test_a_pages_fits_converge(page, tmp_path, monkeypatch):
-    run_page(page, tmp_path, monkeypatch)
+def test_a_page_prints_what_it_shows(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for (_, shown), (printed, warned) in zip(examples(page), run(page), strict=True):
+        check(shown, printed, warned)
+
+
+@pytest.mark.parametrize(
+    ("printed", "agrees"),
+    [
+        ("urban   -1234.50 0.01 [12.]  7", True),
+        ("urban -1234.6 0.0 [13.] 7", True),
+        ("urban -1234.7 0.01 [12.] 7", False),
+        ("urban 1234.5 0.01 [12.] 7", False),
+        ("urban -1234.5 0.03 [12.] 7", False),
+        ("urban -1234.5 0.01 [12.] 8", False),
+        ("rural -1234.5 0.01 [12.] 7", False),
+        ("urban -1234.5 nan [12.] 7", False),
+        ("urban -1234.5 0.01 [12.]", False),
+    ],
+)
+def test_only_a_last_decimal_may_differ(printed, agrees):
+    assert agree("urban -1234.5 0.01 [12.] 7", printed) == agrees
+
+
+def test_the_bibliography_has_the_works_that_the_pages_cite():
+    name = r"[A-Z][\w'-]+"
+    authors = rf"({name})(?:,\s{name})*(?:\sand\s(?:{name}|others))?"
+    texts = {page.name: page.read_text(encoding="utf-8") for page in PAGES}
+    listed = set(re.findall(rf"^- {authors} \((\d{{4}})\)", texts.pop("bibliography.md"), re.M))
+    cited = re.findall(rf"{authors}\s\(?((?:19|20)\d\d)[);]", " ".join(texts.values()))
+    assert {(author.removesuffix("'s"), year) for author, year in cited} == listed
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -86,9 +114,10 @@ def test_the_provider_report_lists_flags_and_saves_its_files(tmp_path, monkeypat
 
 
 @pytest.mark.slow
-def test_the_readme_picture_is_drawn(tmp_path, monkeypatch, capsys):
-    run_example("draw_effects.py", tmp_path / "effects.png", monkeypatch=monkeypatch, capsys=capsys)
-    assert (tmp_path / "effects.png").stat().st_size > 10_000
+def test_the_ideas_are_drawn(tmp_path, monkeypatch, capsys):
+    run_example("draw_effects.py", tmp_path, monkeypatch=monkeypatch, capsys=capsys)
+    shown = re.findall(r"\(images/(.+?)\)", (ROOT / "docs/ideas.md").read_text(encoding="utf-8"))
+    assert {path.name for path in tmp_path.iterdir() if path.stat().st_size > 10_000} == set(shown)
 
 
 @pytest.mark.slow
