@@ -21,7 +21,7 @@ _ORDER = 3
 # A panel's rows times its squared width. At about 700, a spike on a node would outweigh its prior.
 _COARSENESS, _WIDEST = 120.0, 1.2
 _LEGENDRE = 0.6**0.5  # the outer nodes of Gauss's rule, in half widths
-_REACH, _MOST_IN_REACH = 3.0, 24  # sds of an effect that the panels cover, and the panels for that
+_REACH, _MOST_IN_REACH = 4.0, 32  # sds of an effect that the panels cover, and the panels for that
 _TIED = 1e-6  # whitened values closer than this are one
 _VECTOR = 16  # loops over the nodes are fastest at a multiple of this
 
@@ -132,20 +132,21 @@ def count_nodes(rows: np.ndarray, group: np.ndarray) -> Nodes:
     return nodes._replace(exposures=padded, log_constants=constants)
 
 
-def _edges(sample: np.ndarray, reach: float) -> np.ndarray:
-    """Panels for values that lie about like the sorted `sample`, and never beyond its `reach`."""
-    widths = max(_WIDEST, reach / _MOST_IN_REACH) * 0.8 ** np.arange(40)
-    edges = [sample[0] - reach]
-    while edges[-1] < sample[-1] + reach:
-        passed = np.searchsorted(sample, edges[-1])
-        if (
-            0 < passed < len(sample)
-            and sample[passed - 1] + reach < edges[-1] < sample[passed] - 2 * reach
-        ):
-            edges.append(sample[passed] - reach)  # one panel spans the gap to a wild value
+def _edges(sample: np.ndarray, values: np.ndarray, reach: float) -> np.ndarray:
+    """Panels that suit rows like the `sample`, and hold all within `reach` of `values`."""
+    widths, sample, values = (
+        max(_WIDEST, reach / _MOST_IN_REACH) * 0.8 ** np.arange(40),
+        np.sort(sample),
+        np.sort(values),
+    )
+    edges = [values[0] - reach]
+    while (edge := edges[-1]) < values[-1] + reach:
+        at = np.searchsorted(values, edge)
+        if 0 < at < len(values) and values[at - 1] + reach < edge < values[at] - 2 * reach:
+            edges.append(values[at] - reach)  # one panel spans the gap to a wild value
             continue
-        n_rows = np.searchsorted(sample, edges[-1] + widths) - passed
-        edges.append(edges[-1] + widths[np.argmax(n_rows * widths**2 <= _COARSENESS)])
+        n_rows = np.searchsorted(sample, edge + widths) - np.searchsorted(sample, edge)
+        edges.append(edge + widths[np.argmax(n_rows * widths**2 <= _COARSENESS)])
     return np.array(edges)
 
 
@@ -154,9 +155,11 @@ def movable_nodes(
 ) -> Nodes:
     """For residuals that still hold the effects. `effects` are a few draws of those."""
     sample = values - effects[np.arange(len(group)) % len(effects), group]
-    edges, sizes = _edges(np.sort(sample), _REACH * sd + _WIDEST), np.bincount(group)
+    edges, sizes = _edges(sample, values, _REACH * sd + _WIDEST), np.bincount(group)
     middles, halves = (edges[1:] + edges[:-1]) / 2, np.diff(edges) / 2
     places = middles[:, None] + halves[:, None] * _LEGENDRE * np.array([-1, 0, 1])
+    # A last node, where no atom reaches, takes the rows that leave the panels.
+    places = np.append(places, edges[-1] + 1e6 * (edges[-1] - edges[0]))
 
     # A group's rows in each panel become the two points of Gauss's rule.
     panel = np.searchsorted(edges, values - effects.mean(axis=0)[group])
@@ -175,9 +178,7 @@ def movable_nodes(
     starts = np.searchsorted(owner[kept], np.arange(len(sizes) + 1))
     means = np.bincount(group, values) / sizes
     movable = Movable(edges, starts, points[kept], weights[kept], means, sizes.astype(float))
-    return _padded(places.ravel(), np.zeros((len(sizes), places.size)), step)._replace(
-        movable=movable
-    )
+    return _padded(places, np.zeros((len(sizes), places.size)), step)._replace(movable=movable)
 
 
 @subroutine
@@ -192,7 +193,10 @@ def place_group(movable: Movable, group: int, effect: float, counts: np.ndarray)
         while panel < last and value > edges[panel + 1]:
             panel += 1
         t = (2 * value - edges[panel] - edges[panel + 1]) / (edges[panel + 1] - edges[panel])
-        t = min(max(t, -1.0), 1.0) / _LEGENDRE
+        if abs(t) > 1 + 1e-9:
+            counts[3 * last + 3] += weights[at]
+            continue
+        t /= _LEGENDRE
         counts[3 * panel] += weights[at] * t * (t - 1) / 2
         counts[3 * panel + 1] += weights[at] * (1 - t * t)
         counts[3 * panel + 2] += weights[at] * t * (t + 1) / 2

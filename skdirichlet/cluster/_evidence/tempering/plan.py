@@ -37,6 +37,7 @@ _MOVES = 200  # a cluster's moves cost as much as offering it to so many groups
 _MOST_NODES, _MOST_ATOMS = 256, 80  # beyond these, a step costs more than the particles' would
 _SMALL, _MOST_SPLIT = 800, 16  # fewer rows need fewer steps, so they get up to that many more runs
 _EFFECT_DRAWS = 8  # enough to show how far a cluster's level wanders
+_MOST_MORE = 4  # times the work of a first estimate that is too rough, which halves its error
 _N_STAGES = 12  # as many as four pilot pairs can tell apart
 
 
@@ -166,12 +167,16 @@ def estimate_by_tempering(
     # The bridge's variance is about the gap over the number of runs. The gap falls a little more
     # slowly than the steps rise.
     wanted = max(n_steps * (plan.gap / (2 * PAIRS * goal**2)) ** 1.1, n_steps)
-    n_pairs = int(PAIRS * np.clip(_FEWEST_STEPS * runs.n_sweeps * split / wanted, 1, split))
+    n_pairs = int(PAIRS * np.clip(_FEWEST_STEPS * runs.n_sweeps * split**0.5 / wanted, 1, split))
     n_steps = max(int(min(max(wanted, _FEWEST_STEPS * runs.n_sweeps / split**0.5), most)), n_steps)
     plan = replace(plan, path=plan.path._replace(n_steps=n_steps))
     found = plan.run_pairs(n_pairs, runs).sum(axis=2)
     value, se = _bridge(found)
-    more = int(PAIRS * (min(se / goal**2, most / n_steps, 4) - 1))
-    if se > _TOLERATED * goal and more > 1:
-        value, se = _bridge(np.vstack([found, plan.run_pairs(more, runs).sum(axis=2)]))
+    more = min((se / goal) ** 2, most * PAIRS / (n_steps * n_pairs), _MOST_MORE)
+    if se > _TOLERATED * goal and more > 2 and not np.diff(np.median(found, axis=0)) < _CLOSE:
+        # The two directions hardly overlap, which longer runs mend sooner than more of them.
+        plan = replace(plan, path=plan.path._replace(n_steps=int(more * n_steps)))
+        value, se = _bridge(plan.run_pairs(n_pairs, runs).sum(axis=2))
+    elif se > _TOLERATED * goal and (n_more := int(n_pairs * (more - 1))) > 1:
+        value, se = _bridge(np.vstack([found, plan.run_pairs(n_more, runs).sum(axis=2)]))
     return Estimate(value - plan.core.log_share, math.hypot(se, plan.core.share_se))
