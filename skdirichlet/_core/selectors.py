@@ -43,7 +43,7 @@ class Coefficients:
         return coef
 
 
-def importances(layout: Layout, coef: np.ndarray, slope_columns: Any = None) -> np.ndarray:
+def importances(layout: Layout, coef: np.ndarray) -> np.ndarray:
     """For each column of X, the sd of what it adds to the linear predictor.
 
     The columns that the model cannot do without come just above the largest of the others:

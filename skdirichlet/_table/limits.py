@@ -2,7 +2,7 @@
 
 import math
 
-MEMORY_LIMIT = 8 * 2**30
+MEMORY_LIMIT = 8 * 2**30  # half of a laptop's; fixed, so that all machines refuse alike
 _PER_PAIR = 8 * 8  # bytes: a fit holds some eight matrices of coefficients by coefficients
 MOST_COEFFICIENTS = math.isqrt(MEMORY_LIMIT // _PER_PAIR)
 

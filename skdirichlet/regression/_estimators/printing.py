@@ -36,7 +36,8 @@ def _gather(model: Any) -> tuple[dict[str, str], dict[str, pd.DataFrame]]:
     if layout["formula"] is not None:
         facts["Formula"] = layout["formula"]["text"] or model.formula
     if note := model._outcome_note():
-        facts["Outcome"] = note
+        name, _, fact = note.partition(": ")
+        facts[name.capitalize()] = fact
     facts["Rows"] = f"{model._fingerprint['n_rows']:,}"
     factors = [f"{len(each['levels']):,} of {each['name']} (normal)" for each in layout["others"]]
     if predictive.has_effects:
