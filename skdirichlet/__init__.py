@@ -4,6 +4,8 @@ from skdirichlet._core.scoring import group_log_score
 from skdirichlet.cluster import NestedDPClusterer
 from skdirichlet.comparison import bayes_factor, compare_effects, compare_models
 from skdirichlet.regression import (
+    BoostedMixedClassifier,
+    BoostedMixedRegressor,
     DirichletBetaRegressor,
     DirichletBinomialRegressor,
     DirichletGammaRegressor,
@@ -14,10 +16,13 @@ from skdirichlet.regression import (
     DirichletPoissonRegressor,
     DirichletProbitRegressor,
     DirichletSurvivalRegressor,
+    GroupEffectEncoder,
 )
 
 __version__ = "0.2.0"
 __all__ = [
+    "BoostedMixedClassifier",
+    "BoostedMixedRegressor",
     "DirichletBetaRegressor",
     "DirichletBinomialRegressor",
     "DirichletGammaRegressor",
@@ -28,6 +33,7 @@ __all__ = [
     "DirichletPoissonRegressor",
     "DirichletProbitRegressor",
     "DirichletSurvivalRegressor",
+    "GroupEffectEncoder",
     "NestedDPClusterer",
     "bayes_factor",
     "compare_effects",

@@ -6,10 +6,12 @@ from skdirichlet.regression._estimators.binary import (
     DirichletProbitRegressor,
 )
 from skdirichlet.regression._estimators.binomial import DirichletBinomialRegressor
+from skdirichlet.regression._estimators.boosted import BoostedMixedClassifier, BoostedMixedRegressor
 from skdirichlet.regression._estimators.counts import (
     DirichletNegativeBinomialRegressor,
     DirichletPoissonRegressor,
 )
+from skdirichlet.regression._estimators.encoder import GroupEffectEncoder
 from skdirichlet.regression._estimators.linear import DirichletLinearRegressor
 from skdirichlet.regression._estimators.ordinal import DirichletOrdinalClassifier
 from skdirichlet.regression._estimators.positive import (
@@ -19,6 +21,8 @@ from skdirichlet.regression._estimators.positive import (
 from skdirichlet.regression._estimators.survival import DirichletSurvivalRegressor
 
 __all__ = [
+    "BoostedMixedClassifier",
+    "BoostedMixedRegressor",
     "DirichletBetaRegressor",
     "DirichletBinomialRegressor",
     "DirichletGammaRegressor",
@@ -29,5 +33,6 @@ __all__ = [
     "DirichletPoissonRegressor",
     "DirichletProbitRegressor",
     "DirichletSurvivalRegressor",
+    "GroupEffectEncoder",
 ]
 publish(__name__, [globals()[name] for name in __all__])

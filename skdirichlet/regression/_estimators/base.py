@@ -101,7 +101,9 @@ class MixedModel(Specification):
     def _fit(self, X: Any, y: Any, groups: Any, sample_weight: Any) -> None:
         run = self._run()
         self._check_parameters()
-        training = self._read_training(X, y, groups, sample_weight)
+        self._fit_training(self._read_training(X, y, groups, sample_weight), run)
+
+    def _fit_training(self, training: Training, run: Run) -> None:
         try:
             (self._fit_by_mcmc if self.inference == "mcmc" else self._fit_variational)(
                 training, run

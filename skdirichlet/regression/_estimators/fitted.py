@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import replace
 from itertools import combinations
 from typing import Any, ClassVar
 
@@ -39,6 +41,7 @@ class FittedRegression(BayesianEstimator):
     posterior_, _predictive, _partitions = Drawn(), Drawn(), Drawn()
     marginal_likelihood_, marginal_likelihood_se_ = Exact(), Exact()
     _moments: dict[str, Any]  # of a variational fit
+    _added_to_offset: Callable[[Table], Any] | None = None  # set on a copy, by the boosted wrapper
     _other_sizes: list[np.ndarray]
     _has_thresholds: ClassVar[bool] = False
 
@@ -171,6 +174,16 @@ class FittedRegression(BayesianEstimator):
         effects = self._restore().group_effects(other + 1)
         return other, self._layout["others"][other]["levels"], self._other_sizes[other], effects
 
+    def _mean_effects(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Each factor's labels and (level, term) mean effects, from a variational fit."""
+        predictive, others = NormalPredictive.restore(self._moments), self._layout["others"]
+        found = [(self.groups_, self.group_effects_)] if hasattr(self, "group_effects_") else []
+        for at, (factor, moments) in enumerate(
+            zip(others, predictive.factors[len(found) :], strict=True), 1
+        ):
+            found.append((factor["levels"], moments.means @ predictive.units.effect_map(at).T))
+        return found
+
     def _group_columns(self) -> dict[str, np.ndarray]:
         """What the family adds to `group_summary`."""
         return {}
@@ -272,10 +285,16 @@ class FittedRegression(BayesianEstimator):
         sds = np.array([np.linalg.norm(to_user @ population.within_root(s)) for s in picks])
         return values - np.sum(values * weights, axis=1, keepdims=True), weights, sds
 
+    def _table_of(self, X: Any, groups: Any, noisy: bool = False) -> Table:
+        table = self._completed(read_rows(self, X, groups, for_outcome=noisy))
+        if self._added_to_offset is None:
+            return table
+        return replace(table, offset=table.offset + self._added_to_offset(table))
+
     def _read(self, X: Any, groups: Any, noisy: bool = False) -> tuple[Predictive, Table]:
         check_is_fitted(self)
         predictive = self._restore()
-        return predictive, self._completed(read_rows(self, X, groups, for_outcome=noisy))
+        return predictive, self._table_of(X, groups, noisy)
 
     def _outcome(self, X: Any, y: Any, table: Table) -> np.ndarray:
         if (y := find_outcome(self, X, y)) is None:
@@ -289,7 +308,7 @@ class FittedRegression(BayesianEstimator):
         """As `_read`, but a variational fit need not make its draws."""
         if not hasattr(self, "_moments"):
             return self._read(X, groups)
-        return NormalPredictive.restore(self._moments), self._completed(read_rows(self, X, groups))
+        return NormalPredictive.restore(self._moments), self._table_of(X, groups)
 
     def _mean(self, X: Any, groups: Any) -> np.ndarray:
         predictive, table = self._read_for_means(X, groups)

@@ -164,7 +164,7 @@ class DirichletSurvivalRegressor(RegressorMixin, MixedModel):
         check_is_fitted(self)
         tails, table = (
             None if level is None else tail_probabilities(level),
-            read_rows(self, X, groups),
+            self._table_of(X, groups),
         )
         try:
             grid = np.array(times, float, ndmin=1)
