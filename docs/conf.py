@@ -8,6 +8,7 @@ extensions = ["myst_parser", "numpydoc", "sphinx.ext.autodoc", "sphinx.ext.autos
 templates_path = exclude_patterns = ["templates"]
 
 myst_heading_anchors = 3
+smartquotes = False  # a quoted option must survive being copied
 highlight_language = "none"  # of the indented formulas; a fenced block names its own
 
 default_role = "py:obj"  # so that `name` in a docstring links to it
