@@ -246,22 +246,27 @@ def _features(estimator: MixedModel, table: Table, gaps: dict[int, np.ndarray]) 
 
 
 class BoostedMixedRegressor(_Boosted, RegressorMixin, BaseEstimator):
-    """A mixed regression with trees: eta = offset + x.coef + trees(x) + the groups' effects.
+    """A mixed regression with boosted trees, for fixed effects that are not linear.
 
-    It needs no tuning, and stays linear where trees add nothing. Where a feature is missing, the
-    linear part takes its median or commonest value, and the learner sees NaN.
+    The linear predictor of ``estimator`` gains a term::
+
+        eta = offset + intercept + x @ coef + trees(x) + the groups' effects
+
+    The trees are cross-fitted to the mixed model's working residuals, and dropped unless they help.
+    Their own uncertainty is in no interval, and there is no marginal likelihood. Where a feature is
+    missing, the linear part takes its median or commonest value, and the learner sees NaN.
 
     Parameters
     ----------
     estimator : estimator
         One of skdirichlet's regressions. It says the family, the features, the factors and the
         effects, and makes the last fit: give it ``inference="variational"`` for speed.
-    learner : regressor, optional
+    learner : regressor, default=None
         Any scikit-learn regressor that takes ``sample_weight``. It sees the coded features, and
         never the group labels. ``None`` is histogram gradient boosting with early stopping.
     cv : int or splitter, default=5
         The folds of the cross-fitting. A number of folds keeps small groups whole.
-    random_state : int, Generator or RandomState, optional
+    random_state : int, Generator or RandomState, default=None
         For the folds, and for a learner or estimator that has none.
 
     Attributes
@@ -271,14 +276,27 @@ class BoostedMixedRegressor(_Boosted, RegressorMixin, BaseEstimator):
     learners_ : list of regressors
         One for each fold of each round that helped. It is empty if the model is linear.
     n_features_in_ : int
+        The columns of ``X`` in ``fit``.
     feature_names_in_ : ndarray of str
+        Their names, if they had any.
+
+    See Also
+    --------
+    BoostedMixedClassifier : The same for the classifiers.
+    GroupEffectEncoder : For groups as features of any other model.
+
+    References
+    ----------
+    - Friedman (2001). Greedy function approximation: a gradient boosting machine. *Annals of
+      Statistics*.
 
     Examples
     --------
     >>> from skdirichlet import DirichletLinearRegressor
     >>> from skdirichlet.datasets import load_sleep_study
     >>> X, y = load_sleep_study(return_X_y=True)
-    >>> mixed = DirichletLinearRegressor(group_column="subject", inference="variational")
+    >>> fast = {"random_effects": "mixture", "inference": "variational"}
+    >>> mixed = DirichletLinearRegressor(group_column="subject", **fast)
     >>> BoostedMixedRegressor(mixed, random_state=0).fit(X, y).learners_  # a line is enough
     []
     """
@@ -298,22 +316,27 @@ class BoostedMixedRegressor(_Boosted, RegressorMixin, BaseEstimator):
 
 
 class BoostedMixedClassifier(_Boosted, ClassifierMixin, BaseEstimator):
-    """A mixed classifier with trees: eta = offset + x.coef + trees(x) + the groups' effects.
+    """A mixed classifier with boosted trees, for fixed effects that are not linear.
 
-    It needs no tuning, and stays linear where trees add nothing. Where a feature is missing, the
-    linear part takes its median or commonest value, and the learner sees NaN.
+    The linear predictor of ``estimator`` gains a term::
+
+        eta = offset + intercept + x @ coef + trees(x) + the groups' effects
+
+    The trees are cross-fitted to the mixed model's working residuals, and dropped unless they help.
+    Their own uncertainty is in no interval, and there is no marginal likelihood. Where a feature is
+    missing, the linear part takes its median or commonest value, and the learner sees NaN.
 
     Parameters
     ----------
     estimator : estimator
         One of skdirichlet's regressions. It says the family, the features, the factors and the
         effects, and makes the last fit: give it ``inference="variational"`` for speed.
-    learner : regressor, optional
+    learner : regressor, default=None
         Any scikit-learn regressor that takes ``sample_weight``. It sees the coded features, and
         never the group labels. ``None`` is histogram gradient boosting with early stopping.
     cv : int or splitter, default=5
         The folds of the cross-fitting. A number of folds keeps small groups whole.
-    random_state : int, Generator or RandomState, optional
+    random_state : int, Generator or RandomState, default=None
         For the folds, and for a learner or estimator that has none.
 
     Attributes
@@ -323,15 +346,28 @@ class BoostedMixedClassifier(_Boosted, ClassifierMixin, BaseEstimator):
     learners_ : list of regressors
         One for each fold of each round that helped. It is empty if the model is linear.
     n_features_in_ : int
+        The columns of ``X`` in ``fit``.
     feature_names_in_ : ndarray of str
+        Their names, if they had any.
     classes_ : ndarray
+        Those of ``estimator_``.
+
+    See Also
+    --------
+    BoostedMixedRegressor : The same for the regressors.
+
+    References
+    ----------
+    - Friedman (2001). Greedy function approximation: a gradient boosting machine. *Annals of
+      Statistics*.
 
     Examples
     --------
     >>> from skdirichlet import DirichletLogitClassifier
     >>> from skdirichlet.datasets import load_contraception
     >>> X, y = load_contraception(return_X_y=True)
-    >>> mixed = DirichletLogitClassifier(group_column="district", inference="variational")
+    >>> fast = {"random_effects": "mixture", "inference": "variational"}
+    >>> mixed = DirichletLogitClassifier(group_column="district", **fast)
     >>> bool(BoostedMixedClassifier(mixed, random_state=0).fit(X, y).learners_)  # age is a curve
     True
     """

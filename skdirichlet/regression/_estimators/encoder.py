@@ -37,10 +37,13 @@ _MODELS: dict[str, Any] = {
 class GroupEffectEncoder(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     """Encode each column of categories by its levels' effects in one mixed model of the target.
 
-    It takes the place of scikit-learn's ``TargetEncoder``. A level becomes the population's mean
-    plus its own shrunken effect, net of the other columns', and an unseen level becomes that mean.
-    Both are on the model's scale: the target's own, log odds, or the log of a count. A missing
-    value is a level.
+    It takes the place of scikit-learn's ``TargetEncoder``, with a variational fit of::
+
+        link(mean of y) = intercept + b1[level of column 1] + b2[level of column 2] + ...
+
+    A level becomes the population's mean plus its own shrunken effect, net of the other columns',
+    and an unseen level becomes that mean. Both are on the model's scale: the target's own, log
+    odds, or the log of a count. A missing value is a level.
 
     Parameters
     ----------
@@ -51,7 +54,7 @@ class GroupEffectEncoder(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         The folds in which `fit_transform` encodes each row without its own target.
     random_effects : {"mixture", "normal", "student", "dirichlet"}, default="mixture"
         For the column with the most levels. The others' effects are normal.
-    random_state : int, Generator or RandomState, optional
+    random_state : int, Generator or RandomState, default=None
         Shuffles the rows into a number of folds.
 
     Attributes
@@ -63,9 +66,22 @@ class GroupEffectEncoder(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     target_mean_ : float or ndarray of shape (n_classes,)
         What an unseen level becomes.
     target_type_ : str
+        The kind of target, as given or as found.
     classes_ : ndarray or None
+        Those of a binary or multiclass target.
     n_features_in_ : int
+        The columns of ``X`` in ``fit``.
     feature_names_in_ : ndarray of str
+        Their names, if they had any.
+
+    See Also
+    --------
+    BoostedMixedRegressor : Fits trees and group effects together.
+
+    References
+    ----------
+    - Micci-Barreca (2001). A preprocessing scheme for high-cardinality categorical attributes in
+      classification and prediction problems. *SIGKDD Explorations*.
 
     Examples
     --------
