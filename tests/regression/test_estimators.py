@@ -182,7 +182,7 @@ def test_the_default_priors_are_reported_and_do_not_depend_on_the_law_of_the_eff
     evidence, error = normal.marginal_likelihood_, normal.marginal_likelihood_se_
     del given["intercept_prior"]  # which applies at `intercept_at`
     again = normal.set_params(**given).fit(X, y).marginal_likelihood_
-    assert again == pytest.approx(evidence, abs=Z * error)
+    assert error < 0.05 and again == pytest.approx(evidence, abs=Z * error)
 
 
 @pytest.mark.parametrize("method", ["mode", "mle"])

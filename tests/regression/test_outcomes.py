@@ -172,6 +172,7 @@ def test_known_noise_with_no_effects_is_the_inverse_variance_mean():
         estimates @ sd**-2 / precision, abs=0.07 * precision**-0.5
     )
     exact = stats.multivariate_normal(cov=np.diag(sd**2) + 4).logpdf(estimates)
+    assert model.marginal_likelihood_se_ < 0.05
     assert model.marginal_likelihood_ == pytest.approx(
         exact, abs=4.5 * model.marginal_likelihood_se_
     )
