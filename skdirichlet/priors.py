@@ -35,13 +35,14 @@ def _check(prior: object, field: str, ndims: tuple[int, ...], *, positive: bool)
     given = getattr(prior, field)
     wanted = " or ".join(_SHAPES[ndim] for ndim in ndims)
     bounds = "finite and above 0" if positive else "finite"
-    problem = f"{type(prior).__name__}: `{field}` must be {wanted}, {bounds}; got {given!r}."
     try:
         value = np.asarray(given, dtype=float)
     except (TypeError, ValueError):
-        raise ValueError(problem) from None
+        value = np.array(np.nan)
     if value.ndim not in ndims or not np.isfinite(value).all() or (positive and (value <= 0).any()):
-        raise ValueError(problem)
+        raise ValueError(
+            f"{type(prior).__name__}: `{field}` must be {wanted}, {bounds}; got {given!r}."
+        )
     object.__setattr__(prior, field, _frozen(value.tolist()))
     return value
 

@@ -109,6 +109,10 @@ class CovariancePrior(NamedTuple):
 
         The prior is on that covariance times exp(`log_multiplier`).
         """
+        if self.size == 1:  # the usual case, in a fifth of the time
+            logs = np.minimum(np.maximum(free[..., 0], -_MOST_LOG_SD), _MOST_LOG_SD)
+            log_prior = self.log_density_of_log(2 * logs + log_multiplier) + math.log(2)
+            return np.exp(logs)[..., None, None], np.where(logs == free[..., 0], log_prior, -np.inf)
         size, (rows, columns) = self.size, np.nonzero(np.tril(self.linked, -1))
         logs = free[..., :size].clip(-_MOST_LOG_SD, _MOST_LOG_SD)
         angles = np.zeros((*free.shape[:-1], size, size))

@@ -94,9 +94,9 @@ def centre_and_scale(column: np.ndarray, counts: np.ndarray, centred: bool) -> t
     if centred and np.ptp(column) == 0:
         return float(column[0]), abs(float(column[0])) or 1.0
     size = float(np.abs(column).max()) or 1.0  # so that no square overflows or vanishes
-    unit = column / size
-    centre = float(np.average(unit, weights=counts)) if centred else 0.0
-    square = np.average((unit - centre) ** 2, weights=counts)
+    unit, total = column / size, counts.sum()
+    centre = float((unit * counts).sum() / total) if centred else 0.0
+    square = ((unit - centre) ** 2 * counts).sum() / total
     return size * centre, size * float(np.sqrt(square)) or 1.0
 
 

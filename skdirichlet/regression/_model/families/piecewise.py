@@ -58,7 +58,7 @@ class Piecewise(Survival):
         pieces = zip(self._spans(times), np.exp(self._levels(parameters)), strict=True)
         return sum((span * hazard for span, hazard in pieces), np.zeros(()))
 
-    def _at_risk(self, parameters: np.ndarray) -> np.ndarray:
+    def work_out_constants(self, parameters: np.ndarray) -> np.ndarray:
         return np.einsum("j,jk->k", np.exp(self._levels(parameters)), self.spans)
 
     def _at_risk_by_set(self, codes: np.ndarray, parameters: np.ndarray) -> np.ndarray:

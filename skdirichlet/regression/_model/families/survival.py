@@ -8,7 +8,6 @@ its interval at risk.
 
 from __future__ import annotations
 
-import functools
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -16,7 +15,8 @@ import numpy as np
 
 from skdirichlet._numerics.vector_math import exp
 from skdirichlet._table import Table
-from skdirichlet.regression._model.families.base import Family, Observations
+from skdirichlet.regression._model.families.base import Observations
+from skdirichlet.regression._model.families.tabulated import Tabulated
 from skdirichlet.regression._model.rows import Rows
 from skdirichlet.regression._model.units import Units
 
@@ -31,7 +31,7 @@ def _row_terms(y: Any, eta: Any, loglik: Any, score: Any, n: int, exposures: Any
 
 
 @dataclass(frozen=True, eq=False)
-class Survival(Family):
+class Survival(Tabulated):
     """A subclass gives the baseline. Its parameters run along the first axis."""
 
     intervals: Any = None  # (entry or exit, interval)
@@ -68,18 +68,7 @@ class Survival(Family):
     def _exposures(self, y: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         return self.constants(parameters)[np.abs(y).astype(np.intp) - 1]
 
-    def constants(self, parameters: np.ndarray) -> np.ndarray:
-        return self._remembered(parameters.tobytes())
-
-    @functools.cached_property
-    def _remembered(self) -> Any:
-        """A sweep asks for the same parameters many times."""
-        return functools.lru_cache(4)(lambda key: self._at_risk(np.frombuffer(key)))
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_remembered"}
-
-    def _at_risk(self, parameters: np.ndarray) -> np.ndarray:
+    def work_out_constants(self, parameters: np.ndarray) -> np.ndarray:
         entry, exit = self.cumulative(self.intervals, parameters)
         return exit - entry
 

@@ -17,9 +17,10 @@ from skdirichlet._numerics.compile import inlined
 from skdirichlet._numerics.vector_math import exp, log
 from skdirichlet._table import Table
 from skdirichlet.priors import Normal
-from skdirichlet.regression._model.families.base import Family, Moments, Observations, check_prior
+from skdirichlet.regression._model.families.base import Moments, Observations, check_prior
 from skdirichlet.regression._model.families.negative_binomial import NegativeBinomial, count_terms
 from skdirichlet.regression._model.families.poisson import Poisson
+from skdirichlet.regression._model.families.tabulated import Tabulated
 from skdirichlet.regression._model.rows import Rows
 from skdirichlet.regression._model.units import Columns, Units, measure_fixed
 
@@ -58,7 +59,7 @@ def _negative_binomial_terms(
 
 
 @dataclass(frozen=True, eq=False)
-class ZeroInflated(Family):
+class ZeroInflated(Tabulated):
     count: Poisson = field(default_factory=Poisson)
     columns: tuple[int, ...] = ()  # of `Table.values`
     centre: Any = None
@@ -129,23 +130,20 @@ class ZeroInflated(Family):
         mean = np.linalg.solve(stated, prior.mean * ones)
         return replace(self, count=count, prior_mean=mean, prior_root=prior_root, root=root)
 
-    def _log_odds(self, parameters: np.ndarray) -> np.ndarray:
-        """By pattern."""
+    def work_out_constants(self, parameters: np.ndarray) -> np.ndarray:
+        """Any dispersion, and then each pattern's odds."""
         log_odds = np.einsum("a,ak->k", self._split(parameters)[1], self.patterns)
-        return log_odds.clip(-_MOST_LOG_ODDS, _MOST_LOG_ODDS)
-
-    def constants(self, parameters: np.ndarray) -> np.ndarray:
-        return np.concatenate([parameters[:1], np.exp(self._log_odds(parameters))])
+        return np.append(parameters[0], np.exp(log_odds.clip(-_MOST_LOG_ODDS, _MOST_LOG_ODDS)))
 
     def row_loglik(self, y: Any, eta: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         loglik, zeros = self.count.row_loglik(y.clip(0), eta, parameters), y <= 0
-        extra = self._log_odds(parameters)[-y[zeros].astype(np.intp)]
+        extra = np.log(self.constants(parameters)[1 - y[zeros].astype(np.intp)])
         loglik[..., zeros] = np.logaddexp(loglik[..., zeros], extra)
         return loglik
 
     def log_constant(self, parameters: np.ndarray) -> float:
-        total = np.einsum("k,k", self.tallies, special.log_expit(-self._log_odds(parameters)))
-        return self.count.log_constant(parameters) + float(total)
+        total = np.einsum("k,k", self.tallies, np.log(1 + self.constants(parameters)[1:]))
+        return self.count.log_constant(parameters) - float(total)
 
     def start(self) -> np.ndarray:
         return np.concatenate([self.count.start(), [_MEAN], np.zeros(len(self.columns))])
@@ -168,12 +166,12 @@ class ZeroInflated(Family):
         return self.count.log_prior(free) + constant - np.sum(white * white, axis=-1) / 2
 
     def gradient(self, rows: Rows, eta: np.ndarray, parameters: np.ndarray) -> np.ndarray:
-        (own, zero), log_odds = self._split(parameters), self._log_odds(parameters)
+        (own, zero), odds = self._split(parameters), self.constants(parameters)[1:]
         zeros = np.flatnonzero(rows.y <= 0)
         codes, weight = -rows.y[zeros].astype(np.intp), rows.weight.copy()
-        extra = special.expit(log_odds[codes] - self.count.row_loglik(0.0, eta[zeros], own))
-        extra *= weight[zeros]
-        gaps = np.bincount(codes, extra, len(log_odds)) - self.tallies * special.expit(log_odds)
+        extra, chances = odds[codes], np.exp(self.count.row_loglik(0.0, eta[zeros], own))
+        extra *= weight[zeros] / (extra + chances)
+        gaps = np.bincount(codes, extra, len(odds)) - self.tallies * odds / (1 + odds)
         slope = np.einsum("ak,k->a", self.patterns, gaps)
         slope -= self.prior_root @ (zero - self.prior_mean) @ self.prior_root
         if not self.count.n_free:
