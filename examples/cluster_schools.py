@@ -47,6 +47,7 @@ def main(every_school=False, picture=None):
     model = NestedDPClusterer(
         group_column="school",
         covariates=COVARIATES,
+        random_intercept=True,
         compute_marginal_likelihood=False,
         random_state=0,
     ).fit(table[~held_out])

@@ -36,6 +36,7 @@ TABLES = [
     ("lme4", "Dyestuff", "Batch", "Yield", []),
     ("nlme", "RatPupWeight", "Litter", "weight", []),
     ("mlmRev", "Exam", "school", "normexam", []),
+    ("mlmRev", "Exam", "school", "normexam", ["standLRT"]),
 ]
 BRIEF = {"n_chains": 1, "n_draws": 300, "n_warmup": 150, "random_state": 0}
 CLOSE = NormalInverseGamma(0, 4, 10, 9)  # components with an sd near 1, about half of that apart

@@ -19,7 +19,7 @@ _FAR = 2.0  # a code lies this many times the other values' range outside it
 
 def name_value(value: float) -> str:
     """A value as the user would write it."""
-    return "zero" if value == 0 else f"{value:.12g}"
+    return "zero" if value == 0 else f"{value:.{12 if value % 1 == 0 else 6}g}"
 
 
 def screen_outcome(column: np.ndarray, name: str) -> None:

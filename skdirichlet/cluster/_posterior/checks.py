@@ -60,7 +60,7 @@ def warn_if_continuum(values: np.ndarray, codes: np.ndarray, labels: np.ndarray)
         warn(
             f"The {n_clusters} clusters look like slices of one continuum: they have about the "
             "same shape, and their groups' means are spread like one normal. Set "
-            "random_intercept=True, which lets groups differ a little in level, and weigh the two "
+            "random_intercept=True, which lets groups differ a little in level, and rank the two "
             "fits with compare_models."
         )
 
@@ -102,8 +102,8 @@ def warn_if_scale_merges(
             f"{len(narrow):,} rows are packed tightly between {low:.4g} and {high:.4g}"
         )
         remedy = (
-            "Take logs of a skewed outcome, drop any code for a missing value, or set "
-            "base_prior='learned'"
+            "Take logs of a skewed outcome, drop any code for a missing value, or give a "
+            "`base_prior` with a smaller scale"
         )
     warn(
         f"Groups that plainly differ have been merged. The outcome {name!r} {where}. That is far "
