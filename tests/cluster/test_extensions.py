@@ -114,7 +114,7 @@ def test_the_posterior_and_the_marginal_likelihood_are_those_of_brute_force(name
         assert_mean(np.arctan(draws / scale), expected, INTEGRATION, parameter)
 
 
-@pytest.mark.parametrize("name", EVERY)
+@pytest.mark.parametrize("name", [name if name == "discount" else slow(name) for name in MODELS])
 def test_a_groups_score_is_the_ratio_of_two_marginal_likelihoods(name):
     """Site 3 is left out by importance sampling, and then scored again as a new site."""
     model, table = fitted(name)

@@ -7,6 +7,7 @@ from sklearn.metrics import adjusted_rand_score
 
 from examples.papers.rodriguez_dunson_gelfand import divergences, simulate
 from skdirichlet.cluster import NestedDPClusterer
+from skdirichlet.priors import Gamma
 
 pytestmark = pytest.mark.slow
 
@@ -63,3 +64,15 @@ def test_a_thousand_centres_are_clustered():
     rand = adjusted_rand_score(kinds, model.group_labels_)
     print(f"\n1,000 centres: index {rand:.3f}, error {model.marginal_likelihood_se_:.2f}")
     assert rand >= 0.95 and model.marginal_likelihood_se_ < 0.2
+
+
+@pytest.mark.parametrize(("n_centres", "n_rows", "gap"), [(100, 200, 1.0), (1000, 20, 3.0)])
+def test_many_centres_that_share_components_merge_from_apart(n_centres, n_rows, gap):
+    kinds, centre = np.arange(n_centres) % 2, np.arange(n_centres).repeat(n_rows)
+    table = pd.DataFrame(
+        {"centre": centre, "y": np.random.default_rng(0).normal(gap * kinds[centre])}
+    )
+    model = fit(table, shared_concentration=Gamma(2, 1), init="apart", n_chains=2, n_draws=400)
+    drawn = model.posterior_["n_clusters"].mean()
+    print(f"\n{n_centres} centres, shared: {model.n_clusters_} clusters; {drawn:.1f} in a draw")
+    assert adjusted_rand_score(kinds, model.group_labels_) > 0.9
