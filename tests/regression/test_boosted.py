@@ -65,6 +65,14 @@ def test_intervals_cover_new_outcomes_of_seen_and_unseen_groups():
         assert 0.86 < np.mean((lower < y) & (y < upper)) < 0.94
 
 
+def test_intervals_cover_under_heavy_tails_too():
+    (X, eta, rng), (new, new_eta, _) = shops(3000), shops(3000, seed=1)
+    noise = rng.normal(size=(2, 3000)) * rng.choice([0.3, 2], (2, 3000), p=[0.95, 0.05])
+    model = BoostedMixedRegressor(linear(), TREE, cv=3, random_state=0).fit(X, eta + noise[0])
+    (lower, upper), y = model.predict_interval(new, kind="outcome").T, new_eta + noise[1]
+    assert 0.87 < np.mean((lower < y) & (y < upper)) < 0.93
+
+
 OUTCOMES = {
     "LogitClassifier": ({}, lambda eta, rng: rng.random(len(eta)) < special.expit(eta)),
     "OrdinalClassifier": ({}, lambda eta, rng: np.digitize(rng.logistic(eta), [-1, 1])),

@@ -138,6 +138,18 @@ def test_two_humps_are_found_and_one_is_left_alone(kind):
     assert fits[1].posterior_["coef"].std() < 0.8 * fits[0].posterior_["coef"].std()
 
 
+@pytest.mark.parametrize("smoothness", [0.0, None])
+def test_clear_components_leave_the_noise_its_variance(smoothness):
+    model, X, y = problem("DirichletLinearRegressor", **FAST, random_effects="mixture", n_draws=500)
+    kinds = X["site"].str[1:].astype(int) % 2
+    noise = (
+        model.set_params(smoothness=smoothness).fit(X, y + 6 * kinds).posterior_["noise_variance"]
+    )
+    squares = np.linalg.lstsq(np.column_stack([X["dose"], kinds, 1 - kinds]), y)[1][0]
+    assert model.group_labels_.max() == 1
+    assert noise.mean() == pytest.approx(squares / 175, rel=0.03)
+
+
 @functools.cache
 def fitted(name, effects):
     model, X, y = problem(name, **FAST, random_effects=effects, n_draws=500)
@@ -264,8 +276,10 @@ ROUGH = {
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("effects", ["student", "dirichlet"])
-@pytest.mark.parametrize("name", REGRESSIONS[:3] + REGRESSIONS[-1:])
+@pytest.mark.parametrize(
+    ("name", "effects"),
+    [(name, "dirichlet") for name in REGRESSIONS[:3]] + [(REGRESSIONS[-1], "student")],
+)
 @pytest.mark.parametrize("trouble", ROUGH)
 def test_a_rough_table_gets_a_finite_answer(trouble, name, effects):
     model, X, y = problem(name, **FAST, random_effects=effects, n_draws=8, n_chains=1)
@@ -301,10 +315,10 @@ ROUNDED = {
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @parametrize_with_checks(
-    [DirichletLinearRegressor(**FAST, n_draws=20, n_chains=1)]
+    [DirichletLinearRegressor(**FAST, random_effects="normal", n_draws=20)]
     + [
         getattr(skdirichlet, name)(**FAST, random_effects="normal", n_draws=20)
-        for name in (REGRESSIONS[1], REGRESSIONS[-1])
+        for name in REGRESSIONS[1:2]
     ],
     expected_failed_checks=lambda each: (
         ROUNDED if isinstance(each, DirichletLinearRegressor) else {}

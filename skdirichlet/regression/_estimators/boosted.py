@@ -29,6 +29,7 @@ from skdirichlet.regression._estimators.boosting import Boosted, boost
 from skdirichlet.regression._estimators.folds import Folds, count_of_folds, silenced, split
 from skdirichlet.regression._estimators.missing import fill_missing, has_missing, typical_values
 from skdirichlet.regression._model.build import Training
+from skdirichlet.regression._posterior.calibration import calibrate
 
 _FEWEST_ROWS = 50  # with fewer, a fold cannot spare rows to stop early on, or fill two leaves
 # Groups of fewer rows than this, on average, stay whole in the folds. A row's residual mirrors its
@@ -128,6 +129,7 @@ class _Boosted(MetaEstimatorMixin):
             table = replace(training.table, offset=training.table.offset + found.offset)
             twin._fit_training(training._replace(table=table), run)
         self.estimator_, self.learners_, self._weights = estimator, found.learners, found.weights
+        self._errors = found.calibration
         self._typical = typical_values(X, _feature_positions(estimator)) if allows_nan else {}
         return self
 
@@ -195,8 +197,14 @@ class _Boosted(MetaEstimatorMixin):
     def predict_interval(
         self, X: Any, level: float = 0.9, kind: str = "mean", groups: Any = None
     ) -> np.ndarray:
-        """As ``estimator.predict_interval``. The trees' own uncertainty is not in it."""
-        return self._ask("predict_interval", X, level, kind, groups)
+        """As ``estimator.predict_interval``. The trees' own uncertainty is not in it.
+
+        Under normal noise, one for an outcome is corrected to the out-of-fold errors' coverage.
+        """
+        interval = self._ask("predict_interval", X, level, kind, groups)
+        if kind == "outcome" and self._errors:
+            return calibrate(interval, level, self._errors)
+        return interval
 
     def sample_y(
         self, X: Any, n_samples: int = 1, random_state: Any = 0, groups: Any = None

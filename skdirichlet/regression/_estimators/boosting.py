@@ -21,6 +21,7 @@ from skdirichlet.regression._estimators.folds import Folds, silenced
 from skdirichlet.regression._inference.variational.engine import approximate
 from skdirichlet.regression._inference.variational.means import means_of, predictive_of
 from skdirichlet.regression._model.build import Training
+from skdirichlet.regression._posterior.calibration import measure_errors
 
 _CLEAR = 2.0  # posterior sds above 0 that the learner's coefficient must be, or it is dropped
 _LEAST_CURVATURE = 0.1  # of the mean one: an outlier's or a certain row's step would be wild
@@ -36,6 +37,7 @@ class Stage(NamedTuple):
     fixed: np.ndarray  # each row's fixed part, with them
     residual: np.ndarray  # the working one, had the row been left out
     weight: np.ndarray
+    sds: np.ndarray | None  # of those residuals, if the model takes them to be normal
 
 
 def fit_stage(estimator: MixedModel, training: Training, columns: np.ndarray) -> Stage:
@@ -70,6 +72,7 @@ def fit_stage(estimator: MixedModel, training: Training, columns: np.ndarray) ->
         (table.values - table.values.mean(axis=0)) @ coef,
         units.y_scale * score / curvature,
         training.weights * curvature / np.average(curvature, weights=training.weights),
+        units.y_scale / np.sqrt(curvature) if family.is_gaussian else None,
     )
 
 
@@ -100,6 +103,7 @@ class Boosted(NamedTuple):
     learners: list[Any]
     weights: np.ndarray  # of each learner's prediction, in a new row's eta
     offset: np.ndarray  # what they add to each training row's, out of fold
+    calibration: dict[str, Any] | None = None  # from `measure_errors`
 
 
 def boost(
@@ -132,5 +136,8 @@ def boost(
             break
     weights = np.repeat(stage.coef / len(folds), len(folds))
     return Boosted(
-        [each for learners in rounds for each in learners], weights, columns @ stage.coef
+        [each for learners in rounds for each in learners],
+        weights,
+        columns @ stage.coef,
+        measure_errors(stage.residual, stage.sds, training.weights),
     )

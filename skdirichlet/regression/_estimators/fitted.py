@@ -220,7 +220,11 @@ class FittedRegression(BayesianEstimator):
                 [index, effect_names(self._layout, 0 if other is None else other + 1)],
                 names=["group", "term"],
             )
-        return pd.DataFrame(columns, index=index)
+        found, layout = pd.DataFrame(columns, index=index), self._layout
+        name = layout["group_name"] if other is None else layout["others"][other]["name"]
+        found.attrs = {"factor": name}
+        found.columns.name = name if layout["others"] else None
+        return found
 
     def concentration_curve(self) -> pd.DataFrame:
         """What the data say about the concentration, found by reweighting the cluster counts.

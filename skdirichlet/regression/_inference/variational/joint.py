@@ -106,9 +106,12 @@ class Joint:
         return np.append(known[:count], np.zeros(max(count - len(known), 0)))
 
     def summed_covariance(self, factor: int) -> np.ndarray:
-        """The sum of a factor's levels' covariances."""
-        blocks = self.structure.blocks[factor]
-        loadings = self.structure.of_factor(self.loadings, factor).reshape(len(blocks), -1)
+        """The sum of the covariances of a factor's `gaps`."""
+        blocks, shared = self.structure.blocks[factor], self.effect_priors[factor].shared
+        loadings = self.structure.of_factor(self.loadings, factor)
+        if shared:
+            loadings = loadings - shared.moves @ self.shared_root
+        loadings = loadings.reshape(len(blocks), -1)
         return loadings @ loadings.T + self.inverse[blocks].sum(axis=2)
 
     def scatter(self, factor: int) -> np.ndarray:

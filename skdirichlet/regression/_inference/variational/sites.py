@@ -98,6 +98,9 @@ class ExactSites:
         for at, each in enumerate(joint.effect_priors):
             structure.of_factor(by_effect, at)[:] = each.precision @ joint.gaps(at)
             spent -= np.vdot(each.precision, joint.summed_covariance(at))
+            if each.shared:
+                root = joint.shared_root
+                spent += len(root) - np.vdot(each.shared.precision @ root, root)
         square = self.square - joint.coef @ (self.sums.gram[:, -1] + by_coef / precision)
         square -= joint.effects @ (self.sums.cross[:, -1] + by_effect / precision)
         return max(square, 0.0), spent / precision, by_coef, by_effect
