@@ -92,10 +92,11 @@ def test_a_page_links_only_to_files_that_exist(page):
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_the_quickstart_reports_its_three_findings(monkeypatch, capsys):
     printed = run_example("quickstart.py", monkeypatch=monkeypatch, capsys=capsys)
-    with_districts, without = map(float, re.findall(r"AUC (\S+)", printed))
+    without, with_districts = map(float, re.findall(r"AUC (\S+)", printed))
     assert with_districts > without
-    assert "against normal effects is very strong" in printed
-    assert re.search(r"fall into [2-9] kinds", printed)
+    assert 1.8 < float(re.findall(r"odds are (\S+)", printed)[0]) < 2.3
+    assert "A, B, C, stays last about 10 days" in printed
+    assert "D, E, F, stays last about 8 or 12 days" in printed
 
 
 @pytest.mark.slow
