@@ -124,6 +124,15 @@ def test_lightgbm_serves_as_the_learner():
     assert BoostedMixedRegressor(linear(), learner, random_state=0).fit(X, y).score(X, y) > 0.75
 
 
+def test_trees_of_group_level_features_do_not_spoil_well_measured_groups():
+    rng, shop = np.random.default_rng(0), np.arange(900) % 150
+    X = pd.DataFrame({"price": rng.uniform(-2, 2, 150)[shop], "shop": shop})
+    eta = 2.0 * (X["price"].abs() > 1) + rng.normal(size=150)[shop]
+    model = BoostedMixedRegressor(linear(), TREE, random_state=0).fit(X, rng.normal(eta, 0.1))
+    assert model.learners_
+    assert np.std(model.predict(X) - eta) < 1.2 * 0.1 / np.sqrt(6)
+
+
 def test_it_is_the_linear_model_where_trees_add_nothing():
     X, _, rng = shops()
     y = X["price"] + rng.normal(size=30)[X["shop"]] + rng.normal(size=900)

@@ -25,7 +25,7 @@ from sklearn.utils.validation import check_is_fitted, has_fit_parameter
 from skdirichlet._core.parallel import seed_sequence
 from skdirichlet._table import Table, open_table, read_weights, warn
 from skdirichlet.regression._estimators.base import MixedModel
-from skdirichlet.regression._estimators.boosting import Boosted, boost
+from skdirichlet.regression._estimators.boosting import Boosted, add_up, boost
 from skdirichlet.regression._estimators.folds import Folds, count_of_folds, silenced, split
 from skdirichlet.regression._estimators.missing import fill_missing, has_missing, typical_values
 from skdirichlet.regression._model.build import Training
@@ -129,7 +129,7 @@ class _Boosted(MetaEstimatorMixin):
             table = replace(training.table, offset=training.table.offset + found.offset)
             twin._fit_training(training._replace(table=table), run)
         self.estimator_, self.learners_, self._weights = estimator, found.learners, found.weights
-        self._errors = found.calibration
+        self._errors, self._shifts = found.calibration, found.shifts
         self._typical = typical_values(X, _feature_positions(estimator)) if allows_nan else {}
         return self
 
@@ -172,12 +172,11 @@ class _Boosted(MetaEstimatorMixin):
         view = copy.copy(self.estimator_)
         X, gaps = fill_missing(X, self._typical, view._layout, type(self).__name__)
 
-        def added(table: Table) -> np.ndarray | float:
-            features, pairs = (
-                _features(view, table, gaps),
-                zip(self._weights, self.learners_, strict=True),
+        def added(table: Table) -> np.ndarray:
+            total = add_up(self.learners_, self._weights, _features(view, table, gaps))
+            return (
+                total if self._shifts is None else total + np.append(self._shifts, 0)[table.codes]
             )
-            return sum(weight * learner.predict(features) for weight, learner in pairs)
 
         view._added_to_offset = added
         return getattr(view, method)(X, *args, **options)

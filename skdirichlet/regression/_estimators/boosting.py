@@ -38,6 +38,7 @@ class Stage(NamedTuple):
     residual: np.ndarray  # the working one, had the row been left out
     weight: np.ndarray
     sds: np.ndarray | None  # of those residuals, if the model takes them to be normal
+    reliability: np.ndarray  # the share of a shift in each main group's rows that its effect takes
 
 
 def fit_stage(estimator: MixedModel, training: Training, columns: np.ndarray) -> Stage:
@@ -64,7 +65,10 @@ def fit_stage(estimator: MixedModel, training: Training, columns: np.ndarray) ->
     score, curvature = loglik @ (weights * nodes) / sd, loglik @ (weights * (1 - nodes**2)) / sd**2
     curvature = curvature.clip(_LEAST_CURVATURE * np.abs(curvature).mean() + 1e-12)
     curvature *= 1 - np.minimum(training.weights * curvature * variance, _MOST_LEVERAGE)
-    to_user = units.coef_map()[1:]
+    to_user, reliability = units.coef_map()[1:], np.zeros(max(table.codes.max() + 1, 0))
+    if model.has_intercepts:
+        main = predictive.factors[0]
+        reliability = 1 - main.own[:, 0, 0] / main.covariances[0, 0, 0]
     coef, sds = to_user @ fit.joint.coef, np.linalg.norm(to_user @ fit.joint.root, axis=1)
     return Stage(
         coef[len(coef) - count :],
@@ -73,6 +77,7 @@ def fit_stage(estimator: MixedModel, training: Training, columns: np.ndarray) ->
         units.y_scale * score / curvature,
         training.weights * curvature / np.average(curvature, weights=training.weights),
         units.y_scale / np.sqrt(curvature) if family.is_gaussian else None,
+        reliability,
     )
 
 
@@ -104,6 +109,7 @@ class Boosted(NamedTuple):
     weights: np.ndarray  # of each learner's prediction, in a new row's eta
     offset: np.ndarray  # what they add to each training row's, out of fold
     calibration: dict[str, Any] | None = None  # from `measure_errors`
+    shifts: np.ndarray | None = None  # what to add for a new row of each main group
 
 
 def boost(
@@ -134,10 +140,29 @@ def boost(
             del rounds[worst]
         if not rounds:
             break
-    weights = np.repeat(stage.coef / len(folds), len(folds))
-    return Boosted(
+    weights, offset = np.repeat(stage.coef / len(folds), len(folds)), columns @ stage.coef
+    found = Boosted(
         [each for learners in rounds for each in learners],
         weights,
-        columns @ stage.coef,
+        offset,
         measure_errors(stage.residual, stage.sds, training.weights),
     )
+    codes = training.table.codes
+    if not (rounds and stage.reliability.any() and _are_whole(codes, folds)):
+        return found
+    # A group's effect makes up for the errors of the one learner that held it out. Its new rows get
+    # the learners' mean, so the difference that the effect has taken up must be given back.
+    gaps = offset - add_up(found.learners, weights, features)
+    means = np.bincount(codes, stage.weight * gaps) / np.bincount(codes, stage.weight)
+    return found._replace(shifts=stage.reliability * means)
+
+
+def _are_whole(codes: np.ndarray, folds: Folds) -> bool:
+    return sum(len(np.unique(codes[test])) for _, test in folds) == codes.max() + 1
+
+
+def add_up(learners: list[Any], weights: np.ndarray, features: np.ndarray) -> np.ndarray:
+    parts = (
+        weight * each.predict(features) for weight, each in zip(weights, learners, strict=True)
+    )
+    return sum(parts, np.zeros(len(features)))
