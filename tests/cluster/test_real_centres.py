@@ -192,6 +192,7 @@ def test_the_variational_fit_is_close_to_the_exact_one_and_says_what_it_is():
     assert 0 < exact.marginal_likelihood_ - fast.lower_bound_ < 10
     assert np.abs(fast.score_samples(table) - exact.score_samples(table)).mean() < 0.02
     assert fast.inference_["inference"] == "variational"
+    assert "approximate" in str(fast.summary()) and "r_hat" not in fast.summary()
     with pytest.raises(AttributeError, match="inference='mcmc'"):
         _ = fast.marginal_likelihood_
     with pytest.raises(ValueError, match="mcmc"):
@@ -229,5 +230,6 @@ def test_the_score_of_whole_groups_gives_clustering_its_credit():
 
 
 def test_summary_says_why_its_count_of_clusters_is_not_that_of_the_partition():
-    model = make(n_draws=20).fit(sites())
-    assert f"n_clusters_ is {model.n_clusters_}" in model.summary().attrs["n_clusters"]
+    model = make(n_draws=20, group_concentration=3.0).fit(sites([0] * 30, n_rows=2))
+    assert model.summary().loc["n_clusters", "mean"] > model.n_clusters_ + 1
+    assert f"passing ones; n_clusters_={model.n_clusters_}" in str(model.summary())

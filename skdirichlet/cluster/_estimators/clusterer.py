@@ -332,8 +332,8 @@ class NestedDPClusterer(ClusterMixin, TransformerMixin, BaseClusterer):
 
         The row ``n_clusters`` counts the clusters of each draw, passing ones of a group or two
         included. ``n_clusters_`` counts those of the one partition that best summarises the draws,
-        which keeps only clusters that persist, so it is often smaller. ``attrs["n_clusters"]`` says
-        so with the figures.
+        which keeps only clusters that persist, so it is often smaller. Where the two differ, the
+        table's heading says so.
 
         Parameters
         ----------
@@ -346,14 +346,13 @@ class NestedDPClusterer(ClusterMixin, TransformerMixin, BaseClusterer):
         -------
         DataFrame
             A row per parameter, with ``mean``, ``sd``, ``lower``, ``upper``, the effective sample
-            size ``ess`` and ``r_hat``.
+            size ``ess`` and ``r_hat``. A variational fit lacks the last two.
         """
         table = super().summary(level, interval)
-        table.attrs["n_clusters"] = (
-            f"The draws have {self.posterior_['n_clusters'].mean():.1f} clusters on average, "
-            f"counting small ones that come and go. n_clusters_ is {self.n_clusters_}: it counts "
-            "only those that persist, in the partition that best summarises the draws."
-        )
+        if hasattr(self, "lower_bound_"):  # its draws are independent
+            return table.drop(columns=["ess", "r_hat"]).rename_axis(columns="approximate")
+        if round(table.loc["n_clusters", "mean"]) != self.n_clusters_:
+            table.columns.name = f"n_clusters counts passing ones; n_clusters_={self.n_clusters_}"
         return table
 
     def score_samples(self, X: Any, groups: Any = None) -> np.ndarray:
