@@ -90,7 +90,9 @@ def encoded(problem, train, test, kind):
 
 def tables(names):
     rows = {}
-    for name in names or [n for n in TABLES if TABLES[n][0] not in ("ordinal", "binomial")]:
+    # GPBoost's trees have no ratings or trials, and take many minutes on the muscatine table.
+    served = [name for name in TABLES if TABLES[name][0] not in ("ordinal", "binomial")]
+    for name in names or [name for name in served if name != "geepack::muscatine"]:
         problem, fits = load(name), []
         found = {
             "linear": cross_validate(problem, ours, 1, random_effects="mixture"),

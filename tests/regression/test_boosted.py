@@ -246,6 +246,11 @@ def test_the_encoder_takes_each_kind_of_target(kind):
     assert np.polyfit(eta, encoded[:, -1], 1)[0] == pytest.approx(2, abs=0.4)
 
 
+def test_whole_amounts_are_not_taken_for_hundreds_of_classes():
+    with pytest.raises(ValueError, match="Set target_type"):
+        GroupEffectEncoder().fit(shops()[0][["shop"]], np.arange(900) % 300)
+
+
 def test_routed_groups_reach_the_encoders_splitter():
     _, X, y = fitted()
     with sklearn.config_context(enable_metadata_routing=True):

@@ -26,6 +26,7 @@ from skdirichlet.regression._estimators.counts import DirichletNegativeBinomialR
 from skdirichlet.regression._estimators.folds import Folds, count_of_folds, silenced, split
 from skdirichlet.regression._estimators.linear import DirichletLinearRegressor
 
+_MOST_CLASSES = 50  # whole numbers with more values than this are surely amounts
 _MODELS: dict[str, Any] = {
     "continuous": DirichletLinearRegressor,
     "binary": DirichletLogitClassifier,
@@ -48,8 +49,8 @@ class GroupEffectEncoder(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     Parameters
     ----------
     target_type : {"auto", "continuous", "binary", "multiclass", "count"}, default="auto"
-        "auto" is scikit-learn's ``type_of_target``, which takes whole numbers for classes. Under
-        "multiclass" each column becomes one for each class.
+        "auto" is scikit-learn's ``type_of_target``, which takes whole numbers for classes; more
+        than 50 are refused. Under "multiclass" each column becomes one for each class.
     cv : int or splitter, default=5
         The folds in which `fit_transform` encodes each row without its own target.
     random_effects : {"mixture", "normal", "student", "dirichlet"}, default="mixture"
@@ -212,6 +213,12 @@ class GroupEffectEncoder(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         if kind in ("continuous", "count"):
             return (read_counts if kind == "count" else read_continuous)(y, len(y))[None]
         labels, self.classes_ = factorize_labels(y, "y")
+        if self.target_type == "auto" and len(self.classes_) > _MOST_CLASSES:
+            raise ValueError(
+                f"y has {len(self.classes_):,} distinct values, which target_type='auto' takes for "
+                "classes, each with a model of its own. Set target_type to 'continuous' or "
+                "'count', or to 'multiclass' if that is meant."
+            )
         if labels.min() < 0 or (kind == "binary" and len(self.classes_) > 2):
             raise ValueError(
                 f"y must have no missing value and, for target_type='binary', two classes. It has "
