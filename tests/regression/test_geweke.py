@@ -14,6 +14,7 @@ from skdirichlet.regression._inference.mcmc.mixture.variances import rescale_dev
 from skdirichlet.regression._inference.mcmc.state import JointProposal
 from skdirichlet.regression._inference.mcmc.strong_groups import quadratic_proposal_step
 from skdirichlet.regression._inference.mcmc.weak_groups import step as weak
+from skdirichlet.regression._inference.mcmc.weak_groups.scale import rescale_distribution
 from skdirichlet.regression._likelihood import low_rank as low_rank
 from tests.helpers import Z, slow
 from tests.regression.harness import largest_z
@@ -103,7 +104,7 @@ def reassign_and_walk(model, state, rng):
     partition.move_groups(partition.assignment_of(model, state, rng), 0, True, True)
 
 
-def redraw_whole(model, state, rng, holds=False):
+def redraw_whole(model, state, rng, holds=False, step=weak.redraw_distribution):
     """It moves only the heavy clusters, so it too has a reassignment beside it now and then."""
     if rng.random() < 0.3:
         (smooth.reassign_centres if state.deviations.size else partition.restaurant)(
@@ -114,7 +115,7 @@ def redraw_whole(model, state, rng, holds=False):
     about = state.point.coef, state.parameters, 1.0 * bool(state.deviations.size)
     state.tuning.low_rank = low_rank.draw_up(model, information, eta, *about)
     for _ in range(3):
-        weak.redraw_distribution(model, state, rng)
+        step(model, state, rng)
 
 
 def only(move):
@@ -239,16 +240,27 @@ def test_rescaling_the_deviations_keeps_it(n_sweeps):
 def test_redrawing_all_of_g_keeps_it(design, n_sweeps, monkeypatch):
     monkeypatch.setattr(heavy, "_HEAVY", 1.0)  # or five groups would seldom have a heavy cluster
     monkeypatch.setattr(low_rank, "_N_ROUNDS", 2)
+    monkeypatch.setattr(low_rank, "_MOST_SD", 2.0)  # the table of features is most of the time
     edit = swapped([position.hamiltonian_position], position.carry_deviations, only(redraw_whole))
     assert largest_z(design, n_sweeps, edit) < Z
 
 
 @pytest.mark.parametrize("n_sweeps", [1000, slow(6000)])
-def test_redrawing_g_with_some_effects_held_keeps_it(n_sweeps, monkeypatch):
+@pytest.mark.parametrize(
+    ("design", "step"),
+    [
+        (Design("poisson", "mixture", sd_prior="half-t"), weak.redraw_distribution),
+        (Design("logit", "mixture", sd_prior="half-t"), rescale_distribution),
+        pytest.param(Design("probit"), rescale_distribution, marks=pytest.mark.slow),
+    ],
+    ids=lambda each: getattr(each, "__name__", str(each)),
+)
+def test_moving_g_with_some_effects_held_keeps_it(design, step, n_sweeps, monkeypatch):
     monkeypatch.setattr(heavy, "_HEAVY", 1.0)
     monkeypatch.setattr(low_rank, "_N_ROUNDS", 2)
-    edit = only(partial(redraw_whole, holds=True))
-    assert largest_z(Design("poisson", "mixture", sd_prior="half-t"), n_sweeps, edit) < Z
+    monkeypatch.setattr(low_rank, "_MOST_SD", 2.0)  # the table of features is most of the time
+    edit = only(partial(redraw_whole, holds=design.effects == "mixture", step=step))
+    assert largest_z(design, n_sweeps, edit) < Z
 
 
 @LENGTHS

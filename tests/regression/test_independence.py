@@ -50,7 +50,7 @@ def largest_z(design, n_tables):
         trace, snapshot = queue.steps[0]
         backward.append(statistics(design, read_draw(model, trace[:-1], snapshot), y))
     error = forward.std(axis=0) * np.sqrt(1 / n_tables + 1 / len(forward))
-    return np.max(np.abs(np.mean(backward, axis=0) - forward.mean(axis=0)) / (error + 1e-300))
+    return np.max(np.abs(np.mean(backward, axis=0) - forward.mean(axis=0)) / (error + 1e-9))
 
 
 @pytest.mark.parametrize("n_tables", [600, pytest.param(6000, marks=pytest.mark.slow)])

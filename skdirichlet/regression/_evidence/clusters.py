@@ -9,40 +9,25 @@ import math
 
 import numpy as np
 
-from skdirichlet._numerics.compile import inlined, kernel, lean_kernel
+from skdirichlet._numerics.compile import inlined, kernel
 from skdirichlet._numerics.stream import Stream, uniform
 from skdirichlet._numerics.vector_math import exp, greater
 from skdirichlet.regression._evidence.sequential import BORN, EXTENT, STEP, Particles, assign_next
 from skdirichlet.regression._likelihood.cluster_posteriors import absorb, extend
 from skdirichlet.regression._likelihood.integrals import (
-    Batch,
     Conditional,
     Quadrature,
     add_loglik,
     approximate,
-    blank_batch,
     integrate_nodes,
+    pick_node,
+    shift_afresh,
 )
 from skdirichlet.regression._likelihood.quadratic import Sites
 
 LOW, HIGH, FIRST, END = range(4)  # of a node's span on the grid, and on the one that it is read on
 _MOST_MASS = 0.2  # at one point of a thinned grid, whose spacing is then half a normal's sd
 _NEGLIGIBLE = 1e-9  # posterior mass at a grid point, below which a cluster's tails are trimmed
-
-
-def tabulate(given: Conditional, groups: np.ndarray, grid: np.ndarray) -> np.ndarray:
-    """The log-likelihood of each group at each point of a (1, point) grid."""
-    table = np.zeros((len(groups), grid.shape[1]))
-    _fill_table(given, groups, grid, table, blank_batch(grid.shape[1]))
-    return table
-
-
-@lean_kernel
-def _fill_table(
-    given: Conditional, groups: np.ndarray, grid: np.ndarray, table: np.ndarray, batch: Batch
-) -> None:
-    for at in range(len(groups)):
-        add_loglik(given, groups[at], grid, table[at], batch)
 
 
 @kernel
@@ -152,7 +137,7 @@ def assign_values(
     stream: Stream,
 ) -> float:
     """Not collapsed: a cluster keeps the value drawn for its first group (eq. 22 and 23)."""
-    (q, size), values, shares = rule.nodes.shape, rule.values, rule.weights
+    q, values = len(rule.nodes), rule.values
     weights, total = np.empty(atoms.shape[1]), 0.0
     for at in range(len(groups)):
         count, group = particles.clock[EXTENT], groups[at : at + 1]
@@ -160,7 +145,8 @@ def assign_values(
             weights[node] = 0.0
         add_loglik(given, groups[at], atoms, weights[:count], rule.batch)
         approximate(given, group, rule)
-        weights[0] = integrate_nodes(given, group, rule, stream)
+        shift_afresh(rule, stream)
+        weights[0] = integrate_nodes(given, group, rule)
         top = -math.inf
         for node in range(count):
             top = greater(top, weights[node])
@@ -171,10 +157,7 @@ def assign_values(
             return total
         for birth in range(particles.clock[BORN]):
             parent, child = particles.parents[birth], particles.newborn[birth]
-            r, target = 0, 0.0 if parent else uniform(stream)
-            while not parent and r < size - 1 and target >= shares[r]:
-                target -= shares[r]
-                r += 1
+            r = 0 if parent else pick_node(rule, uniform(stream))
             for a in range(q):
                 atoms[a, child] = atoms[a, parent] if parent else values[a, r]
     return total

@@ -18,7 +18,7 @@ from skdirichlet.regression._evidence import clusters
 from skdirichlet.regression._evidence.plan import MAX_GRID, Plan
 from skdirichlet.regression._evidence.sequential import Full, trace_back
 from skdirichlet.regression._likelihood.cluster_posteriors import empty_posteriors
-from skdirichlet.regression._likelihood.integrals import integrate, lattice, quadrature
+from skdirichlet.regression._likelihood.integrals import integrate, lattice, quadrature, tabulate
 from skdirichlet.regression._likelihood.quadratic import Sites, is_exact
 from skdirichlet.regression._model.parameters import Theta
 
@@ -64,7 +64,7 @@ def _collapsed(plan: Plan, theta: Theta, rng: np.random.Generator) -> float:
         return under_quadratic(plan, theta, sites, errors, rng)
     grid = np.linspace(-half, half, max(size, 8 * math.ceil(half * math.sqrt(precision) / 2)))[None]
     return on_grid(
-        plan, theta, -precision * grid[0] ** 2 / 2, lambda g: clusters.tabulate(given, g, grid), rng
+        plan, theta, -precision * grid[0] ** 2 / 2, lambda g: tabulate(given, g, grid), rng
     )
 
 
@@ -74,19 +74,19 @@ def over_scales(plan: Plan, theta: Theta, rng: np.random.Generator) -> float:
     low, high = np.log(np.maximum(special.gammaincinv(shape, [1e-9, 1 - 1e-9]) / shape, 1e-60))
     grid = np.linspace(low, high, min(8 * math.ceil((high - low) / plan.spacing / 8), MAX_GRID))
 
-    def tabulate(rows: np.ndarray) -> np.ndarray:
+    def logliks(rows: np.ndarray) -> np.ndarray:
         return model.family.terms(model.rows.y[rows, None], np.outer(eta[rows], np.exp(grid / 2)))[
             0
         ]
 
-    return on_grid(plan, theta, shape * (grid - np.exp(grid)), tabulate, rng)
+    return on_grid(plan, theta, shape * (grid - np.exp(grid)), logliks, rng)
 
 
 def on_grid(
     plan: Plan,
     theta: Theta,
     log_base: np.ndarray,
-    tabulate: Callable[[np.ndarray], np.ndarray],
+    logliks: Callable[[np.ndarray], np.ndarray],
     rng: np.random.Generator,
     most_halvings: int = 0,
 ) -> float:
@@ -96,7 +96,7 @@ def on_grid(
     mass[0, :size], spans[0] = base / base.sum(), (0, size, 0, size)
     return sum(
         clusters.assign_on_grid(
-            particles, tabulate(units), mass, spans, most_halvings, stream_of(rng)
+            particles, logliks(units), mass, spans, most_halvings, stream_of(rng)
         )
         for units in plan.chunks(plan.order(rng), 8 * size)
     )

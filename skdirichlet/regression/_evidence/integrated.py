@@ -36,7 +36,9 @@ def allot(plan: Plan, draws: Draws, budget: Budget) -> tuple[Plan, int]:
         plan.for_clusters(draws, plan.quadratic.information[:, 0, 0]),
         draws.covariance[..., 0, 0],
     )
-    spacing = mixture.centre_spacing(plan, np.median(variance * np.exp(draws.log_odds)))
+    spacing = mixture.centre_spacing(
+        plan, np.median(draws.whole_covariance()[..., 0, 0] - variance)
+    )
     grid = plan.grid_size(_GRID_WIDTH * math.sqrt(np.median(variance)), spacing)
     plan, n_runs = budget.for_particles(plan, clusters, grid)
     return plan, n_runs if effects.ties_groups else max(n_runs // 2, min(n_runs, _FEWEST_RUNS))
@@ -80,6 +82,6 @@ def as_normal(
         return theta.precision * (effects.df / (effects.df + 1) if is_student else 1.0), None
     of_mean = theta.precision * (1 + theta.concentration) / (1 - urn.discount)
     # With few groups their spread says little, so theta's counts as that of two more.
-    whole = np.linalg.inv(theta.precision) * (1 + math.exp(theta.log_odds))
+    whole = np.linalg.inv(theta.precision) + theta.within_covariance
     spread = whole if spread is None else spread
     return np.linalg.inv((urn.n_units * spread + 2 * whole) / (urn.n_units + 2)), of_mean

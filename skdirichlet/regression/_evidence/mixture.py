@@ -14,11 +14,10 @@ import numpy as np
 from skdirichlet._numerics.compile import lean_kernel
 from skdirichlet._numerics.stream import stream_of
 from skdirichlet._numerics.vector_math import exp, greater, log
-from skdirichlet.regression._evidence.clusters import tabulate
 from skdirichlet.regression._evidence.importance import on_grid, reach, under_quadratic
 from skdirichlet.regression._evidence.plan import Plan
 from skdirichlet.regression._likelihood.deviations import reduce_sites
-from skdirichlet.regression._likelihood.integrals import Conditional, integrate
+from skdirichlet.regression._likelihood.integrals import Conditional, integrate, tabulate
 from skdirichlet.regression._likelihood.quadratic import Sites, is_exact
 from skdirichlet.regression._model.parameters import Theta
 
@@ -30,7 +29,7 @@ _LEAST_INFORMATION = 4.0  # no likelihood is taken as flatter than this
 
 def log_likelihood(plan: Plan, theta: Theta, rng: np.random.Generator) -> float:
     """The log of an unbiased estimate, without `Family.log_constant`."""
-    within_precision = theta.precision * math.exp(-theta.log_odds)
+    within_precision = theta.within_precision
     given = plan.conditional(theta._replace(precision=within_precision))
     sites, height = reduce_sites(given.sites, within_precision)
     precision, own = theta.precision[0, 0], 1 / within_precision[0, 0]

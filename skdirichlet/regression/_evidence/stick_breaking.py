@@ -61,7 +61,7 @@ def log_likelihood(plan: Plan, theta: Theta, rng: np.random.Generator) -> float 
         low_rank.level(theta.coef),
         low_rank.spacing,
     )
-    within_sd = base_sd * math.exp(theta.log_odds / 2)
+    within_sd = math.sqrt(theta.within_covariance[0, 0])
     span = 0.0, 14 * (base_sd + within_sd)
     if alpha > _MOST_CONCENTRATION or not is_affordable(low_rank.patterns, span, spacing / 2):
         return None

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdirichlet._numerics.compile import lean_kernel, subroutine
+from skdirichlet._numerics.compile import lean_kernel
 from skdirichlet._numerics.vector_math import exp, greater, log
 from skdirichlet.regression._model.rows import (
     Likelihood,
@@ -145,7 +145,7 @@ def _fill_heights(
         lattice.log_tops[at] = top
 
 
-@subroutine
+@lean_kernel
 def loglik_at(
     lattice: Lattice, patterns: np.ndarray, effects: np.ndarray, lines: np.ndarray
 ) -> float:

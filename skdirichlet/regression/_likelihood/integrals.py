@@ -1,7 +1,10 @@
-"""Integrate one cluster's likelihood over its effect, on a randomly shifted lattice.
+"""A group's likelihood at values of its effect, and its integral on a randomly shifted lattice.
 
-The lattice is stretched over the approximate posterior with very heavy tails (Student, 2 df). The
-shift makes each integral unbiased and independent of the others, so their product is unbiased too.
+The shift makes each integral unbiased and independent of the others, so their product is unbiased
+too. The lattice is stretched over the approximate posterior by one of two maps. Student's quantiles
+(2 df) serve however rough the approximation is. Where it is close, v in (-1, 1) goes to v + bend
+v^5 / (1 - v^2). That is even in the middle, where the trapezoid rule converges fastest, and its
+tails still bound the weights.
 """
 
 from __future__ import annotations
@@ -26,6 +29,10 @@ from skdirichlet.regression._model.rows import (
 )
 
 _WIDTH = 1.4  # of the Student nodes, in approximate posterior standard deviations
+# The even map's half-width, over the root of the nodes along one axis: it balances the trapezoid
+# rule's error against the mass that is left to the tails.
+_REACH, _BEND = 1.6, 0.1
+_BATCH = 512  # likelihoods in one call to the family, which then stay in the cache
 
 
 class Conditional(NamedTuple):
@@ -45,7 +52,7 @@ class Conditional(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """Scratch for one row's likelihood at many values."""
+    """Scratch for rows' likelihoods at many values."""
 
     outcomes: np.ndarray
     work: RowTerms
@@ -59,21 +66,25 @@ class Quadrature(NamedTuple):
     """A lattice, and where its latest use left it."""
 
     nodes: np.ndarray  # (term, node), in the unit cube
-    lower: (
-        np.ndarray
-    )  # (1, term, term): the Cholesky factor of the approximate posterior's precision
+    reach: float  # the even part's half-width, in sds; 0 for Student's quantiles
+    shifts: np.ndarray  # by term
+    lower: np.ndarray  # (1, term, term): of the approximate posterior's precision
     mode: np.ndarray
     values: np.ndarray  # (term, node): the nodes, stretched over that posterior
     weights: np.ndarray
-    squares: np.ndarray  # by node: b' precision b
+    volumes: np.ndarray
     batch: Batch
 
 
-def quadrature(nodes: np.ndarray, batch_size: int = 0) -> Quadrature:
+def quadrature(nodes: np.ndarray, batch_size: int = 0, is_even: bool = False) -> Quadrature:
     q, count = nodes.shape
-    lower, mode, values = np.empty((1, q, q)), np.empty(q), np.empty((q, count))
-    batch = blank_batch(max(count, batch_size))
-    return Quadrature(nodes, lower, mode, values, np.empty(count), np.empty(count), batch)
+    (shifts, mode), (weights, volumes) = np.empty((2, q)), np.empty((2, count))
+    reach, batch = (
+        is_even * _REACH * count ** (0.5 / q),
+        blank_batch(max(count, batch_size, _BATCH)),
+    )
+    lower, values = np.empty((1, q, q)), np.empty((q, count))
+    return Quadrature(nodes, reach, shifts, lower, mode, values, weights, volumes, batch)
 
 
 @functools.cache
@@ -91,21 +102,28 @@ def lattice(n_terms: int, count: int = 0) -> np.ndarray:
 def add_loglik(
     given: Conditional, g: int, values: np.ndarray, out: np.ndarray, batch: Batch
 ) -> None:
-    """Add group g's log-likelihood at each of the first len(out) values to `out`."""
-    rows, (outcomes, work), count = given.rows, batch, len(out)
-    for i in range(rows.starts[g], rows.starts[g + 1]):
-        y, weight, fixed = rows.y[i], rows.weight[i], given.fixed[i]
-        for r in range(count):
-            outcomes[r] = y
-        for r in range(count):
-            work.eta[r] = fixed
-        for a in range(len(values)):
-            z = rows.z[a, i]
+    """Add group g's log-likelihood at each of the first len(out) values, many rows to a call."""
+    rows, (outcomes, work) = given.rows, batch
+    count, first, end = np.uintp(len(out)), rows.starts[g], rows.starts[g + 1]
+    while first < end:
+        last, at = min(end, first + len(outcomes) // len(out)), np.uintp(0)
+        for i in range(first, last):
+            y, fixed, z = rows.y[i], given.fixed[i], rows.z[0, i]
             for r in range(count):
-                work.eta[r] += z * values[a, r]
-        evaluate_rows(given.likelihood, outcomes, count, work)
-        for r in range(count):
-            out[r] += weight * work.loglik[r]
+                outcomes[at + r], work.eta[at + r] = y, fixed + z * values[0, r]
+            for a in range(1, len(values)):
+                z = rows.z[a, i]
+                for r in range(count):
+                    work.eta[at + r] += z * values[a, r]
+            at += count
+        evaluate_rows(given.likelihood, outcomes, (last - first) * len(out), work)
+        at = np.uintp(0)
+        for i in range(first, last):
+            weight = rows.weight[i]
+            for r in range(count):
+                out[r] += weight * work.loglik[at + r]
+            at += count
+        first = last
 
 
 @inlined
@@ -137,47 +155,63 @@ def approximate(given: Conditional, members: np.ndarray, rule: Quadrature) -> fl
 
 
 @inlined
-def integrate_nodes(
-    given: Conditional, members: np.ndarray, rule: Quadrature, stream: Stream
-) -> float:
-    """Fill `values` and `weights` (which sum to 1) from the posterior; return its log integral."""
-    nodes, lower, mode, values, weights, squares, batch = rule
-    q, count = nodes.shape
-    constant = given.log_peak
+def integrate_nodes(given: Conditional, members: np.ndarray, rule: Quadrature) -> float:
+    """Fill `values` and `weights` about what `approximate` left; return the log integral."""
+    nodes, reach, shifts, lower, mode, values, weights, volumes, batch = rule
+    (q, count), df = nodes.shape, given.df
     for r in range(count):
-        weights[r] = squares[r] = 0.0
+        weights[r], volumes[r] = 0.0, 1.0 / count
     for a in range(q - 1, -1, -1):
-        shift, width = uniform(stream), _WIDTH / lower[0, a, a]
-        constant += math.log(width)
+        shift, width, centre = shifts[a], (reach if reach else _WIDTH) / lower[0, a, a], mode[a]
         for r in range(count):
             u = nodes[a, r] + shift
             u = u - 1.0 if u >= 1.0 else u
-            spread = 2.0 * u * (1.0 - u) + 1e-30
-            values[a, r] = mode[a] + width * (2.0 * u - 1.0) / math.sqrt(spread)
-            weights[r] -= 1.5 * log(spread)
+            v, far = 2.0 * u - 1.0, 1.0 / (4.0 * u * (1.0 - u) + 1e-15)
+            bend = _BEND * (v * v) * (v * v) * far
+            stretch, slope = 1.0 + bend, 1.0 + bend * (5.0 + 2.0 * v * v * far)
+            if not reach:
+                stretch = math.sqrt(2.0 * far)
+                slope = stretch * far
+            values[a, r] = centre + width * v * stretch
+            volumes[r] *= 2.0 * width * slope
         for b in range(a + 1, q):
             slope, centre = lower[0, b, a] / lower[0, a, a], mode[b]
             for r in range(count):
                 values[a, r] -= slope * (values[b, r] - centre)
     for a in range(q):
         for b in range(q):
-            entry = given.precision[a, b]
+            entry = 0.5 * given.precision[a, b]
             for r in range(count):
-                squares[r] += entry * values[a, r] * values[b, r]
-    df = given.df
-    for r in range(count):
-        weights[r] -= 0.5 * ((df + q) * log(1.0 + squares[r] / df) if df else squares[r])
+                weights[r] -= entry * values[a, r] * values[b, r]
+    for r in range(count if df else 0):
+        weights[r] = -0.5 * (df + q) * log(1.0 - 2.0 * weights[r] / df)
     for g in members:
         add_loglik(given, g, values, weights, batch)
     top, total = -math.inf, 0.0
     for r in range(count):
         top = greater(top, weights[r])
     for r in range(count):
-        weights[r] = exp(weights[r] - top)
+        weights[r] = volumes[r] * exp(weights[r] - top)
         total += weights[r]
-    for r in range(count):
-        weights[r] /= total
-    return constant + top + math.log(total / count)
+    return given.log_peak + top + math.log(total)
+
+
+@inlined
+def shift_afresh(rule: Quadrature, stream: Stream) -> None:
+    for a in range(len(rule.shifts)):
+        rule.shifts[a] = uniform(stream)
+
+
+@inlined
+def pick_node(rule: Quadrature, uniform: float) -> int:
+    """One of the nodes that were last integrated over, by its weight."""
+    weights, total, passed, pick = rule.weights, 0.0, 0.0, 0
+    for r in range(len(weights)):
+        total += weights[r]
+    for r in range(len(weights) - 1):
+        passed += weights[r]
+        pick += passed <= uniform * total
+    return pick
 
 
 @lean_kernel
@@ -193,8 +227,24 @@ def _integrate(
         cluster, start = members[start:end], end
         quadratic += approximate(given, cluster, rule)
         if count:
-            real += integrate_nodes(given, cluster, rule, stream)
+            shift_afresh(rule, stream)
+            real += integrate_nodes(given, cluster, rule)
     return real if count else quadratic, quadratic
+
+
+def tabulate(given: Conditional, groups: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """The log-likelihood of each group at each point of a (1, point) grid."""
+    table = np.zeros((len(groups), grid.shape[1]))
+    _fill_table(given, groups, grid, table, blank_batch(max(grid.shape[1], _BATCH)))
+    return table
+
+
+@lean_kernel
+def _fill_table(
+    given: Conditional, groups: np.ndarray, grid: np.ndarray, table: np.ndarray, batch: Batch
+) -> None:
+    for at in range(len(groups)):
+        add_loglik(given, groups[at], grid, table[at], batch)
 
 
 def integrate(given: Conditional, partitions: np.ndarray, stream: Stream) -> np.ndarray:

@@ -162,12 +162,12 @@ def _sum_residuals(rows: Rows, working: Working, linear: np.ndarray) -> float:
 def sites_at(quadratic: Quadratic, coef: np.ndarray, scale: float) -> Sites:
     """What the quadratic, times `scale`, says of each group's effect at these coefficients."""
     linear = np.empty(quadratic.linear.shape)
-    _net_linear(quadratic.linear, quadratic.cross, coef, scale, linear)
+    net_linear(quadratic.linear, quadratic.cross, coef, scale, linear)
     return Sites(linear, quadratic.information if scale == 1 else scale * quadratic.information)
 
 
 @lean_kernel
-def _net_linear(
+def net_linear(
     linear: np.ndarray, cross: np.ndarray, coef: np.ndarray, scale: float, out: np.ndarray
 ) -> None:
     for g in range(len(linear)):

@@ -27,6 +27,16 @@ class Theta(NamedTuple):
     concentration: float = np.nan
     log_odds: float = -np.inf  # of the smoothness
 
+    @property
+    def within_precision(self) -> np.ndarray:
+        """Of the within-component deviations, under mixture effects."""
+        return self.precision * math.exp(-self.log_odds)
+
+    @property
+    def within_covariance(self) -> np.ndarray:
+        """Of those deviations; 0 under any other effects."""
+        return np.linalg.inv(self.precision) * math.exp(self.log_odds)
+
 
 def unpack(model: Model, vectors: np.ndarray) -> tuple[list[Theta], np.ndarray]:
     """The points that the rows of `vectors` stand for, and their log prior densities."""

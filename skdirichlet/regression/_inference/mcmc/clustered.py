@@ -22,6 +22,7 @@ from skdirichlet.regression._inference.mcmc.sampler import RegressionSampler
 from skdirichlet.regression._inference.mcmc.special import Sometimes
 from skdirichlet.regression._inference.mcmc.state import NormalValues, State, Step
 from skdirichlet.regression._inference.mcmc.strong_groups import quadratic_proposal_step
+from skdirichlet.regression._inference.mcmc.weak_groups.scale import rescale_distribution
 from skdirichlet.regression._inference.mcmc.weak_groups.step import redraw_distribution
 from skdirichlet.regression._likelihood.quadratic import expand, is_exact
 from skdirichlet.regression._likelihood.tables import tabulate_logliks
@@ -29,12 +30,18 @@ from skdirichlet.regression._model.model import Model
 
 # The chances of the usual moves, in a sweep that redraws all of G.
 _REASSIGNMENTS = 0.2  # only the light clusters need them
+_RIDGE_MOVES = 0.5  # each needs two lattices, where a redraw needs one
 _RESCUES = 0.03  # for a G too far out for the low-rank approximation
 # Where the partition holds a coefficient back by this variance ratio, trajectories go well past the
 # conditional mean. Elsewhere that would only slow the mixing of the tails.
 _HELD = 2.0
 _FIRST_LOG_ODDS = (-1.0, 1.0, -2.0, 0.0)  # by chain: spread out, so that R-hat means something
-_RESCALE = Sometimes(0.4, variances.rescale_effects)  # the partition's moves do much of its work
+_RESCALE = Sometimes(0.3, variances.rescale_effects)  # the partition's moves do much of its work
+
+
+def _weak_rescaling(sampler: RegressionSampler) -> list[Step]:
+    is_ridge = sampler.moves.lone_rows and sampler.model.family.is_categorical
+    return [Sometimes(_RIDGE_MOVES, rescale_distribution)] * is_ridge + sampler._rescale_eta(False)
 
 
 class DirichletSampler(RegressionSampler):
@@ -54,7 +61,7 @@ class DirichletSampler(RegressionSampler):
             variances.draw_covariance,
             Sometimes(_RESCUES, restaurant_with_split_merge),
         ]
-        return steps + self._rescale_eta(self.moves.lone_rows) if self.moves.special else []
+        return steps + _weak_rescaling(self) if self.moves.special else []
 
     def steps_at_fixed_variances(self) -> list[Step]:
         return [restaurant_with_split_merge, hamiltonian_step, joint_partition_move]
@@ -101,7 +108,7 @@ class MixtureSampler(RegressionSampler):
 
     def special_steps(self) -> list[Step]:
         if self.moves.special == "weak":
-            return [_weak_groups_step, *self._always(), *self._rescale_eta(self.moves.lone_rows)]
+            return [_weak_groups_step, *self._always(), *_weak_rescaling(self)]
         steps: list[Step] = [
             partition.interwoven_partition,
             *[Sometimes(0.3, births_and_deaths)] * self.moves.births,

@@ -60,8 +60,7 @@ def choose_sweep(model: Model, state: State, expansion: np.ndarray, special: str
     tuning.n_proposed = tuning.n_accepted = 0
     if special == "weak":
         about = expansion[2], state.point.coef, state.parameters
-        within_sd = state.within_precision()[0, 0] ** -0.5 if state.deviations.size else 0.0
-        tuning.low_rank = draw_up(model, information, *about, within_sd)
+        tuning.low_rank = draw_up(model, information, *about, state.within_sd())
         tuning.is_special = tuning.low_rank is not None
     elif special == "strong":
         precision = state.within_precision() if state.deviations.size else state.point.precision

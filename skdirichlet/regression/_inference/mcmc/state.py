@@ -169,6 +169,10 @@ class State:
     def within_precision(self) -> np.ndarray:
         return self.point.precision * math.exp(-self.log_odds)
 
+    def within_sd(self) -> float:
+        """Of the first term's deviations given the others'; 0 if there are none."""
+        return math.sqrt(math.exp(self.log_odds) / self.point.precision[0, 0])
+
     def centres_share(self) -> float:
         """The share of the effects' prior covariance that is the base measure's."""
         return 1 / (1 + math.exp(self.log_odds))

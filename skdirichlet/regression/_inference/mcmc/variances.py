@@ -53,9 +53,9 @@ def _draw_covariance(
     draw_precision(prior, 1.0, 1.0 * point.n_clusters[0], stack, point.precision, stream)
 
 
-def log_prior_at(model: Model, state: State, precision: np.ndarray, log_odds: float) -> float:
-    """The log density of D, less a constant, for this base measure and smoothness."""
-    multiplier = 1 + math.exp(log_odds)
+def log_prior_at(model: Model, state: State, precision: np.ndarray) -> float:
+    """The log density of D, less a constant, were this the base measure's precision."""
+    multiplier = 1 / state.centres_share()
     return log_density(model.covariance_prior, precision, multiplier, state.scratch.lower)
 
 
@@ -81,7 +81,7 @@ def rescale_effects(model: Model, state: State, rng: np.random.Generator) -> Non
     of that width. The move keeps to the states where the centred one would be shorter.
     Ratio: that of the likelihood and the priors, times |L[b, b]|^m for the m entries of column b.
     """
-    multiplier, stack = 1 + math.exp(state.log_odds), state.scratch.lower
+    multiplier, stack = 1 / state.centres_share(), state.scratch.lower
     spread = _Spread(model.covariance_prior, multiplier, state.deviations, state.alone, stack)
     _move_root(state.target(model), state.point, spread, state.cache, state.trial, stream_of(rng))
 
@@ -227,8 +227,8 @@ def rescale_eta(model: Model, state: State, rng: np.random.Generator) -> None:
     log_ratio += (model.n_coef + 2 * model.covariance_prior.n_free) * amount
     log_ratio += prior.log_coef(coef) - prior.log_coef(point.coef)
     log_ratio += parameter_gain(model.family, state.parameters, parameters)
-    log_ratio += log_prior_at(model, state, precision, state.log_odds)
-    log_ratio -= log_prior_at(model, state, point.precision, state.log_odds)
+    log_ratio += log_prior_at(model, state, precision)
+    log_ratio -= log_prior_at(model, state, point.precision)
     if log_ratio > -rng.standard_exponential():
         state.keep_trial()
         point.coef[:], point.precision[:], state.parameters[:] = coef, precision, parameters

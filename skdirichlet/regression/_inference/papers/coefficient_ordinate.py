@@ -62,8 +62,8 @@ class _NewtonProposal:
         self.information, self.cross = scale * sums.information, scale * sums.cross
         self.gram = scale * sums.gram + model.prior.coef_precision
         self.within_precision = None
-        if theta.log_odds > -math.inf:  # eliminate the deviations, which leaves the centres' sums
-            self.within_precision = own = theta.precision * math.exp(-theta.log_odds)
+        if theta.within_covariance.any():  # eliminate the deviations, and keep the centres' sums
+            self.within_precision = own = theta.within_precision
             self.by_coef = np.linalg.solve(self.information + own, self.cross)
             self.by_centre = np.linalg.solve(self.information + own, self.information)
             self.gram = self.gram - np.einsum("gai,gaj->ij", self.cross, self.by_coef)

@@ -11,12 +11,12 @@ from skdirichlet._core.mixing import effective_size, ess_and_r_hat
 from skdirichlet._core.runner import Chains, Check, Run, run_chains
 from skdirichlet.regression._evidence.ordinate import Ordinate
 from skdirichlet.regression._inference.mcmc.independence.marginal import (
-    Integrator,
     evaluate,
     largest_block,
 )
 from skdirichlet.regression._inference.mcmc.independence.proposal import proposals
 from skdirichlet.regression._inference.mcmc.records import Snapshot, plain_traces
+from skdirichlet.regression._likelihood.integrator import Integrator
 from skdirichlet.regression._model.model import Model
 
 _BLOCK = 700

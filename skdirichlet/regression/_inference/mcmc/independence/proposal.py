@@ -15,12 +15,12 @@ from skdirichlet._core.particles import effective_share, log_mean
 from skdirichlet._core.runner import Run
 from skdirichlet.regression._evidence.ordinate import Ordinate
 from skdirichlet.regression._inference.mcmc.independence.marginal import (
-    Integrator,
     evaluate,
     log_joint,
 )
 from skdirichlet.regression._inference.mcmc.sampler import Moves, NormalSampler
 from skdirichlet.regression._likelihood.closed_form import ClosedForm
+from skdirichlet.regression._likelihood.integrator import Integrator
 from skdirichlet.regression._likelihood.on_lattice import N_NODES, OnLattice
 from skdirichlet.regression._likelihood.quadratic import LostToRounding, is_exact
 from skdirichlet.regression._likelihood.several_factors import SeveralFactors

@@ -235,8 +235,8 @@ def trade_noise(model: Model, state: State, rng: np.random.Generator) -> None:
             power * math.log(growth)
             - np.vdot(atoms @ atoms.T, point.precision) * (1 / growth - 1) / 2
         )
-        log_ratio += log_prior_at(model, state, point.precision / growth, state.log_odds)
-        log_ratio -= log_prior_at(model, state, point.precision, state.log_odds)
+        log_ratio += log_prior_at(model, state, point.precision / growth)
+        log_ratio -= log_prior_at(model, state, point.precision)
     else:
         share = _prior_share(model, state)
         log_ratio += _gain(share, -state.log_odds, -state.log_odds - math.log(growth))

@@ -68,7 +68,9 @@ def redraw_distribution(model: Model, state: State, rng: np.random.Generator) ->
     old = _mixing(atoms, held.level)
     gain = move_atoms(held, atoms, blank_space(_MOST_ATOMS, len(held.bins.counts)), stream_of(rng))
     new = _mixing(atoms, held.level)
-    lattice = _lattice_for(model, state, low_rank, held.level, old, new)
+    lattice = lattice_for(
+        model, low_rank, state.cache.fixed - held.level, state.parameters, old, new
+    )
     if lattice is None:
         return
     patterns = low_rank.patterns.of_group.take(free)
@@ -102,15 +104,15 @@ def redraw_distribution(model: Model, state: State, rng: np.random.Generator) ->
         state.deviations[0][kept] = values + held.level - mixing.centres[labels[kept]]
 
 
-def _lattice_for(
-    model: Model, state: State, low_rank: LowRank, level: float, *mixings: Mixing
+def lattice_for(
+    model: Model, low_rank: LowRank, centred: np.ndarray, parameters: np.ndarray, *mixings: Mixing
 ) -> Lattice | None:
-    """One that holds both distributions; None if that would be too long."""
+    """One that holds these distributions; None if that would be too long."""
     lows, highs = zip(*(span_of(mixing, low_rank.spacing) for mixing in mixings), strict=True)
-    span, centred = (min(lows), max(highs)), state.cache.fixed - level
+    span = min(lows), max(highs)
     if not is_affordable(low_rank.patterns, span, low_rank.spacing):
         return None
-    likelihood = state.likelihood(model)
+    likelihood = model.family.likelihood(parameters)
     return tabulate_bumps(
         model.rows, likelihood, centred, low_rank.patterns, span, low_rank.spacing
     )
