@@ -142,7 +142,7 @@ def test_a_rough_evidence_and_short_chains_say_what_to_change():
     ],
 )
 def test_a_bad_parameter_is_named_before_any_sampling(params, message, monkeypatch):
-    monkeypatch.delattr("skdirichlet.regression._estimators.base.run_chains")
+    monkeypatch.delattr("skdirichlet.regression._inference.routes.run_chains")
     model, X, y = problem("DirichletProbitRegressor", **params)
     with pytest.raises(ValueError, match=message):
         model.fit(X, y)

@@ -98,7 +98,7 @@ def read_formula(
         left = as_outcome(learn(outcome, source), outcome)
         y = left if y is None else reconcile(left, y, outcome["name"], classifies)
     elif y is not None:
-        named = {quote(name) for name in names_in(formula.fixed)}
+        named = {quote(name) for name in names_in(text)}
         check_dot(source, [j for j in dot if quote(source.name(j)) in numbers.keys() - named], y)
 
     n_rows, learned = source.shape[0], [learn_variable(each, source) for each in expressions]
