@@ -36,8 +36,12 @@ from skdirichlet.regression._model.covariance import CovariancePrior
 from skdirichlet.regression._model.effects import Effects
 
 _MOST_STEPS = 100
+_LONGEST_LEAP = 2.0  # of an extrapolation, in any entry of the state: past it nothing is linear
 _GAIN = 0.03  # in the bound: two steps that gain less end the ascent
 _PATIENCE = 5  # pairs of steps, at the present gain, in which a rival must be caught
+# A stand-in's least and greatest covariance, over that of normal effects; and the steps to find it,
+# which may be few since it only shapes the steps and the coefficients' sds.
+_STAND_INS, _MOST_MATCHES = (1e-6, 4.0), 8
 _FEWEST_MEMBERS = 0.5  # expected; a component with fewer is dropped
 # Nodes for a student effect's weight, and their reach: its density is then right to four digits.
 _SCALES = 12, 16.0, 7.0
@@ -223,7 +227,7 @@ def ascend(
             anderson, plain, spreads = Anderson(), None, spreads[..., alive]
             continue
         combined = anderson(following, following - state)
-        is_plain = combined is following or np.abs(combined - following).max() > 2
+        is_plain = combined is following or np.abs(combined - following).max() > _LONGEST_LEAP
         state, plain = (following, None) if is_plain else (combined, following)
     return kept, best
 
@@ -254,14 +258,14 @@ def normal_stand_in(
     target = by_group(each - apart[:, None] * apart, chances).sum(axis=2)  # Louis (1982)
     root, relative = np.linalg.cholesky(start), np.eye(len(start))
     wanted = np.linalg.inv(clip_eigenvalues(root.T @ target @ root, 1e-9))
-    for _ in range(8):
+    for _ in range(_MOST_MATCHES):
         # Newton's method on the inverse of the total, which is linear when the groups are alike.
         own = (root @ np.linalg.cholesky(relative))[..., None, None]
         each = reduce_quadratics(groups.information, groups.linear, own).information[:, :, 0]
         each = times(root.T[..., None], times(each, root[..., None]))
         total = clip_eigenvalues(each.sum(axis=2), 1e-9)
         step = (wanted - np.linalg.inv(total)) * np.sum(total**2) / max(np.sum(each**2), 1e-300)
-        relative, before = clip_eigenvalues(relative + step, 1e-6, 4.0), relative
+        relative, before = clip_eigenvalues(relative + step, *_STAND_INS), relative
         if np.abs(np.linalg.solve(relative, relative - before)).max() < 0.02:
             break
     covariance, means = root @ relative @ root.T, by_group(effect_moments(found)[0], chances)

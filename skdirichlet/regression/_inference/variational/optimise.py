@@ -124,14 +124,13 @@ def evaluate(
         for prior, span in zip(hierarchy.covariances, spans, strict=True)
     ]
     roots = [each[0] for each in around]
-    if (is_own := first is None or not len(sites)) or first is None:
+    is_stale = first is not None and len(sites) > 0
+    if first is None or not is_stale:
         first = hierarchy.joint(likelihood.quadratic(sites, free[own]), roots)
-    joint = first
     revision = likelihood.revise(first, sites, free[own])
-    scores = revision.scores
-    if len(sites) and (
-        revision.change > TOLERANCE / 2 or not is_own
-    ):  # the gradient is much nearer its settled value under the revised sites
+    joint, scores = first, revision.scores
+    # The gradient is much nearer its settled value under the revised sites.
+    if is_stale or revision.change > TOLERANCE / 2:
         sites = sites + damping * (revision.sites - sites) if damping < 1 else revision.sites
         joint = hierarchy.joint(likelihood.quadratic(sites, free[own]), roots)
         moved = (joint.coef - first.coef) @ scores.by_coef
@@ -230,7 +229,7 @@ def solve(
     """
     own, moving = hierarchy.spans[-1], slice(n_held, None)
     ratio = np.eye(len(point.free) - n_held) if ratio is None else ratio
-    damping, stride = 1.0, 2.0
+    damping, stride = 1.0, 2.0  # the last step, in sds: before any, a typical one
     visited: list[Point] = []
     for iteration in range(1, MOST_ITERATIONS + 1):
         change, step = point.revision.change, np.zeros(len(point.free))
@@ -253,7 +252,9 @@ def solve(
         if step.any() and (point.revision.responds or point.revision.drift.size):
             sites = sites + predict_sites(visited, step, own)
         point = _evaluate_toward(hierarchy, likelihood, point, sites, point.free + step, damping)
-        if not (step.any() or is_firm) and point.revision.change > 0.7 * change:  # the sites swing
+        if (
+            not (step.any() or is_firm) and point.revision.change > 0.7 * change
+        ):  # the sites swing, so shorten their steps
             damping = max(0.7 * damping, 0.2)
     return Solution(point, iteration, distance, ratio)
 
