@@ -29,7 +29,6 @@ ORDINAL = (
     "OrdinalClassifier",
     "ordinal::clmm({}, data = transform(d, rating = ordered(rating), judge = factor(judge)))",
 )
-VERBAL = "r2 ~ Anger + Gender + btype + situ"
 EXAMPLES = [
     ("lme4::sleepstudy", LINEAR, "Reaction ~ Days + (Days | Subject)"),
     ("lme4::Penicillin", LINEAR, "diameter ~ 1 + (1 | plate) + (1 | sample)"),
@@ -41,7 +40,7 @@ EXAMPLES = [
         POISSON,
         "TICKS ~ factor(YEAR) + cHEIGHT + (1 | BROOD) + (1 | INDEX) + (1 | LOCATION)",
     ),
-    ("lme4::VerbAgg", LOGIT, VERBAL + " + (1 | id) + (1 | item)"),
+    ("lme4::VerbAgg", LOGIT, "r2 ~ Anger + Gender + btype + situ + (1 | id) + (1 | item)"),
     ("ordinal::wine", ORDINAL, "rating ~ temp + contact + (1 | judge)"),
     ("MASS::epil", OVERDISPERSED, "y ~ lbase * trt + lage + V4 + (1 | subject)"),
     ("mlmRev::ScotsSec", LINEAR, "attain ~ verbal + sex + (1 | primary) + (1 | second)"),
@@ -58,14 +57,12 @@ EXAMPLES = [
     ("mlmRev::Hsb82", LINEAR, "mAch ~ meanses * cses + sector * cses + (cses || school)"),
     ("mlmRev::egsingle", LINEAR, "math ~ year + (year | childid) + (year | schoolid)"),
     ("mlmRev::Chem97", LINEAR, "score ~ gcsecnt + (gcsecnt | school) + (gcsecnt | lea)"),
-    ("mlmRev::star", LINEAR, "math ~ gr + sx + cltype + (yrs | id) + (1 | tch) + (yrs | sch)"),
     ("mlmRev::Contraception", LOGIT, "use ~ age + livch + urban + (1 + age || district)"),
     (
         "mlmRev::Mmmec",
         POISSON,
         "deaths ~ uvb + offset(log(expected)) + (1 | region) + (uvb | nation)",
     ),
-    ("lme4::VerbAgg", LOGIT, VERBAL + " + (situ | id) + (Gender | item)"),
 ]
 SCRIPT = """
 d <- read.csv("{path}", stringsAsFactors = TRUE)
@@ -106,7 +103,6 @@ def main() -> None:
         if asked.tables and name.split("::")[1] not in asked.tables:
             continue
         table = data(*name.split("::"))
-        table = table.dropna(subset=[column for column in table if column in formula.split()])
         model = getattr(skdirichlet, f"Dirichlet{kind}")(
             formula=formula, random_effects="normal", inference=asked.inference, random_state=0
         )
