@@ -30,7 +30,8 @@ class Models:
         self.design, estimator = design, design.estimator()
         some = np.arange(len(design.group)) % (4 if design.family in ORDINAL else 2)
         if isinstance(design, Outcome) and "zero" not in design.family:
-            some = 0.7 + some / 5
+            # Proposals are scaled by the spread of these, so it must be like the prior's.
+            some = 0.4 + some * (0.2 if design.family == "beta" else 1.5)
         training = estimator._read_training(design.table(), design.as_given(some), None, None)
         if design.family.startswith(
             "binomial"
