@@ -36,9 +36,10 @@ USUAL = ["nested/covariate", "shared/four sites"]
 
 @pytest.fixture
 def always(monkeypatch):
-    """Tempering on a table of any size, with longer runs."""
+    """Tempering on a table of any size, with more and longer runs."""
     monkeypatch.setattr(routes, "FEWEST_ROWS_TO_TEMPER", 0)
-    monkeypatch.setattr(plan, "_FEWEST_STEPS", 1.5)
+    monkeypatch.setattr(plan, "PAIRS", 20)
+    monkeypatch.setattr(plan, "_FEWEST_STEPS", 4)
 
 
 def assert_evidence(model, expected, reference_error):
