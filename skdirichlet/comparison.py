@@ -203,7 +203,7 @@ def compare_effects(
             final.set_params(inference="mcmc")
         if is_routed and sample_weight is not None:
             final.set_fit_request(sample_weight=True)
-        final._switch_law(each)
+        final._switch_effects(each)
     for model in models.values():
         model.fit(X, y, **passed)
     table = compare_models(models).rename_axis("random_effects")

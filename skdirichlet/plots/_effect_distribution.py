@@ -120,7 +120,7 @@ class EffectDistributionDisplay(Display):
         position = find_term(model, term, factor)
         term = choose_term(model, term, factor)
         effects = term_summary(model, term, level, factor)["mean"].to_numpy()
-        values, weights, own = model._effect_law(position, factor)
+        values, weights, own = model._effect_distribution(position, factor)
         # The median, because a few draws put weight on an atom far out in the tail.
         sd = float(np.sqrt(np.median((weights * values**2).sum(axis=1) + own**2)))
         scale = float(np.hypot(_bulk_scale(values, weights, effects * ~own.any()), np.median(own)))

@@ -113,7 +113,7 @@ def test_the_law_of_two_kinds_of_group_has_two_humps_where_the_normal_has_one():
 
 def test_the_drawn_density_is_the_kernel_mixture_of_the_draws():
     display = draw(plots.EffectDistributionDisplay, bandwidth=1.0, level=0.5)
-    values, weights, _ = fitted()[1]._effect_law()
+    values, weights, _ = fitted()[1]._effect_distribution()
     exact = np.array(
         [(weights * stats.norm.pdf(x - values)).sum(axis=1) for x in display.grid[::60]]
     )

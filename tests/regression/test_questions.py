@@ -162,7 +162,7 @@ def test_the_median_has_half_of_the_population_on_each_side(law):
         assert (np.mean(sample < medians, axis=0) <= 0.501).all()
         assert (np.mean(sample > medians, axis=0) <= 0.501).all()
     else:
-        atoms, weights = population.laws(np.random.default_rng(0))
+        atoms, weights = population.measures(np.random.default_rng(0))
         sds = np.array([population.within_root(draw)[0] for draw in range(len(medians))])
         below = stats.norm.cdf(medians[:, None], atoms[..., 0], sds)
         assert_allclose(np.sum(weights * below, axis=1), 0.5, atol=1e-3)

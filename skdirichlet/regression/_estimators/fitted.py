@@ -57,7 +57,7 @@ class FittedRegression(BayesianEstimator):
         return self._restore().family.is_discrete
 
     def _restore(self) -> Predictive:
-        return Predictive.restore(self._predictive, POPULATIONS[self._predictive["law_name"]])
+        return Predictive.restore(self._predictive, POPULATIONS[self._predictive["effects_name"]])
 
     def _upgrade(self, version: int) -> None:
         super()._upgrade(version)
@@ -265,7 +265,7 @@ class FittedRegression(BayesianEstimator):
         level = getattr(self, "marginal_likelihood_", 0.0)
         return concentration_curve(urn, run["n_clusters"], prior, held, level)
 
-    def _effect_law(
+    def _effect_distribution(
         self, term: int = 0, factor: Any = None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Draws of one term's distribution about its mean.
@@ -283,7 +283,7 @@ class FittedRegression(BayesianEstimator):
         picks = np.unique(np.linspace(0, predictive.coef.shape[1] - 1, _N_MEASURES).astype(int))
         population, to_user = predictive.population, predictive.units.effect_map()[term]
         atoms, weights = map(
-            np.array, zip(*(population.law(s, 400, rng) for s in picks), strict=True)
+            np.array, zip(*(population.measure(s, 400, rng) for s in picks), strict=True)
         )
         values = atoms @ to_user
         sds = np.array([np.linalg.norm(to_user @ population.within_root(s)) for s in picks])

@@ -78,7 +78,11 @@ class NewGroups(Answers):
                 "so those groups cannot be left out. They are scored as new groups, by a fit that "
                 "has seen them. Pass all of a group's training rows, or split by group."
             )
-        if left_out.any() and hasattr(self, "lower_bound_") and predictive.law_name == "dirichlet":
+        if (
+            left_out.any()
+            and hasattr(self, "lower_bound_")
+            and predictive.effects_name == "dirichlet"
+        ):
             warn(
                 "A variational fit of Dirichlet effects is too sure of their clusters for a group "
                 "to be left out of them, and pareto_k does not show that. A score can be off by 1. "

@@ -42,7 +42,7 @@ def _gather(model: Any) -> tuple[dict[str, str], dict[str, pd.DataFrame]]:
     factors = [f"{len(each['levels']):,} of {each['name']} (normal)" for each in layout["others"]]
     if predictive.has_effects:
         factors.insert(
-            0, f"{len(model.groups_):,} of {model._factor_name(0)} ({predictive.law_name})"
+            0, f"{len(model.groups_):,} of {model._factor_name(0)} ({predictive.effects_name})"
         )
     facts["Groups"] = ", ".join(factors) or "no effects"
     facts["Inference"] = (

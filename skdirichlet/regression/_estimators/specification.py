@@ -93,9 +93,9 @@ class Specification(Questions):
         check_choice(self.random_effects, "random_effects", _RANDOM_EFFECTS)
         return EFFECTS[self.random_effects or "none"]
 
-    def _switch_law(self, law: str | None) -> None:
+    def _switch_effects(self, name: str | None) -> None:
         """Prepare to compare these effects. A method that they lack gives way to the default."""
-        self.set_params(random_effects=law, compute_marginal_likelihood=True)
+        self.set_params(random_effects=name, compute_marginal_likelihood=True)
         family = self._family_name()
         for parameter, values in choices(family, self._distribution().name).items():
             if getattr(self, parameter) in set(choices(family, "none")[parameter]) - set(values):

@@ -31,7 +31,7 @@ class FactorDraws(NamedTuple):
             np.zeros(values.shape[1:]),
         )
         if new_group != "fitted":
-            return cls(values, root, typical, root * (new_group == "law"))
+            return cls(values, root, typical, root * (new_group == "distribution"))
         # The levels' mean of exp(z.b), to two cumulants of the slopes under the intercepts' tilt.
         first, spread = int(has_intercept), np.zeros(root.shape)
         logs, slopes = values[:, 0] * first, values[:, first:]

@@ -130,7 +130,11 @@ class NormalPredictive:
             block = slice(start, start + _BLOCK)
             mean, variance = self.moments(table, block, new_group)
             whole = np.arange(len(mean))
-            if new_group == "law" and self.factors and len((main := self.factors[0]).weights) > 1:
+            if (
+                new_group == "distribution"
+                and self.factors
+                and len((main := self.factors[0]).weights) > 1
+            ):
                 codes, z = self._designs(table, block)[0]
                 new, whole = np.flatnonzero(codes < 0), np.flatnonzero(codes >= 0)
                 for weight, centre, covariance in (

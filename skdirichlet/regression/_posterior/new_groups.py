@@ -115,7 +115,7 @@ def learn(predictive: Predictive, rows: Rows) -> tuple[Predictive, np.ndarray]:
 def _prior(predictive: Predictive) -> NewGroupPrior | None:
     if not predictive.has_effects:
         return None
-    return NewGroupPrior(predictive.population, predictive.law_name == "student")
+    return NewGroupPrior(predictive.population, predictive.effects_name == "student")
 
 
 def _second_moments(prior: Prior) -> np.ndarray:

@@ -52,7 +52,7 @@ class Population:
         return np.einsum("...ab,...b->...a", self.root[draw], noise)
 
     def within_root(self, draw: int) -> np.ndarray:
-        """A root of the covariance that blurs each atom of `law`."""
+        """A root of the covariance that blurs each atom of `measure`."""
         return np.zeros_like(self.root[draw])
 
     def _strata(self, count: int) -> np.ndarray:
@@ -94,7 +94,7 @@ class Population:
             sample[:, 0] = top + np.log(ends[-1] / len(ends))
         return np.ascontiguousarray(sample)
 
-    def law(
+    def measure(
         self, draw: int, n_fine: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         """One draw of G as (atom, term) values and weights. `n_fine` atoms stand for its dust."""

@@ -65,7 +65,7 @@ class MixturePopulation(UrnPopulation):
 
     def medians(self, rng: np.random.Generator) -> np.ndarray:
         """By bisection of the mixture's distribution function."""
-        atoms, weights = self.laws(rng)
+        atoms, weights = self.measures(rng)
         sd = np.linalg.norm(self.root, axis=2) * np.exp(self.log_odds / 2)[:, None]
         low, high = atoms.min(axis=1).astype(float), atoms.max(axis=1).astype(float)
         for _ in range(_N_HALVINGS):

@@ -32,7 +32,7 @@ class Predictive:
     """A fitted regression, in the model's units. Estimators keep it as the plain dict `stored`."""
 
     family_name: str
-    law_name: str
+    effects_name: str
     df: float
     family_settings: dict[str, Any]
     units: Units
@@ -95,7 +95,7 @@ class Predictive:
         """
         units, n_draws = self.units, self.coef.shape[1]
         unseen = self.typical if as_point else self.unseen
-        as_point = as_point and self.family.new_group != "law"
+        as_point = as_point and self.family.new_group != "distribution"
         n_strata = 1 if as_point else n_strata or strata_for(n_draws)
         for start in range(0, table.n_rows, _BLOCK):
             block = slice(start, start + _BLOCK)

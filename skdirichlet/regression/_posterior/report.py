@@ -28,7 +28,7 @@ def report(
     model: Model, units: Units, family_name: str, draws: Draws, rng: np.random.Generator
 ) -> tuple[dict[str, np.ndarray], Predictive]:
     """The draws in the user's units, and what predictions need."""
-    effects, new_group = model.effects, model.family.new_group if model.n_terms else "law"
+    effects, new_group = model.effects, model.family.new_group if model.n_terms else "distribution"
     mean_effect, population = np.zeros(draws.occupied_sum.shape), population_of(effects, draws)
     if effects.urn and effects.has_effects:
         mean_effect = draw_mean_effect(draws, effects.urn.discount, rng)
@@ -46,7 +46,7 @@ def report(
         typical = np.ascontiguousarray(draws.at_snapshots(mean_effect).T[None], np.float32)
     predictive = Predictive(
         family_name=family_name,
-        law_name=effects.name,
+        effects_name=effects.name,
         df=effects.df,
         family_settings=model.family.settings(),
         units=units,

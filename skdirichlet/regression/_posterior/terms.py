@@ -98,10 +98,10 @@ def with_covariances(predictive: Predictive) -> tuple[Predictive, dict[int, np.n
     population, rng = predictive.population, np.random.default_rng(0)
     if is_random:
         for draw in range(predictive.n_draws):
-            atoms, weights = population.law(draw, _N_FINE, rng)
+            atoms, weights = population.measure(draw, _N_FINE, rng)
             centred, within = atoms - weights @ atoms, population.within_root(draw)
             found[0][draw] = centred.T * weights @ centred + within @ within.T
-    elif predictive.law_name == "student":
+    elif predictive.effects_name == "student":
         found[0] *= population.df / (population.df - 2) if population.df > 2 else np.nan
         if population.df <= 2:
             warn("Student effects have a variance only with df above 2, so theirs is left missing.")

@@ -89,7 +89,7 @@ def sample_new_groups(predictive: Predictive, table: Table, weights: np.ndarray)
 def _sample(predictive: Predictive, rng: np.random.Generator) -> np.ndarray:
     """(sample, term, draw) effects of new groups, in a new order at each draw."""
     population, rule = predictive.population, predictive.family.new_group
-    if rule == "law":
+    if rule == "distribution":
         values = population.spanning(_N_SAMPLED, rng)
     elif len(predictive.typical) > 1:
         values = population.like_the_fitted(

@@ -21,15 +21,15 @@ def _from_first_format(stored: dict[str, Any]) -> dict[str, Any]:
     """Format 1 had a noise sd for every family, and told the distribution by its base measure."""
     stored, population = dict(stored), dict(stored["population"])
     base, noise_sd = population.pop("base"), stored.pop("noise_sd")
-    law = {"gamma": "scale_mixture", "student": "student"}.get(base, "normal")
-    if law == "normal" and population["labels"] is not None:
-        law = "dirichlet"
+    effects = {"gamma": "scale_mixture", "student": "student"}.get(base, "normal")
+    if effects == "normal" and population["labels"] is not None:
+        effects = "dirichlet"
     elif not population["values"].shape[1]:
-        law = "none"
+        effects = "none"
     parameters = noise_sd[None][: int(stored["family_name"] == "linear")] ** 2
     return stored | {
         "population": population,
-        "law_name": law,
+        "law_name": effects,
         "parameters": parameters,
         "factors": [],
     }
@@ -37,7 +37,7 @@ def _from_first_format(stored: dict[str, Any]) -> dict[str, Any]:
 
 def _from_second_format(stored: dict[str, Any]) -> dict[str, Any]:
     """Format 2 had slopes on the main factor alone, and those among the fixed part's columns."""
-    old, spreads = stored["units"], FAMILIES[stored["family_name"]].new_group == "law"
+    old, spreads = stored["units"], FAMILIES[stored["family_name"]].new_group == "distribution"
     centre, scale, slopes = old["centre"], old["scale"], old["slopes"]
     main = Columns(centre[slopes], scale[slopes], True, None, tuple(slopes))
     others = [Columns(np.empty(0), np.empty(0), True)] * len(stored["factors"])
@@ -49,6 +49,8 @@ def _from_second_format(stored: dict[str, Any]) -> dict[str, Any]:
         )
         for f in stored["factors"]
     ]
+    stored = dict(stored)
+    stored["effects_name"] = stored.pop("law_name")
     return stored | {
         "family_settings": {},
         "units": units.stored(),

@@ -74,10 +74,10 @@ class UrnPopulation(Population):
         sample[fresh] = self.from_base(every[fresh], quantile, rng)
         return np.ascontiguousarray(sample.transpose(0, 2, 1))
 
-    def law(
+    def measure(
         self, draw: int, n_fine: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        dust = super().law(draw, n_fine, rng)[0]
+        dust = super().measure(draw, n_fine, rng)[0]
         shapes = self._unit_weights(draw)
         strength = self.concentration[draw] + len(shapes) - shapes.sum()
         fresh = rng.standard_gamma(strength) * _break_sticks(
@@ -89,8 +89,8 @@ class UrnPopulation(Population):
         atoms = [self.atoms(draw), self.from_base(draw, rng.random(_N_STICKS), rng), dust]
         return np.concatenate(atoms), weights / weights.sum()
 
-    def laws(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """A coarser `law` at every draw: (draw, atom, term) values and (draw, atom) weights."""
+    def measures(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """A coarser `measure` at every draw: (draw, atom, term) values and (draw, atom) weights."""
         assert self.labels is not None
         every, width = np.arange(len(self.labels))[:, None], int(self.labels.max()) + 1
         sizes = np.array([np.bincount(labels, minlength=width) for labels in self.labels])
@@ -109,19 +109,19 @@ class UrnPopulation(Population):
 
     def medians(self, rng: np.random.Generator) -> np.ndarray:
         """Each is an atom, so the groups that share it are exactly at the median."""
-        atoms, weights = self.laws(rng)
+        atoms, weights = self.measures(rng)
         order = atoms.argsort(axis=1)
         ends = np.take_along_axis(weights[..., None], order, axis=1).cumsum(axis=1)
         middle = np.take_along_axis(order, np.sum(ends < 0.5, axis=1, keepdims=True), axis=1)
         return np.ascontiguousarray(np.take_along_axis(atoms, middle, axis=1)[:, 0].T)
 
     def spanning(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        atoms, weights = self.laws(rng)
+        atoms, weights = self.measures(rng)
         ends, strata = weights.cumsum(axis=1)[:, :-1], self._strata(count).T
         picks = [line.searchsorted(u) for line, u in zip(ends, strata, strict=True)]
         sample = np.take_along_axis(atoms, np.array(picks)[..., None], axis=1)
         return np.ascontiguousarray(sample.transpose(1, 2, 0))
 
     def new_units(self, draw: int, count: int, rng: np.random.Generator) -> np.ndarray:
-        atoms, weights = self.law(draw, max(count, _N_STICKS), rng)
+        atoms, weights = self.measure(draw, max(count, _N_STICKS), rng)
         return rng.choice(atoms, count, p=weights)

@@ -128,7 +128,7 @@ class Family:
     # What a point prediction takes for a new group's effect: its whole distribution, that
     # distribution's mean, or the fitted groups' effects, where the outcome's mean under the
     # distribution is infinite.
-    new_group: ClassVar[Literal["law", "mean", "fitted"]] = "law"
+    new_group: ClassVar[Literal["distribution", "mean", "fitted"]] = "distribution"
 
     # Setting up a fit
 

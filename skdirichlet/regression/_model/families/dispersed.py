@@ -19,14 +19,14 @@ from skdirichlet.regression._model.units import Units
 DEFAULT_DISPERSION = Gamma(0.5, 0.5)
 
 
-def gamma_or_number(given: Any, parameter: str, default: Gamma) -> Gamma | float:
+def gamma_or_number(given: Any, parameter: str, default: Gamma, hint: str = "") -> Gamma | float:
     """Check a gamma prior, or the positive value at which its parameter is held."""
     if isinstance(given, Real) and not isinstance(given, bool) and 0 < float(given) < math.inf:
         return float(given)
     if given is None or isinstance(given, Gamma):
         return given or default
     raise ValueError(
-        f"`{parameter}` must be a number above 0, a Gamma prior or None; got {given!r}."
+        f"`{parameter}` must be a number above 0, a Gamma prior or None; got {given!r}.{hint}"
     )
 
 
@@ -42,8 +42,10 @@ class Dispersed(Family):
     def choose_priors(
         self, given: dict[str, Any], rows: Rows, units: Units, n_effects: float
     ) -> dict[str, Any]:
-        prior = gamma_or_number(given["dispersion_prior"], "dispersion_prior", DEFAULT_DISPERSION)
-        return {"dispersion_prior": prior}
+        name, hint = "dispersion_prior", " For none, use DirichletPoissonRegressor."
+        return {
+            name: gamma_or_number(given[name], name, DEFAULT_DISPERSION, hint * self.is_discrete)
+        }
 
     def fitted_to(self, rows: Rows, priors: dict[str, Any], units: Units) -> Self:
         return replace(super().fitted_to(rows, priors, units), prior=priors["dispersion_prior"])
