@@ -11,7 +11,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 from sklearn.base import clone
+from sklearn.dummy import DummyRegressor
 
+from skdirichlet import BoostedMixedRegressor, GroupEffectEncoder
 from skdirichlet._core import formats
 from tests.estimators import ESTIMATORS, QUIET, answers, problem
 
@@ -21,13 +23,20 @@ pytestmark = pytest.mark.filterwarnings(
 STORED = Path(__file__).parents[1] / "stored"
 
 
-FURTHER = {
+VARIANTS = {
     "DirichletLogitClassifier, smooth": {"random_effects": "mixture", "random_slopes": ["dose"]},
     "DirichletLinearRegressor, formula": {
         "formula": "~ scale(dose) + (1 | site)",
         "group_column": None,
     },
     "NestedDPClusterer, shared": {"shared_concentration": 1.0},
+    "NestedDPClusterer, shifted": {"random_intercept": True, "inference": "variational"},
+    "DirichletLogitClassifier, variational": {"inference": "variational"},
+    "DirichletPoissonRegressor, extra zeros": {"zero_inflation": ["dose"]},
+    "DirichletLinearRegressor, noise by group": {"noise_by_group": True},
+    "DirichletGammaRegressor": {},
+    "DirichletBetaRegressor": {},
+    "DirichletSurvivalRegressor": {},
 }
 
 
@@ -37,7 +46,10 @@ def with_a_stranger(X):
 
 def results(model, X):
     X = with_a_stranger(X)
-    found = [answers(model, X), model.summary(), model.co_clustering(), model.marginal_likelihood_]
+    if not hasattr(model, "summary"):  # it wraps mixed models
+        return [np.asarray((getattr(model, "predict", None) or model.transform)(X), dtype=float)]
+    fit = getattr(model, "lower_bound_", None) or model.marginal_likelihood_
+    found = [answers(model, X), model.summary(), model.co_clustering(), fit]
     if hasattr(model, "predict_interval"):
         found += [model.predict_interval(X), model.group_summary()]
     else:
@@ -52,8 +64,8 @@ def test_a_stored_estimator_gives_what_it_gave_when_it_was_saved(path):
         for found, then in zip(results(model, X), expected, strict=True):
             np.testing.assert_allclose(found, then, rtol=1e-6, atol=1e-9, err_msg=name)
         assert type(model).__name__ in repr(model)
-        assert clone(model).get_params().keys() == type(model)().get_params().keys()
-        assert np.isfinite(answers(model.fit(X, y), X)).all()
+        assert clone(model).get_params().keys() == model.get_params().keys()
+        assert np.isfinite(results(model.fit(X, y), X)[0]).all()
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)
@@ -85,8 +97,13 @@ if __name__ == "__main__":
     for name in ESTIMATORS:
         model, X, y = problem(name, n_draws=20)
         samples[name] = model.fit(X, y), results(model, X)
-    for name, params in FURTHER.items():
+    for name, params in VARIANTS.items():
         model, X, y = problem(name.split(",")[0], n_draws=20, **params)
+        samples[name] = model.fit(X, y), results(model, X)
+    mixed, X, y = problem("DirichletLinearRegressor", inference="variational", n_draws=20)
+    # A scikit-learn learner's own pickles need not outlast its releases, and a constant one's do.
+    for model in (BoostedMixedRegressor(mixed, DummyRegressor()), GroupEffectEncoder()):
+        name = f"DirichletLinearRegressor, {type(model).__name__}"
         samples[name] = model.fit(X, y), results(model, X)
     with open(STORED / f"{formats.FORMAT_VERSION}.pickle.gz", "xb") as file:
         file.write(gzip.compress(pickle.dumps(samples, protocol=4), mtime=0))
