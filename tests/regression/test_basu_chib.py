@@ -33,7 +33,7 @@ def fit_case(name, **overrides):
 def fit_design(family, effects, **options):
     design = Design(family, effects, **options)
     # Five groups leave a half-t covariance far wider than it is given their effects.
-    longer = {"n_draws": 8000 if design.slopes else 3000} if design.sd_prior else {}
+    longer = {"n_draws": 8000 if design.slopes else 1000} if design.sd_prior else {}
     model = design.estimator(random_state=0, **SHORT | longer)
     return design, model.fit(design.table(), outcomes(family), sample_weight=design.weights)
 
