@@ -33,7 +33,7 @@ def problem(name, **params):
     y["DirichletOrdinalClassifier"] = np.digitize(noisy, [-1, 0.5])
     y["DirichletBinomialRegressor"] = 1 * (noisy > 0)
     y["DirichletGammaRegressor"], y["DirichletBetaRegressor"] = np.exp(noisy), special.expit(noisy)
-    y["DirichletSurvivalRegressor"] = np.column_stack([np.exp(-noisy).clip(max=3), noisy > -1.1])
+    y["DirichletSurvivalRegressor"] = np.column_stack([np.exp(-noisy).clip(0, 3), noisy > -1.1])
     model = getattr(skdirichlet, name)(**{"group_column": "site"} | SHORT | params)
     if name == "NestedDPClusterer":
         return model, X.assign(dose=noisy), None

@@ -51,7 +51,8 @@ def test_a_seed_gives_the_same_fit_for_any_n_jobs_and_with_progress_bars(name, c
     assert "%" not in capsys.readouterr().err
     assert_same_fit(model, clone(model).set_params(n_jobs=2, verbose=1).fit(X, y), X)
     shown = capsys.readouterr().err
-    assert all(f"{phase}: 100%" in shown for phase in ("warm-up", "sampling", "evidence"))
+    phases = "warm-up", "sampling", "marginal likelihood"
+    assert all(f"{phase}: 100%" in shown for phase in phases)
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)

@@ -30,17 +30,28 @@ BRIEF = SHORT | {"n_draws": 30, "n_warmup": 20, "n_chains": 1}
 SHUFFLED = [f"check_sample_weight_equivalence_on_{kind}_data" for kind in ("dense", "sparse")]
 
 
+def with_checks(kinds):
+    return parametrize_with_checks(
+        [getattr(skdirichlet, kind)(**BRIEF) for kind in kinds],
+        expected_failed_checks=lambda _: dict.fromkeys(SHUFFLED, "draws depend on the rows' order"),
+    )
+
+
+# One of each way of reading y. The checks' outcomes are not shares, so the beta model has none.
+KINDS = "LinearRegressor", "LogitClassifier", "OrdinalClassifier", "SurvivalRegressor"
+USUAL = ["NestedDPClusterer", *(f"Dirichlet{kind}" for kind in KINDS)]
+
+
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@parametrize_with_checks(
-    [getattr(skdirichlet, name)(**BRIEF) for name in ESTIMATORS]
-    # The checks' outcomes are not shares, so the beta model cannot take them.
-    + [
-        skdirichlet.DirichletGammaRegressor(**BRIEF),
-        skdirichlet.DirichletSurvivalRegressor(**BRIEF),
-    ],
-    expected_failed_checks=lambda _: dict.fromkeys(SHUFFLED, "the draws depend on the rows' order"),
-)
+@with_checks(USUAL)
 def test_the_estimator_checks_pass(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@with_checks(sorted({*ESTIMATORS, "DirichletGammaRegressor"} - {*USUAL}))
+def test_the_estimator_checks_pass_for_the_other_families(estimator, check):
     check(estimator)
 
 

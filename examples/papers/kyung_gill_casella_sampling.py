@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
+from scipy.special import expit, ndtr
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
@@ -96,6 +96,14 @@ def poisson_simulation():
     )
 
 
+def probit_simulation():
+    print("Figure 4: probit, true coefficients 1, 2, 3.")
+    papers = {"gibbs": "mixing between its slice and Metropolis samplers'", "auto": "none"}
+    compare_samplers(
+        DirichletProbitRegressor, [1, 2, 3], lambda r, eta: r.binomial(1, ndtr(eta)), papers
+    )
+
+
 def application(estimator, data, outcome, paper):
     columns = pd.MultiIndex.from_product([["paper plain", "paper Dirichlet"], ["mean", "sd"]])
     table = pd.DataFrame(paper.values(), index=paper, columns=columns)
@@ -119,4 +127,5 @@ def terrorism():
 
 
 if __name__ == "__main__":
-    reference_data.run_all(logit_simulation, poisson_simulation, scotland, terrorism)
+    simulations = logit_simulation, poisson_simulation, probit_simulation
+    reference_data.run_all(*simulations, scotland, terrorism)

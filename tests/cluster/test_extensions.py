@@ -84,7 +84,9 @@ def fitted(name):
 def test_stored_cases(name):
     case = FAMILY_CASES[name]
     model, expect = (
-        estimator_for(case, **RUN | {"n_draws": 1000}).fit(pd.DataFrame(case["X"])),
+        estimator_for(case, **RUN | {"n_draws": 2000 if "shifted" in name else 1000}).fit(
+            pd.DataFrame(case["X"])
+        ),
         case["expect"],
     )
     error = 0.01 * name.startswith("shifted") + 5e-5

@@ -159,7 +159,7 @@ def test_the_extensions_keep_the_joint_distribution(name, n):
     assert worst_z(*extended(name, n), n) < Z
 
 
-@pytest.mark.parametrize(("n_draws", "error"), [(1500, 0.0), (500, 1.5), slow(20_000, 0.0)])
+@pytest.mark.parametrize(("n_draws", "error"), [(1500, 0.0), (1500, 1.5), slow(20_000, 0.0)])
 def test_groups_carry_their_effects_between_clusters_rightly(n_draws, error, monkeypatch):
     carry = groups.carry_sides
     monkeypatch.setattr(groups, "carry_sides", lambda *a: carry(*a) + error * (1 if a[-1] else -1))

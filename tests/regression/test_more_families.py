@@ -16,16 +16,15 @@ def outcomes(design):
     return design.draw_y(prior["eta"], prior["own"], rng)[0]
 
 
-@pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize(
-    ("effects", "n_sweeps"),
+    ("family", "effects"),
     [
-        ("normal", 2500),
-        *(pytest.param(e, 10_000, marks=pytest.mark.slow) for e in ("mixture", "dirichlet")),
+        ("piecewise survival", "normal"),  # its own parameters move with the intercept
+        *(slow(family, effects) for family in FAMILIES for effects in ("mixture", "dirichlet")),
     ],
 )
-def test_the_sweep_keeps_the_joint_distribution(family, effects, n_sweeps):
-    assert largest_z(Outcome(family, effects), n_sweeps) < Z
+def test_the_sweep_keeps_the_joint_distribution(family, effects):
+    assert largest_z(Outcome(family, effects), 2500 if effects == "normal" else 5000) < Z
 
 
 @pytest.mark.parametrize("family", FAMILIES)

@@ -34,10 +34,10 @@ def absorb(sites: Sites, g: int, posteriors: np.ndarray, count: int, out: np.nda
     for b in range(q):
         pivot = out[b, b]
         for a in range(b, q + 1):
-            entry, law = out[a, b], posteriors[a, b]
+            entry, before = out[a, b], posteriors[a, b]
             added = sites.linear[g, b] if a == q else sites.information[g, a, b]
             for k in range(count):
-                entry[k] = law[k] + added
+                entry[k] = before[k] + added
             for c in range(b):
                 left, right = out[a, c], out[b, c]
                 for k in range(count):
