@@ -208,9 +208,8 @@ def compare_effects(
         model.fit(X, y, **passed)
     table = compare_models(models).rename_axis("random_effects")
     fits = [_last_step(models[name])[0] for name in table.index]
-    draws = np.array([fit.posterior_["coef"] for fit in fits])
     columns = {
-        f"{name}_{label}": summary(draws[..., j], axis=(1, 2))
+        f"{name}_{label}": [summary(fit.posterior_["coef"][..., j]) for fit in fits]
         for j, name in enumerate(fits[0].coef_names_)
         for label, summary in (("mean", np.mean), ("sd", np.std))
     }
