@@ -4,7 +4,6 @@ import ast
 import inspect
 import re
 
-import numpy as np
 import pytest
 from numpydoc.docscrape import NumpyDocString
 
@@ -50,8 +49,5 @@ def test_every_parameter_has_a_meaning_and_its_true_default(name):
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_every_fitted_attribute_has_a_meaning(name):
     model, X, y = problem(name, inference="variational")
-    if name.startswith(("DirichletBeta", "DirichletGamma", "DirichletSurvival")):
-        shares = np.random.default_rng(0).random(len(X))
-        y = np.column_stack([shares, y == "yes"]) if "Survival" in name else shares
     described = {each for each, entry in entries(name, "Attributes").items() if entry.desc}
     assert {each for each in vars(model.fit(X, y)) if re.fullmatch("[a-z].*_", each)} <= described
