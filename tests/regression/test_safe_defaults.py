@@ -5,10 +5,11 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.base import clone
 
 from skdirichlet import DirichletLinearRegressor, DirichletLogitClassifier
 from tests.estimators import problem
-from tests.helpers import slow
+from tests.helpers import Z, slow
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 GROUP = np.arange(240) % 20
@@ -100,3 +101,11 @@ def test_an_exact_fit_does_not_blow_up(slope):
         model.fit(X, effects + slope * X["x"])
     assert model.posterior_["noise_variance"].max() < 1e-6
     np.testing.assert_allclose(model.predict(X), effects + slope * X["x"], atol=1e-3)
+
+
+def test_centres_with_almost_no_spread_give_the_normal_marginal_likelihood():
+    normal, X, y = problem("DirichletLogitClassifier", random_effects="normal", n_draws=400)
+    mixture = clone(normal).set_params(random_effects="mixture", smoothness=1 - 1e-15)
+    error = np.hypot(*(model.fit(X, y).marginal_likelihood_se_ for model in (normal, mixture)))
+    assert error < 0.08
+    assert mixture.marginal_likelihood_ == pytest.approx(normal.marginal_likelihood_, abs=Z * error)

@@ -48,6 +48,7 @@ def log_likelihood(plan: Plan, theta: Theta, rng: np.random.Generator) -> float:
     size = max(size, 8 * math.ceil(half * math.sqrt(precision) / 2))
     # A centre's likelihood is as smooth as the deviations are wide: half their sd resolves it.
     halvings = max(int(math.log2(math.sqrt(own) / 2 * size / (2 * half))), 0)
+    halvings = min(halvings, size.bit_length() - 1)  # the centres may have almost no spread
     grid = np.linspace(-half, half, -(-size >> halvings) << halvings)
     if is_narrow:
         shifts, shares = math.sqrt(3 * own) * np.array([-1, 0, 1]), np.log([1 / 6, 2 / 3, 1 / 6])
