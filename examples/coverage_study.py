@@ -20,7 +20,7 @@ from skdirichlet import (
 
 N_GROUPS, SIZE = 60, 8
 # Each has mean 0 and variance 1.
-LAWS = {
+TRUTHS = {
     "normal": lambda rng, n: rng.normal(size=n),
     "two humps": lambda rng, n: rng.choice([-0.98, 0.98], n) + rng.normal(0, 0.2, n),
     "skewed": lambda rng, n: rng.exponential(size=n) - 1,
@@ -36,11 +36,11 @@ def covers(bounds, truth):
     return np.mean((bounds[..., 0] <= truth) & (truth <= bounds[..., 1]))
 
 
-def replicate(family, law, seed):
+def replicate(family, truth, seed):
     """Fit both models to one table. Half the groups of the new rows are unseen."""
     estimator, mean_of, draw = FAMILIES[family]
     rng = np.random.default_rng(seed)
-    effects, treated = LAWS[law](rng, 2 * N_GROUPS), np.arange(2 * N_GROUPS) % 2
+    effects, treated = TRUTHS[truth](rng, 2 * N_GROUPS), np.arange(2 * N_GROUPS) % 2
 
     def rows(group):
         X = pd.DataFrame({"x": rng.normal(size=len(group)), "treated": treated[group], "g": group})
@@ -49,8 +49,8 @@ def replicate(family, law, seed):
 
     X, _, y = rows(np.repeat(np.arange(N_GROUPS), SIZE))
     new, mean, outcome = rows(np.arange(2 * N_GROUPS))
-    for model_law in ("dirichlet", "normal"):
-        model = estimator(group_column="g", random_effects=model_law, n_chains=2, random_state=seed)
+    for kind in ("dirichlet", "normal"):
+        model = estimator(group_column="g", random_effects=kind, n_chains=2, random_state=seed)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # every fit counts, whether or not it would warn
             model.fit(X, y)
@@ -60,8 +60,8 @@ def replicate(family, law, seed):
         estimated = model.group_effects_[:, 0] - model.group_effects_.mean()
         yield {
             "family": family,
-            "truth": law,
-            "model": model_law,
+            "truth": truth,
+            "model": kind,
             "coef": covers(bounds, 0.5),
             "seen mean": covers(of_mean[:N_GROUPS], mean[:N_GROUPS]),
             "unseen mean": covers(of_mean[N_GROUPS:], mean[N_GROUPS:]),
@@ -79,7 +79,7 @@ def both_models(*arguments):
 
 if __name__ == "__main__":
     count = int(sys.argv[1]) if len(sys.argv) > 1 else 30
-    tasks = [(family, law) for family in FAMILIES for law in LAWS for _ in range(count)]
+    tasks = [(family, truth) for family in FAMILIES for truth in TRUTHS for _ in range(count)]
     results = Parallel(n_jobs=-1)(delayed(both_models)(*t, seed) for seed, t in enumerate(tasks))
     table = pd.DataFrame(sum(results, [])).groupby(["family", "truth", "model"], sort=False).mean()
     table["evidence"] -= table["evidence"].groupby(["family", "truth"]).transform("last")

@@ -1,4 +1,4 @@
-"""Run folds, chains and evidence runs on a Dask cluster. Needs `pip install "dask[distributed]"`.
+"""Run folds and chains on a Dask cluster. Needs `pip install "dask[distributed]"`.
 
 For a real cluster, pass its scheduler's address to `Client`; every worker needs skdirichlet.
 """
@@ -19,8 +19,10 @@ if __name__ == "__main__":
         Client(cluster),
         parallel_config(backend="dask"),
     ):
-        print(f"On the cluster, the evidence is {model.fit(X, y).marginal_likelihood_:.4f}.")
+        print(
+            f"On Dask, the log marginal likelihood is {model.fit(X, y).marginal_likelihood_:.4f}."
+        )
         scores = cross_val_score(model, X, y, groups=X["subject"], cv=GroupKFold(3), n_jobs=-1)
         print(f"R squared for new subjects: {scores.round(2)}")
     model.set_params(n_jobs=1).fit(X, y)
-    print(f"In this process, the evidence is {model.marginal_likelihood_:.4f}.")
+    print(f"In this process, the log marginal likelihood is {model.marginal_likelihood_:.4f}.")

@@ -41,10 +41,10 @@ def rejects(residuals):
     return stats.kstest(residuals, "norm").pvalue < 0.05
 
 
-def judge(table, truth, law, seed):
+def judge(table, truth, kind, seed):
     formula = "deaths ~ risk + (1 | provider)"
     model = DirichletBinomialRegressor(
-        formula=formula, trials_column="cases", random_effects=law, random_state=seed, **RUN
+        formula=formula, trials_column="cases", random_effects=kind, random_state=seed, **RUN
     )
     found = model.fit(table).profile_groups(table, margin=MARGIN, fdr=FDR)
     side = found["flag"].map({"high": 1, "low": -1, "": 0}).astype(int)
@@ -81,10 +81,10 @@ if __name__ == "__main__":
     for seed in seeds:
         for chance in (0.0, 0.08):
             table, truth = simulate(np.random.default_rng([seed, int(chance > 0)]), chance)
-            for law in ("mixture", "normal"):
-                setting = {"outliers": chance, "law": law}
-                rows.append(setting | judge(table, truth, law, seed))
-    results = pd.DataFrame(rows).groupby(["outliers", "law"])
+            for kind in ("mixture", "normal"):
+                setting = {"outliers": chance, "kind": kind}
+                rows.append(setting | judge(table, truth, kind, seed))
+    results = pd.DataFrame(rows).groupby(["outliers", "kind"])
     print("Means", results.mean().round(3).to_string(), sep="\n")
     print("Their standard errors", results.sem().round(3).to_string(), sep="\n")
     for dispersion in (0.0, 0.5):

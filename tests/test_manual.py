@@ -134,7 +134,7 @@ def test_the_dask_example_gets_one_answer_in_both_places():
     printed = subprocess.run(
         script, capture_output=True, text=True, check=True, env=checkout
     ).stdout
-    on_the_cluster, here = re.findall(r"evidence is (\S+)", printed)
+    on_the_cluster, here = re.findall(r"likelihood is (\S+)", printed)
     assert on_the_cluster == here
 
 
