@@ -10,7 +10,7 @@ import warnings
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from scipy.special import expit
+from scipy import special
 
 from skdirichlet import (
     DirichletLinearRegressor,
@@ -27,7 +27,7 @@ TRUTHS = {
 }
 FAMILIES = {
     "linear": (DirichletLinearRegressor, lambda eta: eta, lambda rng, mean: rng.normal(mean)),
-    "logit": (DirichletLogitClassifier, expit, lambda rng, mean: rng.binomial(1, mean)),
+    "logit": (DirichletLogitClassifier, special.expit, lambda rng, mean: rng.binomial(1, mean)),
     "poisson": (DirichletPoissonRegressor, np.exp, lambda rng, mean: rng.poisson(mean)),
 }
 
