@@ -27,7 +27,11 @@ TRUTHS = {
 }
 FAMILIES = {
     "linear": (DirichletLinearRegressor, lambda eta: eta, lambda rng, mean: rng.normal(mean)),
-    "logit": (DirichletLogitClassifier, special.expit, lambda rng, mean: rng.binomial(1, mean)),
+    "logit": (
+        DirichletLogitClassifier,
+        lambda eta: special.expit(eta),
+        lambda rng, mean: rng.binomial(1, mean),
+    ),
     "poisson": (DirichletPoissonRegressor, np.exp, lambda rng, mean: rng.poisson(mean)),
 }
 
