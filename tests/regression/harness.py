@@ -31,7 +31,7 @@ class Models:
         some = np.arange(len(design.group)) % (4 if design.family in ORDINAL else 2)
         if isinstance(design, Outcome) and "zero" not in design.family:
             # Proposals are scaled by the spread of these, so it must be like the prior's.
-            some = 0.4 + some * (0.2 if design.family == "beta" else 1.5)
+            some = 0.65 + some * (0.2 if design.family == "beta" else 2.0)
         training = estimator._read_training(design.table(), design.as_given(some), None, None)
         if design.family.startswith(
             "binomial"
